@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Point, label
+from pymc_multiis.density.base import Point
+from pymc_multiis.text import label
 
 PointsLike = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
 

@@ -1,6 +1,5 @@
 """What every density offers, and the draws that it is evaluated on."""
 
-import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,29 +8,9 @@ from typing import Any
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.text import choices
 
 Point = dict[str, Any]
-
-
-def short(value: float) -> str:
-    """Write a hyperparameter's value briefly. Large ones, such as years, keep their fractions."""
-    return f"{value:.4g}" if abs(value) < 1000 else f"{value:.7g}"
-
-
-def label(point: Point) -> str:
-    """Write a point for a message."""
-
-    def text(value: Any) -> str:
-        return f"[{', '.join(map(text, value))}]" if np.ndim(value) else short(value)
-
-    return ", ".join(f"{name} = {text(value)}" for name, value in point.items())
-
-
-def choices(name: str, known: Iterable[str]) -> str:
-    """List the names that `name` might have meant."""
-    known = list(known)
-    close = difflib.get_close_matches(str(name), known, 1)
-    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {known}."
 
 
 class Draws(Mapping[str, Array]):

@@ -15,13 +15,14 @@ import pytensor.tensor as pt
 from pymc.model.core import MODEL_MANAGER
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point, label
+from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point
 from pymc_multiis.density.function import require_all
 from pymc_multiis.density.graphs.extract import DETERMINISTIC, FACTOR, Key, Variables, extract
 from pymc_multiis.density.graphs.prepare import Expression
 from pymc_multiis.density.graphs.signature import Signature, signature
 from pymc_multiis.density.graphs.tools import Var, graph_work, replace
 from pymc_multiis.density.model import data_of, effects_of, names_of, refuse_point, whole_model
+from pymc_multiis.text import label
 
 # Built points are remembered until their constants take this much.
 _REMEMBERED_BYTES = 1 << 27

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Density, Draws, Point, choices, label
+from pymc_multiis.density.base import Density, Draws, Point
+from pymc_multiis.text import choices, label
 
 
 def accepted(function: Callable[..., Any], names: Sequence[str], what: str, skip: int) -> list[str]:

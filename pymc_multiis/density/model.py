@@ -11,7 +11,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point, choices, label
+from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point
 from pymc_multiis.density.fixing import hold_fixed
 from pymc_multiis.density.graphs import normalisers
 from pymc_multiis.density.graphs.extract import (
@@ -26,6 +26,7 @@ from pymc_multiis.density.graphs.extract import (
 )
 from pymc_multiis.density.graphs.prepare import Expression
 from pymc_multiis.density.graphs.tools import Var, graph_work, simplify
+from pymc_multiis.text import choices, label
 
 
 def names_of(kind: str, keys: Collection[Key]) -> list[str]:

@@ -14,6 +14,7 @@ from pymc_multiis.design.criteria import propose, repairs
 from pymc_multiis.design.survey import Survey, check_target
 from pymc_multiis.points import PointsLike, parse_points
 from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.text import element_label
 
 
 def plan(
@@ -62,7 +63,7 @@ def plan(
     labels, values = [], []
     for name, known in skeleton.values.items():
         for index in np.ndindex(known.shape[1:]):
-            labels.append(f"{name}[{', '.join(map(str, index))}]" if index else name)
+            labels.append(element_label(name, index))
             values.append(np.asarray(new[0][name])[index] if new else np.nan)
     reasons = dict.fromkeys(part for text in verdict.reason[blocked] for part in text.split("; "))
     by_run = {"draws": draws, "equal_draws": equal, "chains": survey.chains}

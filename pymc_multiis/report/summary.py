@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import short
 from pymc_multiis.report.view import Element, Names, View
+from pymc_multiis.text import short
 
 # The shift is the largest of many, so the usual two standard errors would be passed by chance.
 _BEYOND = 3.0

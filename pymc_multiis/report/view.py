@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import choices
 from pymc_multiis.reweighting.quantities import select_names
 from pymc_multiis.sampling.runs import check_format
+from pymc_multiis.text import choices, element_label
 
 Names = str | Sequence[str] | None
 
@@ -67,7 +67,7 @@ class View:
         for name in self.hyperparameters:
             values = self.flat(self.root[name])
             for index in np.ndindex(values.shape[1:]):
-                columns[_label(name, index)] = values[:, *index]
+                columns[element_label(name, index)] = values[:, *index]
         return pd.DataFrame(columns, index=range(self.root["log_bf"].size))
 
     def stored(self, prefix: str, column: str) -> Array:
@@ -89,7 +89,7 @@ class View:
             own = [str(dim) for dim in means[name].dims if dim not in self.dims]
             for index in np.ndindex(*(means.sizes[dim] for dim in own)):
                 labels = [means[dim].values[i] for dim, i in zip(own, index, strict=True)]
-                yield Element(_label(name, labels), name, dict(zip(own, index, strict=True)))
+                yield Element(element_label(name, labels), name, dict(zip(own, index, strict=True)))
 
     def of(self, group: str, element: Element) -> Array:
         """Take one scalar from `group`, as (points, ...)."""
@@ -108,10 +108,6 @@ class View:
 def _labels(value: Any) -> Any:
     # Keeping the dimension keeps its label in the rows.
     return value if isinstance(value, slice) else np.atleast_1d(value)
-
-
-def _label(name: str, index: Sequence[Any]) -> str:
-    return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
 
 
 def _chosen(var_names: Names, filter_vars: str | None, known: list[str]) -> list[str]:

@@ -15,12 +15,13 @@ from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.density import make_density
-from pymc_multiis.density.base import Density, Draws, Effects, Point, check_effect, label
+from pymc_multiis.density.base import Density, Draws, Effects, Point, check_effect
 from pymc_multiis.points import Points, complete, named_values, parse_point
 from pymc_multiis.reweighting import support
 from pymc_multiis.reweighting.health import OUTWEIGHS, Health
 from pymc_multiis.sampling import checks
 from pymc_multiis.sampling.runs import Runs, check_rows
+from pymc_multiis.text import label
 
 # Below this, moving in step changes a standard error by less than its own noise.
 _IN_STEP = 0.1

@@ -15,12 +15,12 @@ from scipy import optimize
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.mixture import Influence
-from pymc_multiis.density.base import label
 from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.points import Points, complete, numbers, parse_points
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import estimate
 from pymc_multiis.reweighting.verdict import judge
+from pymc_multiis.text import label
 
 _STEP = 0.01
 _STARTS = 3

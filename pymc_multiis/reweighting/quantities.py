@@ -9,10 +9,11 @@ import numpy as np
 
 from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, blocks
-from pymc_multiis.density.base import Density, Draws, Point, choices, label
+from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.density.function import accepted
 from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.text import choices, label
 
 Function = Callable[..., Any]
 

@@ -7,10 +7,10 @@ import xarray as xr
 
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.stages import Stage
-from pymc_multiis.density.base import label
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.verdict import judge_skeleton
 from pymc_multiis.sampling.runs import Runs
+from pymc_multiis.text import label
 
 _PAIR = ("skeleton", "other_skeleton")
 

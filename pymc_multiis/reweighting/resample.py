@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from pymc_multiis import compat
-from pymc_multiis.density.base import label
 from pymc_multiis.points import Points, named_values, parse_point
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import estimate
@@ -17,6 +16,7 @@ from pymc_multiis.reweighting.quantities import unusable
 from pymc_multiis.reweighting.verdict import judge
 from pymc_multiis.sampling.fits import SAMPLE_DIMS, labelled_data
 from pymc_multiis.sampling.runs import Runs, point_group
+from pymc_multiis.text import label
 
 
 def resample(

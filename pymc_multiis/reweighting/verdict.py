@@ -8,7 +8,7 @@ import numpy as np
 from pymc_multiis import geometry
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.results import BayesFactors
-from pymc_multiis.density.base import Effects, Point, label
+from pymc_multiis.density.base import Effects, Point
 from pymc_multiis.exceptions import (
     ModelWarning,
     MultiISWarning,
@@ -21,6 +21,7 @@ from pymc_multiis.exceptions import (
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.health import MIN_ESS
+from pymc_multiis.text import label
 
 # Limits inside and outside the skeleton's hull. A tail that rises by less than the ratio is flat,
 # and the k fitted to it says nothing.

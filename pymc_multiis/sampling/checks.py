@@ -10,9 +10,10 @@ import xarray as xr
 
 from pymc_multiis.core.agreement import in_step
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Density, Draws, label
+from pymc_multiis.density.base import Density, Draws
 from pymc_multiis.sampling.fits import arrange, arrange_like, constants
 from pymc_multiis.sampling.runs import Runs
+from pymc_multiis.text import label
 
 _PROBES = 12
 _SERIES = 6

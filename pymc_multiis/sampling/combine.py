@@ -12,12 +12,13 @@ from pymc_multiis import compat
 from pymc_multiis.core.agreement import swapped
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.density import make_density
-from pymc_multiis.density.base import Density, Effects, Layout, check_effect, label
+from pymc_multiis.density.base import Density, Effects, Layout, check_effect
 from pymc_multiis.exceptions import RunWarning, warn
 from pymc_multiis.points import Points, PointsLike, parse_points
 from pymc_multiis.sampling import checks
 from pymc_multiis.sampling.fits import constants, read_fit
 from pymc_multiis.sampling.runs import Runs, point_of
+from pymc_multiis.text import label
 
 
 def combine(

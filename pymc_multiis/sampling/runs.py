@@ -11,9 +11,10 @@ import xarray as xr
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array, Shape, run_slices
-from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point, label
+from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point
 from pymc_multiis.points import Points
 from pymc_multiis.sampling.fits import SAMPLE_DIMS, aligned_posteriors, constants, pool, statistic
+from pymc_multiis.text import label
 
 FORMAT = 1
 OWN_GROUPS = ("hyperparameters", "log_density")

@@ -10,12 +10,13 @@ import xarray as xr
 
 from pymc_multiis.core.mixing import MIN_DRAWS
 from pymc_multiis.density import make_density
-from pymc_multiis.density.base import Density, Point, check_effect, label
+from pymc_multiis.density.base import Density, Point, check_effect
 from pymc_multiis.parallel import check_executor, cores, run_tasks
 from pymc_multiis.points import Points, PointsLike, numbers, parse_points
 from pymc_multiis.progress import progress
 from pymc_multiis.sampling.combine import assemble
 from pymc_multiis.sampling.store import Store, digest
+from pymc_multiis.text import label
 
 
 def sample(
