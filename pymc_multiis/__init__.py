@@ -16,13 +16,19 @@ from pymc_multiis.exceptions import (
     SupportWarning,
     WeightWarning,
 )
+from pymc_multiis.marginal.comparison import bayes_factor, compare
+from pymc_multiis.marginal.evidence import evidence
+from pymc_multiis.questions.screen import hyperparameters, screen
 from pymc_multiis.report.plots import (
     plot_bayes_factor,
     plot_diagnostics,
     plot_overlap,
     plot_sensitivity,
 )
+from pymc_multiis.report.posteriors import plot_dist, plot_hyperposterior
 from pymc_multiis.report.summary import summary
+from pymc_multiis.report.tornado import plot_screen
+from pymc_multiis.reweighting.sweep import sweep
 from pymc_multiis.sampling.combine import combine
 from pymc_multiis.sampling.sample import sample
 
@@ -38,13 +44,22 @@ __all__ = [
     "SearchWarning",
     "SupportWarning",
     "WeightWarning",
+    "bayes_factor",
     "combine",
+    "compare",
     "core",
+    "evidence",
+    "hyperparameters",
     "plot_bayes_factor",
     "plot_diagnostics",
+    "plot_dist",
+    "plot_hyperposterior",
     "plot_overlap",
+    "plot_screen",
     "plot_sensitivity",
     "refine",
     "sample",
+    "screen",
     "summary",
+    "sweep",
 ]

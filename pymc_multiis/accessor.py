@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.estimator import Estimator
+from pymc_multiis.density.base import ModelLike
 from pymc_multiis.design.plan import plan
 from pymc_multiis.points import PointsLike
+from pymc_multiis.questions.average import Asked, average
+from pymc_multiis.questions.tipping import Curve, tipping_points
 from pymc_multiis.reweighting import ratios
 from pymc_multiis.reweighting.empirical_bayes import empirical_bayes
 from pymc_multiis.reweighting.power_scale import power_scale
@@ -28,7 +31,7 @@ class MultiIS:
     Parameters
     ----------
     runs : xarray.DataTree or arviz.InferenceData
-        From `sample`, `combine` or `refine`. For `power_scale`, an ordinary fit will do.
+        From `sample`, `combine` or `refine`, or an ordinary fit, which is one run.
     """
 
     def __init__(self, runs: Any) -> None:
@@ -44,47 +47,29 @@ class MultiIS:
         quantities: Mapping[str, Function] | None = None,
         quantiles: Sequence[float] | None = None,
         baseline: Any = None,
+        evidence: bool = False,
         estimator: Estimator | None = None,
         executor: Any = None,
         progressbar: bool = True,
     ) -> xr.DataTree:
         """Estimate Bayes factors and posterior summaries at every point of a grid.
 
-        Parameters
-        ----------
-        grid : mapping, list of mappings or DataFrame
-            A mapping from names to values is their product, sorted, with one dimension per name.
-            The other forms are those points alone, along the dimension ``point``.
-        model : pymc.Model or callable, optional
-            The model, or a function from hyperparameters to one. Defaults to the enclosing context.
-        log_density : callable, optional
-            In place of a model, as in `combine`.
-        var_names : str or list of str, optional
-            The variables to summarise, as in ArviZ. ``[]`` gives Bayes factors alone.
-        quantities : mapping, optional
-            New names for functions ``(draws) -> array (n, ...)``. One that also takes keyword
-            arguments gets the hyperparameters.
-        quantiles : sequence of float, optional
-            By default the ends of ArviZ's configured interval, with equal tails. ``[]`` skips them.
-        baseline : mapping, optional
-            The point in the denominator of the Bayes factors. Defaults to the first skeleton point.
-        estimator : Estimator, optional
-        executor : distributed.Client or concurrent.futures.Executor, optional
-            Works on blocks of the grid in parallel.
-        progressbar : bool
-
-        Returns
-        -------
-        xarray.DataTree
-            ``log_bf``, ``mcse_log_bf``, ``ess``, ``pareto_k``, ``extrapolated``, ``reliable`` and
-            ``reason`` at the root; the groups ``mean``, ``sd`` and ``quantile``, each with its
-            ``mcse_`` twin; and ``skeleton``, ``variance`` and ``diagnostics``.
+        The arguments and the result are those of `pymc_multiis.sweep`.
         """
         return sweep(
-            self._runs, grid, model=model, log_density=log_density, var_names=var_names,
-            quantities=quantities, quantiles=quantiles, baseline=baseline, estimator=estimator,
-            executor=executor, progressbar=progressbar,
-        )  # fmt: skip
+            self._runs,
+            grid,
+            model=model,
+            log_density=log_density,
+            var_names=var_names,
+            quantities=quantities,
+            quantiles=quantiles,
+            baseline=baseline,
+            estimator=estimator,
+            evidence=evidence,
+            executor=executor,
+            progressbar=progressbar,
+        )
 
     def ratios(self, *, baseline: Any = None, estimator: Estimator | None = None) -> xr.Dataset:
         """Estimate the Bayes factors among the skeleton points. This needs no model.
@@ -156,6 +141,84 @@ class MultiIS:
         """
         return empirical_bayes(self._runs, bounds, model, log_density, baseline, estimator)
 
+    def tipping_points(
+        self,
+        bounds: Mapping[str, tuple[float, float]],
+        of: str | Function,
+        value: float = 0,
+        *,
+        quantile: float | None = None,
+        against: xr.Dataset | None = None,
+        model: ModelLike = None,
+        log_density: Function | None = None,
+        baseline: object = None,
+        estimator: Estimator | None = None,
+    ) -> xr.Dataset:
+        """Find every value of one hyperparameter at which a result crosses `value`.
+
+        Parameters
+        ----------
+        bounds : mapping
+            From one name to (low, high). Any other name has equal ends, which fix it.
+        of : str or callable
+            A scalar variable or element such as ``"theta[2]"``, a function
+            ``(draws) -> array (n,)``, or ``"log_bf"``. For a probability, let the function return
+            booleans.
+        value : float
+            For ``"log_bf"`` it is on the log scale.
+        quantile : float, optional
+            Follows this quantile of `of`, in place of its mean.
+        against : xarray.Dataset, optional
+            Another model's `evidence`. The Bayes factor is then against that model.
+        model, log_density, baseline, estimator
+            As in `sweep`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``mcse``, ``rising``, ``reliable`` and ``reason`` over ``crossing``, and
+            the ``reliable_range`` and ``unreliable_range`` of the search. The attribute
+            ``conclusion`` says it all in words.
+        """
+        curve = Curve(of, quantile, against)
+        return tipping_points(
+            self._runs, bounds, curve, value, model, log_density, baseline, estimator
+        )
+
+    def average(
+        self,
+        hyperprior: Mapping[str, object],
+        *,
+        model: ModelLike = None,
+        log_density: Function | None = None,
+        var_names: Names = None,
+        quantities: Mapping[str, Function] | None = None,
+        quantiles: Sequence[float] | None = None,
+        baseline: object = None,
+        estimator: Estimator | None = None,
+    ) -> xr.DataTree:
+        """Summarise the posterior under a prior on the hyperparameters.
+
+        Parameters
+        ----------
+        hyperprior : mapping
+            From up to three names to continuous PyMC or frozen SciPy distributions, which are
+            independent. Labels, or a few numbers, take a mapping to their probabilities. A whole
+            prior that the runs do not know yet takes ``{label: (distribution, probability)}``.
+        model, log_density, var_names, quantities, quantiles, baseline, estimator
+            As in `sweep`.
+
+        Returns
+        -------
+        xarray.DataTree
+            A sweep without grid dimensions. Its group ``hyperposterior`` has ``mean``, ``sd`` and
+            ``mcse_mean`` over ``hyperparameter``, and each one's ``<name>_density`` and
+            ``<name>_prior_density``. For a mapping these are probabilities, with
+            ``mcse_<name>_density``.
+        """
+        asked = Asked(var_names, quantities, quantiles)
+        return average(self._runs, hyperprior, asked, model, log_density, baseline, estimator)
+
     def resample(
         self,
         point: Any,
@@ -164,6 +227,7 @@ class MultiIS:
         model: Any = None,
         log_density: Function | None = None,
         random_seed: Any = None,
+        estimator: Estimator | None = None,
     ) -> Any:
         """Make an ordinary fit at a point that was never sampled.
 
@@ -176,7 +240,7 @@ class MultiIS:
         point : mapping, or the result of `empirical_bayes`
         draws : int, optional
             Defaults to the importance ESS, so that ArviZ's own error estimates are about right.
-        model, log_density
+        model, log_density, estimator
             As in `sweep`.
         random_seed : int or numpy.random.Generator, optional
 
@@ -186,7 +250,7 @@ class MultiIS:
             One chain, with Deterministics recomputed. The posterior's attributes hold
             ``importance_ess``, ``pareto_k`` and ``reliable``.
         """
-        return resample(self._runs, point, draws, model, log_density, random_seed)
+        return resample(self._runs, point, draws, model, log_density, random_seed, estimator)
 
     def power_scale(
         self,

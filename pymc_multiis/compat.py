@@ -24,14 +24,15 @@ def _arviz() -> Any:
     return arviz
 
 
-def lkj_is_normalised() -> bool:
-    """Say whether PyMC's LKJ density has the right constant."""
-    return _major("pymc") >= 6
-
-
 def nutpie_is_default() -> bool:
     """Say whether `pm.sample` would choose nutpie for a continuous model."""
     return _major("pymc") >= 6 and importlib.util.find_spec("nutpie") is not None
+
+
+def bambi_components(model: object) -> str:
+    """Name the attribute that holds the parts of a Bambi model that have a formula."""
+    renamed = hasattr(model, "conditional_parameters")
+    return "conditional_parameters" if renamed else "distributional_components"
 
 
 def as_tree(fit: Any) -> xr.DataTree | None:

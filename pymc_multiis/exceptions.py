@@ -1,4 +1,4 @@
-"""The package's warnings."""
+"""The package's warnings and errors."""
 
 import sys
 import warnings
@@ -32,6 +32,10 @@ class ModelWarning(MultiISWarning):
 
 class SearchWarning(MultiISWarning):
     """A search stopped short: a maximum lies on a bound, or a budget of draws ran out."""
+
+
+class TransportError(Exception):
+    """Transport cannot serve this model or these runs. The message completes a sentence."""
 
 
 def warn(message: str, category: type[MultiISWarning]) -> None:

@@ -51,3 +51,15 @@ def outside_hull(points: Array, skeleton: Array) -> Array:
         target = np.append((points[i] - low)[varies] / (high - low)[varies], 1.0)
         outside[i] = optimize.nnls(system, target, maxiter=100 * len(corners))[1] > _TOLERANCE
     return np.asarray(outside)
+
+
+def spread_out(places: Array, taken: Array, count: int) -> list[int]:
+    """Pick up to `count` of `places`, each the farthest from those `taken` or picked before it."""
+    nearest = np.full(len(places), np.inf)
+    for place in taken:
+        nearest = np.minimum(nearest, np.linalg.norm(places - place, axis=1))
+    picked: list[int] = []
+    while len(picked) < count and nearest.max(initial=0) > 1e-9:
+        picked.append(int(np.argmax(nearest.round(9))))
+        nearest = np.minimum(nearest, np.linalg.norm(places - places[picked[-1]], axis=1))
+    return picked

@@ -5,11 +5,12 @@ import pickle
 import tempfile
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent import futures
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
@@ -20,6 +21,14 @@ _ATTEMPTS = 4
 _lock = threading.Lock()
 # A worker keeps its latest job, with whatever that has compiled, for the tasks that follow.
 _jobs: dict[str, Callable[[Any], Any]] = {}
+
+
+class Executor(Protocol):
+    """A `concurrent.futures.Executor` or a Dask `Client`."""
+
+    @property
+    def submit(self) -> Callable[..., object]:
+        """Starts a task."""
 
 
 class _Unreachable(Exception):
@@ -100,9 +109,13 @@ def _on_dask(client: Any, token: str, payload: bytes, tasks: Sequence[Any]) -> R
 
     left = set(range(len(tasks)))
     for _ in range(_ATTEMPTS):
-        if not client.nthreads():
-            client.wait_for_workers(1)
-        source = client.scatter(payload, broadcast=True, hash=False)
+        if client.nthreads():
+            source = client.scatter(payload, broadcast=True, hash=False)
+        else:
+            # An adaptive cluster starts no worker until it has a task, so the job travels as one.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                source = client.submit(bytes, payload, pure=False)
         pending = {
             client.submit(_work, token, source, os.getpid(), tasks[i], pure=False): i
             for i in sorted(left)

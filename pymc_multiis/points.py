@@ -1,5 +1,7 @@
 """Skeletons and grids: from what people type to one clean form."""
 
+import math
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,8 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_multiis import geometry
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Point
+from pymc_multiis.density.base import Point, Prior
 from pymc_multiis.text import label
 
 PointsLike = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
@@ -28,7 +31,10 @@ _MAX_POINTS = 50_000_000
 
 @dataclass(frozen=True)
 class Points:
-    """Values (points, ...) of each hyperparameter. `axes` is set where they are a product."""
+    """Values (points, ...) of each hyperparameter: floats, booleans, or labels as objects.
+
+    `axes` is set where they are a product.
+    """
 
     values: dict[str, Array]
     axes: dict[str, Array] | None = None
@@ -37,13 +43,14 @@ class Points:
     def of(cls, points: Iterable[Point]) -> "Points":
         """Stack clean points."""
         listed = list(points)
-        return cls({name: np.array([p[name] for p in listed], float) for name in listed[0]})
+        return cls({name: _column([p[name] for p in listed]) for name in listed[0]})
 
     def __len__(self) -> int:
-        return len(next(iter(self.values.values())))
+        # With no hyperparameter there is just one point.
+        return len(next(iter(self.values.values()), [0]))
 
     def __getitem__(self, i: int | np.integer[Any]) -> Point:
-        return {n: float(v[i]) if v.ndim == 1 else v[i].copy() for n, v in self.values.items()}
+        return {n: v.item(i) if v.ndim == 1 else v[i].copy() for n, v in self.values.items()}
 
     def __iter__(self) -> Iterator[Point]:
         return (self[i] for i in range(len(self)))
@@ -55,16 +62,46 @@ class Points:
 
     @cached_property
     def matrix(self) -> Array:
-        """One row per point, with arrays flattened."""
-        return np.hstack([v.reshape(len(self), -1) for v in self.values.values()])
+        """One row per point, with arrays flattened, and an arbitrary number for each label."""
+        columns = (
+            _as_numbers(v).reshape(len(v), math.prod(v.shape[1:])) for v in self.values.values()
+        )
+        return np.hstack([np.zeros((len(self), 0)), *columns])
+
+    @property
+    def labelled(self) -> list[str]:
+        """The hyperparameters whose values are labels."""
+        return [name for name, values in self.values.items() if values.dtype == object]
+
+    def groups(self) -> dict[tuple[str, ...], Array]:
+        """Locate the points that share each combination of labels."""
+        if not self.labelled:
+            return {(): np.arange(len(self))}
+        found: dict[tuple[str, ...], list[int]] = {}
+        for i, labels in enumerate(zip(*(self.values[n] for n in self.labelled), strict=True)):
+            found.setdefault(labels, []).append(i)
+        return {labels: np.array(index) for labels, index in found.items()}
+
+    def outside(self, skeleton: "Points") -> Array:
+        """Say which points lie outside the hull of the runs that have their labels."""
+        beyond, runs = np.ones(len(self), bool), skeleton.groups()
+        for labels, index in self.groups().items():
+            if labels in runs:
+                corners = skeleton.matrix[runs[labels]]
+                beyond[index] = geometry.outside_hull(self.matrix[index], corners)
+        return beyond
 
     def take(self, index: Any) -> "Points":
         """Select some of the points."""
         return Points({name: v[index] for name, v in self.values.items()})
 
+    def joined(self, other: "Points") -> "Points":
+        """Add the points of `other`, which has the same names."""
+        return Points({n: np.concatenate([v, other.values[n]]) for n, v in self.values.items()})
+
     def matches(self, point: Point) -> Array:
         """Say which points equal `point`, up to the rounding of `np.arange`."""
-        row = np.concatenate([np.ravel(point[name]) for name in self.values])
+        row = Points.of([{name: point[name] for name in self.values}]).matrix
         return np.asarray(np.isclose(self.matrix, row, rtol=1e-12, atol=0).all(axis=1))
 
     def unique(self) -> "Points":
@@ -81,19 +118,79 @@ class Points:
     @property
     def sizes(self) -> dict[str, int]:
         """The dimensions of a result over these points."""
-        return {n: len(v) for n, v in self.axes.items()} if self.axes else {"point": len(self)}
+        return (
+            {n: len(v) for n, v in self.axes.items()}
+            if self.axes is not None
+            else {"point": len(self)}
+        )
 
     def variables(self, dim: str, prefix: str = "") -> dict[str, Any]:
         """Lay the values out along `dim`, for xarray."""
         return {
             prefix + name: ((dim, *(f"{prefix}{name}_dim_{i}" for i in range(v.ndim - 1))), v)
-            for name, v in self.values.items()
+            for name, v in _storable(self.values).items()
         }
 
     @property
     def coords(self) -> dict[str, Any]:
         """The coordinates of a result over these points."""
-        return dict(self.axes or {"point": np.arange(len(self)), **self.variables("point")})
+        if self.axes is not None:
+            return dict(_storable(self.axes))
+        return {"point": np.arange(len(self)), **self.variables("point")}
+
+
+def _storable(values: Mapping[str, Array]) -> dict[str, Array]:
+    """Strip labels of the distributions that they carry."""
+    return {
+        name: np.array([str(x) for x in v], object) if v.dtype == object else v
+        for name, v in values.items()
+    }
+
+
+def _as_numbers(values: Array) -> Array:
+    if values.dtype == object:
+        return np.array([zlib.crc32(text.encode()) for text in values], float)
+    return values.astype(float, copy=False)
+
+
+def _column(values: Sequence[object]) -> Array:
+    if all(isinstance(value, str) for value in values):
+        return np.array(values, object)
+    array = np.array(values)
+    return array if array.dtype == bool and array.ndim == 1 else array.astype(float)
+
+
+def _labels(values: Sequence[object], name: str) -> Array | None:
+    """Read one label or boolean per point, or give None for anything else."""
+    listed: list[object] = []
+    for value in values:
+        if isinstance(value, Mapping) and len(value) == 1 and name.endswith("__prior"):
+            ((text, source),) = value.items()
+            value = Prior.of(str(text), source)
+        elif isinstance(value, np.ndarray | np.generic | xr.DataArray) and value.ndim == 0:
+            value = value.item()
+        elif name.endswith("__prior") and hasattr(value, "owner"):
+            raise TypeError(
+                f"Each prior in {name!r} needs a label, as in "
+                f"{{{name!r}: {{'half-normal': pm.HalfNormal.dist(5)}}}}."
+            )
+        listed.append(value)
+    if listed and any(all(isinstance(value, kind) for value in listed) for kind in (str, bool)):
+        return _column(listed)
+    return None
+
+
+def _axis(value: object, name: str) -> Array:
+    """Read the values of one hyperparameter of a product."""
+    if isinstance(value, Mapping):
+        listed: list[object] = [{text: source} for text, source in value.items()]
+    elif isinstance(value, str) or not isinstance(value, Iterable) or hasattr(value, "owner"):
+        listed = [value]
+    elif getattr(getattr(value, "dtype", None), "kind", "O") in "fiu":
+        return np.atleast_1d(numbers(value, name))
+    else:
+        listed = list(np.atleast_1d(value) if hasattr(value, "shape") else value)
+    return _stacked(listed, name)
 
 
 def numbers(value: Any, name: str) -> Array:
@@ -119,6 +216,8 @@ def numbers(value: Any, name: str) -> Array:
 def _stacked(values: Iterable[Any], name: str) -> Array:
     """Convert one value per point. Arrays are read by position, so labels would mislead."""
     listed = list(values)
+    if (labels := _labels(listed, name)) is not None:
+        return labels
     for value in listed:
         if isinstance(value, xr.DataArray | pd.Series | pd.DataFrame) and value.size > 1:
             axes = value.indexes.values() if isinstance(value, xr.DataArray) else value.axes
@@ -131,10 +230,12 @@ def _stacked(values: Iterable[Any], name: str) -> Array:
 
 
 def parse_points(points: Any, what: str) -> Points:
-    """Read a skeleton or a grid. A grid's axes are sorted, and lose their repeats."""
+    """Read a skeleton or a grid. A grid's axes lose their repeats, and numbers are sorted."""
     if isinstance(points, Points):
         return points
     if isinstance(points, pd.DataFrame):
+        indexed = [n for n in points.index.names if n not in (None, *RESERVED, *points.columns)]
+        points = points.reset_index(indexed) if indexed else points
         parsed = Points({n: _stacked(column.to_numpy(), str(n)) for n, column in points.items()})
     elif isinstance(points, Mapping):
         parsed = _product(points, what)
@@ -161,7 +262,7 @@ def parse_points(points: Any, what: str) -> Points:
 
 
 def _product(points: Mapping[str, Any], what: str) -> Points:
-    axes = {name: np.atleast_1d(numbers(value, name)) for name, value in points.items()}
+    axes = {name: _axis(value, name) for name, value in points.items()}
     for name, axis in axes.items():
         if axis.ndim > 1:
             raise ValueError(
@@ -169,7 +270,12 @@ def _product(points: Mapping[str, Any], what: str) -> Points:
                 f"hyperparameter as a list of points: [{{{name!r}: array}}, ...]."
             )
     if what == "grid":
-        axes = {name: np.unique(axis) for name, axis in axes.items()}
+        axes = {
+            name: np.array(list(dict.fromkeys(axis)), object)
+            if axis.dtype == object
+            else np.unique(axis)
+            for name, axis in axes.items()
+        }
     count = np.prod([float(len(axis)) for axis in axes.values()])
     if count > _MAX_POINTS:
         raise MemoryError(
@@ -178,6 +284,21 @@ def _product(points: Mapping[str, Any], what: str) -> Points:
         )
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     return Points({name: v.ravel() for name, v in zip(axes, mesh, strict=True)}, axes)
+
+
+def parse_bounds(bounds: object) -> Points:
+    """Read a box, as its lowest and highest corners."""
+    ends = {n: numbers(v, n) for n, v in bounds.items()} if isinstance(bounds, Mapping) else {}
+    ordered = all(end.shape == (2,) and end[0] <= end[1] for end in ends.values())
+    if not ordered or not any(end[0] < end[1] for end in ends.values()):
+        raise ValueError("bounds must map names to (low, high), as in {'tau': (0.5, 20)}.")
+    return parse_points([{name: end[i] for name, end in ends.items()} for i in (0, 1)], "bounds")
+
+
+def with_priors(labels: Array, known: Iterable[str]) -> Array:
+    """Give each bare label the distribution that it has among the `known` ones."""
+    priors = {str(text): text for text in known if isinstance(text, Prior)}
+    return np.array([x if isinstance(x, Prior) else priors.get(x, x) for x in labels], object)
 
 
 def complete(points: Points, skeleton: Points, what: str) -> Points:
@@ -193,6 +314,16 @@ def complete(points: Points, skeleton: Points, what: str) -> Points:
         if name not in points.values and (known != known[0]).any():
             raise ValueError(f"The {what} leaves out {name!r}, which differs among runs. Add it.")
         values[name] = points.values.get(name, np.repeat(known[:1], len(points), axis=0))
+        if known.ndim == 1 and values[name].size == len(points) == 1:
+            values[name] = values[name].reshape(1)
+        if (values[name].dtype == object) != (known.dtype == object):
+            kind = "labels" if known.dtype == object else "real numbers"
+            raise TypeError(f"The values of {name!r} must be {kind}, as in the runs.")
+        if known.dtype == object:
+            values[name] = with_priors(values[name], known)
+        elif "__" in name and values[name].ndim == 1:
+            # A scalar replaces every element of a prior's argument.
+            values[name] = np.multiply.outer(values[name], np.ones(known.shape[1:]))
         if values[name].shape[1:] != known.shape[1:]:
             raise ValueError(
                 f"{name!r} has shape {known.shape[1:]} in the runs and {values[name].shape[1:]} "
@@ -210,12 +341,17 @@ def named_values(point: Any) -> dict[str, Any]:
     return dict(point.items()) if isinstance(point, Mapping | pd.Series) else {}
 
 
-def parse_point(point: Any, skeleton: Points, what: str) -> Point:
-    """Read one point."""
+def one_point(point: object, what: str) -> Points:
+    """Read one point, as it was typed."""
     if not named_values(point):
-        raise TypeError(f"The {what} must be one point, such as {skeleton[0]}, not {point!r}.")
-    values = {name: _stacked([value], name)[0] for name, value in named_values(point).items()}
+        raise TypeError(f"The {what} must be one point, such as {{'tau': 2}}, not {point!r}.")
+    return parse_points([named_values(point)], what)
+
+
+def parse_point(point: object, skeleton: Points, what: str, grid: Points | None = None) -> Point:
+    """Read one point in the skeleton's terms. It may use the labels of `grid`."""
+    values = dict(one_point(point, what).values)
     for name in set(values) & set(skeleton.names):
-        if skeleton.values[name].ndim == 1 and values[name].size == 1:
-            values[name] = values[name].reshape(())
-    return complete(parse_points([values], what), skeleton, what)[0]
+        if grid is not None and name in grid.labelled:
+            values[name] = with_priors(values[name], grid.values[name])
+    return complete(Points(values), skeleton, what)[0]

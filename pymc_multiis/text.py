@@ -21,12 +21,20 @@ def label(point: Mapping[str, ArrayLike]) -> str:
         array = np.asarray(value)
         return f"[{', '.join(map(text, array))}]" if array.ndim else short(array.item())
 
-    return ", ".join(f"{name} = {text(value)}" for name, value in point.items())
+    return (
+        ", ".join(f"{name} = {text(value)}" for name, value in point.items())
+        or "the model's own values"
+    )
 
 
 def element_label(name: str, index: Sequence[object]) -> str:
     """Name one element of an array, as ArviZ does."""
     return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
+
+
+def reasons(*texts: str) -> str:
+    """Join the reasons for a verdict, each once."""
+    return "; ".join(dict.fromkeys(part for text in texts for part in text.split("; ") if part))
 
 
 def choices(name: str, known: Iterable[str]) -> str:

@@ -27,6 +27,12 @@ def run_slices(shapes: list[Shape]) -> list[slice]:
     return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
 
 
+def stretches(flags: Array) -> Iterator[tuple[int, int]]:
+    """Find where each stretch of true flags starts and stops."""
+    changes = np.flatnonzero(np.diff(np.concatenate([[0], flags, [0]]).astype(int)))
+    return zip(changes[::2], changes[1::2], strict=True)
+
+
 def softmax(logits: Array) -> tuple[Array, Array]:
     """Overwrite `logits` with its softmax over axis 0; return that and the log normaliser."""
     top = logits.max(axis=0)

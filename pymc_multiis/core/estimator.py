@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -38,6 +38,10 @@ class Estimator:
     control_variates : bool
         Regress on the skeleton's density ratios. This changes nothing when draws are pooled
         and both stages have the same weights, since stage 1 has then done the same work.
+    transport : "auto" or bool
+        Move the draws with the hyperparameters before weighing them, which reaches much further
+        in large models. It needs a PyMC model and pooled draws. "auto" uses it for the points
+        that plain reweighting leaves unreliable and that it mends.
     """
 
     stage1: Any = None
@@ -46,6 +50,7 @@ class Estimator:
     stage1_weights: str | Sequence[float] = "draws"
     weights: str | Sequence[float] = "draws"
     control_variates: bool = False
+    transport: bool | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         if isinstance(self.stage1, Real | str | np.bool_):
@@ -67,6 +72,12 @@ class Estimator:
             raise ValueError(
                 f"control_variates must be True or False, not {self.control_variates!r}."
             )
+        if isinstance(self.transport, bool | np.bool_):
+            object.__setattr__(self, "transport", bool(self.transport))
+        elif self.transport != "auto":
+            raise ValueError(f"transport must be 'auto', True or False, not {self.transport!r}.")
+        if self.transport is True and self.stage1 is not None:
+            raise ValueError("Transport pools the draws of both stages. Leave stage1 out.")
         self._check_weights("stage1_weights", ("draws", "ess", "optimal"))
         self._check_weights("weights", ("draws", "ess", *DISTANCE_RULES))
 

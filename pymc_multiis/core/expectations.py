@@ -1,14 +1,16 @@
 """Posterior summaries of many quantities for a block of points, in bounded memory."""
 
 from collections.abc import Sequence
+from dataclasses import fields
+from functools import cached_property
 
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.core.mixture import Weights
-from pymc_multiis.core.moments import VarianceByRun, moments
-from pymc_multiis.core.quantiles import quantile
-from pymc_multiis.core.results import Expectations
+from pymc_multiis.core.moments import Reference, VarianceByRun, moments
+from pymc_multiis.core.quantiles import quantile, quantiles_at_point
+from pymc_multiis.core.results import Summaries
 
 
 class Quantities:
@@ -23,26 +25,42 @@ class Quantities:
         self.values = np.ascontiguousarray(values, dtype=float)
         self.probabilities = list(probabilities)
         self.finite = np.isfinite(self.values).all(axis=1)
-        self.order = np.argsort(self.values, axis=1) if self.probabilities else None
         # A draw as centre makes a constant quantity exactly zero.
         probe = self.values[:, :: max(1, self.values.shape[1] // 200)]
         self.centre = np.sort(probe, axis=1)[:, probe.shape[1] // 2]
 
+    @cached_property
+    def order(self) -> Array:
+        """The positions that sort each quantity."""
+        return np.argsort(self.values, axis=1)
 
-def expectations(weights: Weights, quantities: Quantities, variance: VarianceByRun) -> Expectations:
+
+def blank(points: int, quantities: int, runs: int, probabilities: int) -> Summaries:
+    """Make summaries that are all NaN."""
+    further = {"variance_by_run": runs, "quantile": probabilities, "mcse_quantile": probabilities}
+    shapes = {f.name: (further[f.name],) if f.name in further else () for f in fields(Summaries)}
+    return Summaries(**{n: np.full((points, quantities, *s), np.nan) for n, s in shapes.items()})
+
+
+def expectations(
+    weights: Weights,
+    quantities: Quantities,
+    variance: VarianceByRun,
+    reference: Reference | None = None,
+) -> Summaries:
     """Summarise `quantities` at each point of `weights`."""
     values, segments = quantities.values, weights.mixture.segments
     g, (q, draws) = len(weights.values), values.shape
-    out = {name: np.full((g, q), np.nan) for name in ("mean", "mcse_mean", "sd", "mcse_sd")}
-    out["variance_by_run"] = np.full((g, q, len(segments.shapes)), np.nan)
-    for name in ("quantile", "mcse_quantile"):
-        out[name] = np.full((g, q, len(quantities.probabilities)), np.nan)
+    out = vars(blank(g, q, len(segments.shapes), len(quantities.probabilities)))
 
     redo = np.tile(~quantities.finite, (g, 1))
     finite = np.flatnonzero(quantities.finite)
-    for block in blocks(len(finite), max(4 * g * segments.count, draws / 2)):
+    for block in blocks(
+        len(finite), max(4 * g * segments.count, draws / 2 if g > 1 else 20 * draws)
+    ):
         rows = finite[block]
-        result, redo[:, rows] = moments(weights, values[rows], quantities.centre[rows], variance)
+        part, centre = reference and reference.take(rows), quantities.centre[rows]
+        result, redo[:, rows] = moments(weights, values[rows], centre, variance, part)
         for name, array in result.items():
             out[name][:, rows] = array
     undefined = np.tile(weights.empty[:, None], (1, q))
@@ -52,12 +70,17 @@ def expectations(weights: Weights, quantities: Quantities, variance: VarianceByR
         centre = values[row, one.values.argmax()]
         own = np.where(one.values != 0, values[row], centre)
         if np.isfinite(own).all():
-            for name, array in moments(one, own, centre[None], variance)[0].items():
+            part = reference and reference.take(np.array([row]))
+            for name, array in moments(one, own, centre[None], variance, part)[0].items():
                 out[name][point, row] = array[0, 0]
         else:
             undefined[point, row] = True
 
-    if quantities.order is not None:
+    if g == 1 and quantities.probabilities:
+        for block in blocks(q, 20 * draws):
+            found = quantiles_at_point(weights, values[block], quantities.probabilities, variance)
+            out["quantile"][0, block], out["mcse_quantile"][0, block] = found
+    elif quantities.probabilities:
         for row, order in enumerate(quantities.order):
             for i, probability in enumerate(quantities.probabilities):
                 with np.errstate(invalid="ignore"):
@@ -65,4 +88,4 @@ def expectations(weights: Weights, quantities: Quantities, variance: VarianceByR
                 out["quantile"][:, row, i], out["mcse_quantile"][:, row, i] = estimate, mcse
     for array in out.values():
         array[undefined] = np.nan
-    return Expectations(**out)
+    return Summaries(**out)

@@ -1,6 +1,7 @@
 """Means and standard deviations under importance weights, with their standard errors."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,8 +11,51 @@ from pymc_multiis.core.mixture import Influence, Weights
 VarianceByRun = Callable[[Influence], Array]
 
 
+@dataclass(frozen=True)
+class Reference:
+    """The means (q,) at one point, and their influence: what changes are measured from."""
+
+    mean: Array
+    influence: Influence
+
+    @classmethod
+    def at(cls, weights: Weights, values: Array) -> "Reference":
+        """Average `values` (q, draws) under the single point of `weights`."""
+        own, mixture = weights.values[0], weights.mixture
+        mean = np.empty(len(values))
+        sums = np.empty((mixture.segments.count, len(values)))
+        by_member = np.empty((len(mixture.membership), len(values)))
+        for block in blocks(len(values), len(own)):
+            # Working about a draw makes the change of a constant exactly zero.
+            centre = values[block, own.argmax()]
+            with np.errstate(invalid="ignore"):
+                series = np.where(own != 0, values[block] - centre[:, None], 0.0)
+                shift = series @ own
+                series -= shift[:, None]
+                series *= own
+                mean[block], sums[:, block] = centre + shift, mixture.segments.totals(series)
+                by_member[:, block] = mixture.membership @ series.T
+        return cls(mean, mixture.influence(sums, by_member))
+
+    def take(self, rows: Array | slice) -> "Reference":
+        """Select some of the quantities."""
+        own = self.influence
+        return Reference(self.mean[rows], Influence(own.sums[:, rows], own.gradient[:, rows]))
+
+    def variance_of_change(self, means: Influence, variance: VarianceByRun) -> Array:
+        """Estimate (g, q), from the influence (..., q, g) of the means at g points."""
+        sums = means.sums - self.influence.sums[..., None]
+        gradient = means.gradient - self.influence.gradient[..., None]
+        flat = Influence(sums.reshape(len(sums), -1), gradient.reshape(len(gradient), -1))
+        return np.asarray(variance(flat).sum(axis=0).reshape(sums.shape[1:]).T)
+
+
 def moments(
-    weights: Weights, values: Array, centre: Array, variance: VarianceByRun
+    weights: Weights,
+    values: Array,
+    centre: Array,
+    variance: VarianceByRun,
+    reference: Reference | None = None,
 ) -> tuple[dict[str, Array], Array]:
     """Summarise `values` (q, draws) at each point, working about `centre` (q,).
 
@@ -31,7 +75,8 @@ def moments(
             strip -= plain[part, None] * raw
             strip[:, q:] -= strip[:, :q] * (2 * raw[:q])
     series = sums.reshape(len(sums), -1), by_member.reshape(len(by_member), -1)
-    by_run = variance(weights.mixture.influence(*series))
+    influence = weights.mixture.influence(*series)
+    by_run = variance(influence)
     of_mean, of_spread = by_run.reshape(-1, 2, q, g).transpose(1, 3, 2, 0)
     mean, square = raw[:q].T, raw[q:].T
     spread = np.maximum(square - mean**2, 0.0)
@@ -43,4 +88,8 @@ def moments(
         "mcse_sd": np.sqrt(of_spread.sum(axis=2)) / np.where(sd > 0, 2 * sd, np.inf),
         "variance_by_run": of_mean,
     }
+    if reference is not None:
+        means = Influence(*(x.reshape(-1, 2 * q, g)[:, :q] for x in vars(influence).values()))
+        result["change"] = result["mean"] - reference.mean
+        result["mcse_change"] = np.sqrt(reference.variance_of_change(means, variance))
     return result, spread < 1e-6 * square

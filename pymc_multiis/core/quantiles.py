@@ -5,6 +5,8 @@ probability. Its SE maps a 95% interval for that function back through its inver
 delta method without a density estimate. Only the nearer tail of the sorted draws is visited.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
@@ -58,6 +60,55 @@ class _Tail:
         reached = inside + running[bins, points][:, None] >= mass[:, None]
         reached[:, -1] = True
         return np.asarray(positions[points, reached.argmax(axis=1)])
+
+
+def quantiles_at_point(
+    weights: Weights, values: Array, probabilities: Sequence[float], variance: VarianceByRun
+) -> tuple[Array, Array]:
+    """Do as `quantile` does, for many `values` (q, draws) at one point. Give (q, probabilities)."""
+    own, mixture = weights.values[0], weights.mixture
+    # All the other draws together weigh less than the slack.
+    kept = np.flatnonzero(np.abs(own) > _SLACK / len(own) / 10)
+    if not len(kept):
+        return (np.full((len(values), len(probabilities)), np.nan),) * 2
+    values, own = values if len(kept) == len(own) else values[:, kept], own[kept]
+    by_segment = indicator(mixture.segments.of_draw[kept], len(weights.sums)) * own
+    by_member = mixture.membership[:, kept] * own
+    order, rows = np.argsort(values, axis=1), np.arange(len(values))
+    estimates, errors = [], []
+    for probability in probabilities:
+        upper = probability > 0.5
+        mass = np.full(len(values), 1 - probability + _SLACK if upper else probability - _SLACK)
+        walk = order[:, ::-1] if upper else order
+        running = _running(own, walk, min(1.0, 2 * mass[0] + 0.05))
+
+        def locate(mass: Array, walk: Array = walk, running: Array = running) -> Array:
+            mass = np.clip(mass, _SLACK, 1 - _SLACK)
+            running = running if (running[:, -1] >= mass).all() else _running(own, walk, 1.0)
+            reached = running >= mass[:, None]
+            reached[:, -1] = True
+            return np.asarray(values[rows, walk[rows, reached.argmax(axis=1)]])
+
+        estimate = locate(mass)
+        before = values > estimate[:, None] if upper else values < estimate[:, None]
+        # An atom at the very end has nothing before it, so its own weight stands in.
+        ends = ~before.any(axis=1)
+        before[ends] = values[ends] == estimate[ends, None]
+        inside = before.T.astype(float, order="C")
+        members = by_member @ inside
+        share = members.sum(axis=0)
+        sums = by_segment @ inside - weights.sums * share
+        influence = mixture.influence(sums, members - weights.by_member * share)
+        reach = _Z * np.sqrt(variance(influence).sum(axis=0))
+        estimates.append(estimate)
+        with np.errstate(invalid="ignore"):
+            errors.append(np.abs(locate(mass + reach) - locate(mass - reach)) / (2 * _Z))
+    return np.column_stack(estimates), np.column_stack(errors)
+
+
+def _running(weights: Array, walk: Array, share: float) -> Array:
+    """Accumulate the weights along the first `share` of each row of `walk`."""
+    return np.cumsum(weights[walk[:, : max(1, round(share * len(weights)))]], axis=1)
 
 
 def quantile(

@@ -1,7 +1,7 @@
 """What the array core returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TypeVar
 
 import numpy as np
@@ -86,11 +86,19 @@ class Expectations:
     variance_by_run: Array
 
 
-Result = TypeVar("Result", BayesFactors, Expectations)
+@dataclass(frozen=True, kw_only=True)
+class Summaries(Expectations):
+    """Expectations, with each mean's `change` (g, q) from a baseline, or NaN if there is none."""
+
+    change: Array
+    mcse_change: Array
+
+
+Result = TypeVar("Result", bound=BayesFactors | Expectations)
 
 
 def join(parts: Sequence[Result], axis: int = 0) -> Result:
     """Concatenate results along their points (axis 0) or quantities (axis 1)."""
     names = [field.name for field in fields(parts[0])]
     arrays = {name: np.concatenate([getattr(p, name) for p in parts], axis) for name in names}
-    return type(parts[0])(**arrays)
+    return replace(parts[0], **arrays)

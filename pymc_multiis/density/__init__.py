@@ -2,20 +2,27 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
-from pymc_multiis.density.base import Density, Point
+from numpy.typing import ArrayLike
+
+from pymc_multiis.density.base import Density, ModelLike, Point, Provenance
 from pymc_multiis.density.function import FunctionDensity
 
+if TYPE_CHECKING:
+    from pymc_multiis.density.source import Source
 
-def make_density(
-    model: Any, log_density: Callable[..., Any] | None, skeleton: Sequence[Point]
-) -> Density:
-    """Choose the density as the public functions describe."""
+LogDensity = Callable[..., ArrayLike]
+
+
+def find_source(
+    model: ModelLike, log_density: LogDensity | None, provenance: Provenance | None = None
+) -> "Source | None":
+    """Find the model as the public functions describe. There is none with a `log_density`."""
     if log_density is not None:
         if model is not None:
             raise ValueError("Give either model or log_density, not both.")
-        return FunctionDensity(log_density, list(skeleton[0]))
+        return None
     pymc = sys.modules.get("pymc")
     if model is None and pymc is not None:
         model = pymc.Model.get_context(error_if_none=False)
@@ -23,15 +30,16 @@ def make_density(
         raise TypeError(
             "There is no model. Call this inside `with model:`, or pass model= or log_density=."
         )
-    if hasattr(model, "free_RVs"):
-        from pymc_multiis.density.model import ModelDensity
+    from pymc_multiis.density.source import Source
 
-        return ModelDensity(model, skeleton)
-    if callable(model):
-        from pymc_multiis.density.builder import BuilderDensity
+    return model if isinstance(model, Source) else Source(model, provenance or Provenance())
 
-        return BuilderDensity(model, skeleton)
-    raise TypeError(
-        f"model must be a pm.Model or a function that builds one, not {type(model).__name__}. "
-        "For Bambi, give a function that builds the model and returns `model.backend.model`."
-    )
+
+def make_density(
+    model: ModelLike, log_density: LogDensity | None, skeleton: Sequence[Point]
+) -> Density:
+    """Choose the density as the public functions describe."""
+    if (source := find_source(model, log_density)) is not None:
+        return source.density(skeleton)
+    assert log_density is not None
+    return FunctionDensity(log_density, list(skeleton[0]))

@@ -8,15 +8,54 @@ from typing import Any
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.folds import thinned
 from pymc_multiis.text import choices
 
 Point = dict[str, Any]
+# A pm.Model, a Bambi model, an object with a `.model`, a function that builds one, or None.
+ModelLike = object
+# For each intercept, the means that were taken from the predictors of each coefficient.
+Centring = dict[str, dict[str, list[float]]]
+
+
+class Prior(str):
+    """The label of a whole prior.
+
+    Its `source` is a PyMC distribution, a saved description of one, or None for the model's own.
+    """
+
+    source: object = None
+
+    @classmethod
+    def of(cls, label: str, source: object) -> "Prior":
+        """Attach `source` to `label`."""
+        prior = cls(label)
+        prior.source = source
+        return prior
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What fits tell of the model that made them: the variables that they hold, and centring."""
+
+    stored: frozenset[str] | None = None
+    centring: Centring = field(default_factory=dict)
+
+
+def identity(point: Point) -> tuple[str | bytes, ...]:
+    """Give a hashable value that equal points share."""
+    values = (point[name] for name in sorted(point))
+    return tuple(v if isinstance(v, str) else np.asarray(v, float).tobytes() for v in values)
 
 
 class Draws(Mapping[str, Array]):
-    """Read-only arrays (n, ...) by name, and a place for work that depends on them alone."""
+    """Read-only arrays (n, ...) by name, and a place for work that depends on them alone.
 
-    def __init__(self, arrays: Mapping[str, Array]) -> None:
+    Values that are not `genuine` only probe a support, so a density need not be defined there.
+    """
+
+    def __init__(self, arrays: Mapping[str, Array], genuine: bool = True) -> None:
+        self.genuine = genuine
         self._arrays = {name: array.view() for name, array in arrays.items()}
         for array in self._arrays.values():
             array.flags.writeable = False
@@ -36,15 +75,15 @@ class Draws(Mapping[str, Array]):
         return len(self._arrays)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Draws, (self._arrays,)
+        return Draws, (self._arrays, self.genuine)
 
     def take(self, index: Any) -> "Draws":
         """Select some of the draws."""
-        return Draws({name: array[index] for name, array in self._arrays.items()})
+        return Draws({name: array[index] for name, array in self._arrays.items()}, self.genuine)
 
     def spread(self, count: int) -> Array:
         """Pick the positions of up to `count` evenly spaced draws."""
-        return np.unique(np.linspace(0, self.size - 1, count).astype(int))
+        return thinned(np.arange(self.size), count)
 
 
 @dataclass
@@ -58,11 +97,18 @@ class Effects:
     missing: list[str] = field(default_factory=list)
     doubtful: list[str] = field(default_factory=list)
 
+    @classmethod
+    def union(cls, parts: Iterable["Effects"]) -> "Effects":
+        """Gather the effects in several models."""
+        found = [vars(part) for part in parts]
+        return cls(**{k: list(dict.fromkeys(x for f in found for x in f[k])) for k in found[0]})
+
 
 class Density(ABC):
     """The unnormalised log density of draws, at any point."""
 
     thread_safe = False
+    compiles_once = False  # Whether one compiled function of a model serves many points.
     names: list[str]
     held: Sequence[str] = ()  # The hyperparameters that are free variables of the model.
 
@@ -94,6 +140,22 @@ class Density(ABC):
         """Evaluate the whole model at a few draws, if that can be done."""
         return None
 
+    def correction(self, point: Point, draws: Draws) -> float:
+        """Total the constants that are added to PyMC's density at `point`."""
+        return 0.0
+
+    def plain_route(self) -> list[str]:
+        """Name the variables that PyMC's own functions evaluate, draw by draw."""
+        return []
+
+    def wider(self, points: Sequence[Point], skeleton: Sequence[Point]) -> dict[str, Array]:
+        """Say, by variable, which `points` give it a family with wider support than any run's."""
+        return {}
+
+    def bounds(self, point: Point) -> str:
+        """Describe the cuts to the support, which the density at the draws cannot show."""
+        return ""
+
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
         """Refuse a point at which a parameter is invalid, for all of `draws` if given."""
         return None
@@ -111,7 +173,9 @@ class Layout:
     dims: dict[str, tuple[str | None, ...]]
     coords: dict[str, Any]
     deterministics: list[str]
-    continuous: bool
+    discrete: list[str]
+    helpers: frozenset[str] = frozenset()  # Left out of results by default.
+    single_precision: bool = False
 
 
 def check_effect(
@@ -119,7 +183,7 @@ def check_effect(
 ) -> None:
     """Refuse a hyperparameter that changes nothing, whichever of its values in `points` it has."""
     for name in names or points[0]:
-        values = list({np.asarray(p[name]).tobytes(): p[name] for p in points}.values())
+        values = list({identity({name: p[name]}): p[name] for p in points}.values())
         if len(values) < 2:
             continue
         try:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.density.editing import copy_model, marks, shallow_copy
 
 
 def hold_fixed(model: Any, values: Mapping[str, Any]) -> tuple[Any, list[str]]:
@@ -17,8 +18,7 @@ def hold_fixed(model: Any, values: Mapping[str, Any]) -> tuple[Any, list[str]]:
     returns the names of those Potentials.
     """
     # PyMC cannot copy a model that has initial values.
-    bare = object.__new__(type(model))
-    bare.__dict__.update(model.__dict__)
+    bare = shallow_copy(model)
     bare.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     data = {name: np.asarray(value, model[name].dtype) for name, value in values.items()}
     for name in data:
@@ -46,13 +46,12 @@ def hold_fixed(model: Any, values: Mapping[str, Any]) -> tuple[Any, list[str]]:
         orphans -= needed
     dropped = prior | {name for name, names in inherited.items() if names & orphans}
     if dropped:
-        graph, memo = fgraph_from_model(fixed, inlined_views=True)
-        for name in dropped:
-            graph.remove_output(graph.outputs.index(memo[fixed[name]]))
-        fixed = model_from_fgraph(graph, mutate_fgraph=True)
+        fixed = copy_model(fixed, drop=dropped)
     for rv, start in model.rvs_to_initial_values.items():
         if rv.name in random - dropped and not isinstance(start, Variable):
             fixed.rvs_to_initial_values[fixed[rv.name]] = start
+    for name in set(fixed.named_vars) - set(values):
+        vars(fixed[name].tag).update(marks(model[name]))
     return fixed, sorted(prior)
 
 

@@ -29,6 +29,16 @@ def accepted(function: Callable[..., Any], names: Sequence[str], what: str, skip
     return [p.name for p in named if p.name in names]
 
 
+def defaults(function: Callable[..., object] | None, names: Sequence[str]) -> Point:
+    """Read the default values that `function` has for some of `names`."""
+    try:
+        parameters = inspect.signature(function).parameters if function else {}
+    except (TypeError, ValueError):
+        return {}
+    found = {name: parameters[name].default for name in names if name in parameters}
+    return {n: v for n, v in found.items() if v is not inspect.Parameter.empty and v is not None}
+
+
 def require_all(function: Callable[..., Any], names: Sequence[str], what: str, skip: int) -> None:
     """Refuse a function that does not take every hyperparameter."""
     taken = accepted(function, names, what, skip)

@@ -2,31 +2,31 @@
 
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
+from pymc import Model
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point
+from pymc_multiis.density.base import Draws, Effects, Layout, Point
+from pymc_multiis.density.checked import CheckedDensity, Setting, terms_of
 from pymc_multiis.density.fixing import hold_fixed
 from pymc_multiis.density.graphs import normalisers
 from pymc_multiis.density.graphs.extract import (
     DETERMINISTIC,
     FACTOR,
     JACOBIAN,
-    LKJ,
     OBSERVED,
     Key,
+    ModelGraphs,
     Variables,
-    extract,
 )
 from pymc_multiis.density.graphs.prepare import Expression
-from pymc_multiis.density.graphs.tools import Var, graph_work, simplify
-from pymc_multiis.text import choices, label
+from pymc_multiis.density.graphs.tools import graph_work, placeholder, simplify
+from pymc_multiis.density.plain import Plain
 
 
 def names_of(kind: str, keys: Collection[Key]) -> list[str]:
@@ -34,7 +34,7 @@ def names_of(kind: str, keys: Collection[Key]) -> list[str]:
     return [name for own, name in keys if own == kind]
 
 
-def effects_of(model: Any, varying: Collection[Key]) -> Effects:
+def effects_of(model: Model, varying: Collection[Key]) -> Effects:
     """Describe what follows when the graphs in `varying` change from point to point."""
     for name in names_of(JACOBIAN, varying):
         raise ValueError(
@@ -47,18 +47,8 @@ def effects_of(model: Any, varying: Collection[Key]) -> Effects:
         "transformation of the data, a Potential must add its Jacobian"
         for name in names_of(OBSERVED, varying)
     ]
-    missing = normalisers.missing_constants(model, active, names_of(LKJ, varying))
+    missing = normalisers.missing_constants(model, active)
     return Effects(names_of(DETERMINISTIC, varying), missing, doubtful)
-
-
-def whole_model(
-    model: Any, values: dict[str, Var], inputs: dict[Var, Var], jacobian: bool
-) -> Expression:
-    """Gather every factor of `model`, and its Jacobians if asked."""
-    graphs = extract(model, values, inputs, jacobians=jacobian)
-    kinds = (FACTOR, JACOBIAN) if jacobian else (FACTOR,)
-    chosen = {f"{name} ({kind})": var for (kind, name), var in graphs.items() if kind in kinds}
-    return Expression(chosen, values, list(inputs.values()))
 
 
 def data_of(model: Any, names: Collection[str]) -> dict[str, dict[str, Any]]:
@@ -74,30 +64,18 @@ def data_of(model: Any, names: Collection[str]) -> dict[str, dict[str, Any]]:
     }
 
 
-def refuse_point(point: Point, violation: str | None) -> None:
-    """Raise for a broken condition."""
-    if violation is not None:
-        raise ValueError(
-            f"{label(point)} is outside the model's domain: {violation}. Leave that point out."
-        )
+class ModelDensity(CheckedDensity):
+    """The factors of a model that depend on a hyperparameter, and any `replaced` priors."""
 
+    thread_safe = compiles_once = True
 
-class ModelDensity(Density):
-    """The factors of a model that depend on a hyperparameter."""
-
-    thread_safe = True
-
-    def __init__(self, model: Any, skeleton: Sequence[Point]) -> None:
-        self._arguments = (model, list(skeleton[:1]))
+    def __init__(
+        self, model: Model, skeleton: Sequence[Point], replaced: Collection[str] = ()
+    ) -> None:
+        super().__init__()
+        self._arguments = (model, list(skeleton[:1]), replaced)
         self.names = list(skeleton[0])
         free = [rv.name for rv in model.free_RVs]
-        data = [var.name for var in model.data_vars if hasattr(var, "set_value")]
-        for name in self.names:
-            if name not in data + free:
-                raise ValueError(
-                    f"The model has no pm.Data or free variable {name!r}. "
-                    + choices(name, data + free)
-                )
         with graph_work():
             shapes = model.eval_rv_shapes() if set(free) & set(self.names) else {}
         for name in self.names:
@@ -109,48 +87,77 @@ class ModelDensity(Density):
             self.model, dropped = hold_fixed(model, held) if held else (model, [])
         self._variables = Variables.of(self.model)
         self._inputs = {
-            self.model[name]: pt.tensor(
-                name, dtype=_wide(model[name].dtype), shape=np.shape(skeleton[0][name])
-            )
-            for name in self.names
+            self.model[name]: placeholder(name, _wide(model[name].dtype), np.shape(value))
+            for name, value in skeleton[0].items()
         }
-        self._graphs = extract(self.model, self._variables.values, self._inputs)
-        with graph_work():
-            plain = simplify(list(self._graphs.values()))
-        reached = {key: set(ancestors([var])) for key, var in zip(self._graphs, plain, strict=True)}
-        for name, var in zip(self.names, self._inputs.values(), strict=True):
-            if not any(var in above for above in reached.values()):
+        self._source = ModelGraphs(self.model)
+        self._plain = Plain(self._source, list(self._inputs))
+        self._graphs = self._source.for_arrays(self._variables.values, self._inputs)
+        reached = self._reached()
+        for name in self.names:
+            if not any(name in names for names in reached.values()):
                 raise ValueError(
                     f"The hyperparameter {name!r} has no effect: nothing in the model uses it. "
                     "Pass the variable itself to a distribution, not its value."
                 )
-        varying = [key for key, above in reached.items() if above & set(self._inputs.values())]
+        varying = [
+            k for k, names in reached.items() if names or (terms_of([k]) and k[1] in replaced)
+        ]
         self._effects = effects_of(self.model, varying)
         self._effects.doubtful += [
             f"the Potential {name!r} acts only on a variable that is held fixed, so it was "
             "dropped with that variable's prior"
             for name in dropped
         ]
-        self._expressions: dict[Any, Expression] = {}
-        self._active = self._expression(FACTOR, names_of(FACTOR, varying))
+        self._expressions: dict[tuple[Key, ...], Expression] = {}
+        self.active = terms_of(varying)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ModelDensity, self._arguments
+    def __reduce__(self) -> tuple[object, ...]:
+        return ModelDensity, self._arguments, {"slow": self.slow}
 
-    def _expression(self, kind: str, names: Sequence[str]) -> Expression:
-        key = (kind, *names)
-        if key not in self._expressions:
-            graphs = {name: self._graphs[kind, name] for name in names}
+    def _reached(self) -> dict[Key, set[str]]:
+        """Find the hyperparameters on whose values each graph depends."""
+        by_input = {var: var.name for pair in self._inputs.items() for var in pair}
+        graphs = self._source.graphs | self._graphs
+        with graph_work():
+            for keys in (list(self._graphs), *([key] for key in self._graphs)):
+                with suppress(Exception):  # Unsimplified, a graph only seems to reach more.
+                    graphs |= zip(keys, simplify([graphs[key] for key in keys]), strict=True)
+                    if len(keys) > 1:
+                        break
+        return {
+            key: {by_input[var] for var in ancestors([graph]) if var in by_input}
+            for key, graph in graphs.items()
+        }
+
+    def _expression(self, keys: Sequence[Key]) -> Expression:
+        token = tuple(keys)
+        if token not in self._expressions:
+            graphs = {key: self._graphs[key] for key in keys}
             inputs = list(self._inputs.values())
-            self._expressions[key] = Expression(graphs, self._variables.values, inputs)
-        return self._expressions[key]
+            self._expressions[token] = Expression(graphs, self._variables.values, inputs)
+        return self._expressions[token]
 
     def _values(self, point: Point) -> list[Any]:
         return [point[name] for name in self.names]
 
+    def setting(self, point: Point) -> Setting:
+        """Give the model at `point`."""
+        data = dict(zip(self._inputs, self._values(point), strict=True))
+        return Setting(self._source, self._plain, data)
+
+    def _fast_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
+        return self._expression(keys).summed(list(map(self._values, points)), draws)[0]
+
+    def _fast_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array]:
+        return [value[0] for value in self._expression(keys).each([self._values(point)], draws)]
+
+    def _all_terms(self, points: Sequence[Point]) -> list[Key]:
+        return self._plain.terms
+
     def rows(self, points: Sequence[Point], draws: Draws) -> Array:
         """Evaluate (points, draws)."""
-        return self._active.summed([self._values(point) for point in points], draws)[0]
+        return self.total(self.active, points, draws)
 
     @contextmanager
     def model_at(self, point: Point) -> Iterator[Any]:
@@ -177,31 +184,15 @@ class ModelDensity(Density):
         """Find what the hyperparameters reach."""
         return self._effects
 
-    def deterministics(self, names: Sequence[str], point: Point, draws: Draws) -> dict[str, Array]:
-        """Recompute Deterministics at `point`."""
-        results = self._expression(DETERMINISTIC, names).each([self._values(point)], draws)
-        return {name: result[0] for name, result in zip(names, results, strict=True)}
-
-    def joint(self, point: Point, draws: Draws, jacobian: bool = False) -> Array | None:
-        """Evaluate the whole model at a few draws."""
-        try:
-            if jacobian not in self._expressions:
-                values = self._variables.values
-                self._expressions[jacobian] = whole_model(
-                    self.model, values, self._inputs, jacobian
-                )
-            return np.asarray(
-                self._expressions[jacobian].summed([self._values(point)], draws)[0][0]
-            )
-        except NotImplementedError:
-            return None
-
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
         """Refuse a point at which a parameter is invalid."""
         for var, name in zip(self._inputs.values(), self.names, strict=True):
             _check_values(name, var.dtype, var.type.shape, points)
         for point in points:
-            refuse_point(point, self._active.violation(self._values(point), draws))
+            violation = None
+            with suppress(Exception):  # The plain route shows an invalid point later.
+                violation = self._expression(self.active).violation(self._values(point), draws)
+            self._refuse_point(point, violation, draws)
 
 
 def _wide(dtype: str) -> str:
@@ -210,6 +201,11 @@ def _wide(dtype: str) -> str:
 
 def _check_values(name: str, dtype: str, shape: tuple[int, ...], points: Sequence[Point]) -> None:
     values = np.array([point[name] for point in points])
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"The values of {name!r} must be real numbers. Labels need a function that builds the "
+            "model, or a name such as 'tau__prior'."
+        )
     if values.shape[1:] != shape:
         raise ValueError(
             f"{name!r} has shape {shape} in the model, but a value of shape {values.shape[1:]} "

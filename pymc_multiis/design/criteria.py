@@ -9,8 +9,10 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Point
-from pymc_multiis.design.survey import Survey, spread_out
-from pymc_multiis.reweighting.verdict import gap_point
+from pymc_multiis.design.survey import Survey
+from pymc_multiis.geometry import spread_out
+from pymc_multiis.points import Points
+from pymc_multiis.reweighting.advice import gap_point
 
 # A criterion scores the `options`, given the points of a design and their sizes. Lowest wins.
 Criterion = Callable[[Survey, list[int], Array, Array], Array]
@@ -90,10 +92,12 @@ def repairs(survey: Survey) -> list[Point]:
     skeleton, grid = survey.analysis.runs.skeleton, survey.grid
     groups = survey.analysis.engine.overlap.firm.labels
     found: list[Point] = []
-    if survey.verdict.causes["no_overlap"].any():
+    if survey.verdict.causes["no_overlap"].any() and groups.any():
         for group in np.unique(groups):
             middle = gap_point(skeleton, groups, int(np.argmax(groups == group)), grid)
-            known = any(all(np.allclose(middle[n], p[n], atol=0) for n in p) for p in found)
+            known = Points.of([*found, middle]).matches(middle)[:-1].any()
+            # Between two labels there is no point, so only more draws can link them.
+            known |= bool(skeleton.labelled) and skeleton.matches(middle).any()
             found += [] if known else [middle]
     if not found:
         needy = np.flatnonzero(survey.out_of_reach | survey.verdict.causes["low_ess"])

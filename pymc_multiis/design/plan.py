@@ -36,7 +36,7 @@ def plan(
     analysis, points = Analysis.open(runs, typed, model, log_density, estimator, baseline)
     survey = Survey(analysis, points, var_names, quantities)
     verdict, skeleton = survey.verdict, analysis.runs.skeleton
-    verdict.warn()
+    survey.answer.warn(points)
 
     blocked = survey.out_of_reach | verdict.run_faults["stuck"]
     if survey.of_means:
@@ -70,7 +70,7 @@ def plan(
     by_run["current_draws"] = (survey.sizes // survey.chains).astype(int)
     variables: dict[str, Any] = {name: ("skeleton", array) for name, array in by_run.items()}
     variables |= {
-        "new_point": ("hyperparameter", values),
+        "new_point": ("hyperparameter", np.array(values, object if skeleton.labelled else float)),
         "new_point_saving": saving,
         "max_mcse": survey.max_mcse,
         "more_draws_help": not blocked.any(),

@@ -10,35 +10,46 @@ import numpy as np
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import check_effect
 from pymc_multiis.design.criteria import CRITERIA
 from pymc_multiis.design.steps import Step, central_baseline, first_step, next_step
 from pymc_multiis.design.survey import Survey, check_target
 from pymc_multiis.exceptions import SearchWarning, warn
-from pymc_multiis.points import Points, PointsLike, complete, parse_point, parse_points
+from pymc_multiis.points import Points, PointsLike, complete, one_point, parse_point, parse_points
 from pymc_multiis.progress import progress
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.quantities import select_names
 from pymc_multiis.sampling.fits import read_fit
+from pymc_multiis.sampling.opening import open_runs
 from pymc_multiis.sampling.runs import Runs
 from pymc_multiis.sampling.sample import Campaign
 
 _MAX_STEPS = 30
 _MIN_LENGTH = 50
+# Better points may beat a forecast, but not by this factor.
+_SURELY = 2.0
+_SHORTFALLS = (
+    "Errors fall with the root of the draws, so the target takes about {:,.0f}. Raise max_draws "
+    "or target_mcse.",
+    "The posterior moves so fast that linking the runs takes {:,.0f} draws or more. Raise "
+    "max_draws, narrow the grid, or give var_names, since means need no link.",
+)
 
 
 def refine(
-    runs: xr.DataTree | None,
+    runs: object,
     grid: PointsLike,
+    target_mcse: float | None = None,
     *,
-    target_mcse: float,
     max_draws: int = 1_000_000,
     model: Any = None,
     var_names: str | Sequence[str] | None = None,
     quantities: Mapping[str, Callable[..., Any]] | None = None,
     baseline: Any = None,
     criterion: str = "minimax",
+    estimator: Estimator | None = None,
     random_seed: Any = None,
     store: str | os.PathLike[str] | None = None,
     executor: Any = None,
@@ -49,13 +60,14 @@ def refine(
 
     Parameters
     ----------
-    runs : xarray.DataTree or None
-        Runs to build on, which are left unchanged. None starts from a small space-filling design,
-        and makes a well-estimated point the first of the skeleton, and so the default baseline.
+    runs : fit, runs or None
+        An ordinary fit or runs to build on, whose draws are kept and left unchanged. None starts
+        from a small space-filling design, and makes a well-estimated point the first of the
+        skeleton, and so the default baseline.
     grid : mapping, list of mappings or DataFrame
-        As in `MultiIS.sweep`.
-    target_mcse : float
-        The largest acceptable MCSE of the log Bayes factor.
+        As in `sweep`.
+    target_mcse : float, optional
+        The largest acceptable MCSE of the log Bayes factor. Without it, any reliable one will do.
     max_draws : int
         The budget: draws over all runs and chains, with those in `runs` and without tuning.
     model, random_seed, store, executor, progressbar
@@ -66,6 +78,8 @@ def refine(
         The baseline that the target is for. Defaults to the first skeleton point.
     criterion : {"minimax", "sequential", "space_filling", "entropy"}
         How new points are chosen (Roy and Evangelou).
+    estimator : Estimator, optional
+        The one that the sweep will use.
     **sample_kwargs
         As in ``pm.sample``. `draws`, 500 by default, is the length of the shortest chains.
 
@@ -78,9 +92,12 @@ def refine(
     Warns
     -----
     SearchWarning
-        If the budget runs out first, or if the runs have a fault that sampling cannot mend.
+        As soon as the budget is sure not to suffice, or if the runs have a fault that sampling
+        cannot mend.
     """
-    target = check_target(target_mcse)
+    target = np.inf if target_mcse is None else check_target(target_mcse)
+    if estimator is not None and not isinstance(estimator.stage1, float | None):
+        raise ValueError("refine grows one set of runs. Give stage1 a fraction, or leave it out.")
     length = sample_kwargs.pop("draws", 500)
     if criterion not in CRITERIA:
         raise ValueError(f"criterion={criterion!r} is unknown. Choose from {list(CRITERIA)}.")
@@ -89,13 +106,16 @@ def refine(
     if "log_density" in sample_kwargs:
         raise TypeError("refine samples, so it needs model=. With a log_density, use plan.")
     points = parse_points(grid, "grid")
-    given = None if runs is None else Runs.read(runs).extended(points.names)
-    if given is not None:
+    given = None
+    if runs is not None:
+        typed = [points] if baseline is None else [points, one_point(baseline, "baseline")]
+        given, density = open_runs(runs, typed, model, None)
         points = complete(points, given.skeleton, "grid")
     known = points if given is None else given.skeleton
-    baseline = None if baseline is None else parse_point(baseline, known, "baseline")
+    baseline = None if baseline is None else parse_point(baseline, known, "baseline", points)
     start = first_step(points, baseline, 0).points if given is None else list(known)
-    density = make_density(model, None, start)
+    if given is None:
+        density = make_density(model, None, start)
     density.check_domain(list(points))
     check_effect(density, [*start, *points], None)
     layout = density.layout()
@@ -114,11 +134,15 @@ def refine(
         step = Step("given", [], np.zeros(0))
     may_move_baseline = given is None and baseline is None
     record: list[tuple[str, int, int, float, int]] = []
+    shortfall = ""
     spent = 0 if given is None else given.draws.size
 
     with progress("Refining", None, progressbar) as advance:
         while step is not None and len(record) < _MAX_STEPS:
             lengths = _affordable(step.sizes, max_draws - spent, chains, pilot, bool(record))
+            if spent + step.foreseen > _SURELY * max_draws:
+                shortfall = _SHORTFALLS[step.action == "bridge"].format(spent + step.foreseen)
+                break
             if step.points and not lengths.any():
                 if not record:
                     raise ValueError(f"max_draws={max_draws} cannot pay for a start. Raise it.")
@@ -131,14 +155,15 @@ def refine(
                 campaign.points.insert(0, campaign.points.pop(first))
             tree = campaign.runs()
             with campaign.keeping(tree):
-                analysis = Analysis(
-                    replace(Runs.read(tree), layout=layout), density, None, baseline
+                stored = replace(
+                    Runs.read(tree), layout=layout, skeleton=Points.of(campaign.points)
                 )
+                analysis = Analysis(stored, density, estimator, baseline)
                 survey = Survey(analysis, points, var_names, quantities)
                 verdict, spent = survey.verdict, int(survey.sizes.sum())
                 good = verdict.expectations if survey.of_means else verdict.reliable
                 record.append((step.action, len(survey.sizes), spent, survey.max_mcse, sum(~good)))
-                advance(0, f"largest MCSE {survey.max_mcse:.3g}, target {target:.3g}")
+                advance(0, f"{sum(~good)} unreliable, largest MCSE {survey.max_mcse:.3g}")
                 step = next_step(survey, target, criterion, pilot)
                 if step is not None and step.action in ("grow", "sharpen") and may_move_baseline:
                     may_move_baseline = False
@@ -147,19 +172,18 @@ def refine(
 
     _, _, _, reached, unreliable = record[-1]
     if reached > target or unreliable:
-        cause = "Sampling cannot mend these runs" if step is None else "The budget ran out"
         reasons = sorted({part for text in verdict.reason[~good] for part in text.split("; ")})
-        warn(
-            f"{cause}, at {spent:,} draws: the largest MCSE is {reached:.3g} against a target of "
-            f"{target:.3g}, and {unreliable} point(s) are unreliable"
-            f"{f' {reasons}' if reasons else ''}. "
-            + (
-                "Sweep them for the remedy."
-                if step is None
-                else "Refine again with more max_draws."
-            ),
-            SearchWarning,
-        )
+        state = f"{unreliable} point(s) are unreliable{f' {reasons}' if reasons else ''}"
+        if target < np.inf:
+            state = (
+                f"the largest MCSE is {reached:.3g} against a target of {target:.3g}, and {state}"
+            )
+        cause, remedy = "The budget ran out", "Refine again with more max_draws."
+        if step is None:
+            cause, remedy = "Sampling cannot mend these runs", "Sweep them for the remedy."
+        elif shortfall:
+            cause, remedy = "Stopped before the budget ran out, since it will not do", shortfall
+        warn(f"{cause}, at {spent:,} draws: {state}. {remedy}", SearchWarning)
     names = ("action", "runs", "draws", "max_mcse", "unreliable")
     for name, column in zip(names, zip(*record, strict=True), strict=True):
         values = np.array(column, object if name == "action" else None)

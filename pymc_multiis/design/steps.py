@@ -4,29 +4,39 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.forecast import allot
 from pymc_multiis.density.base import Point
 from pymc_multiis.design.criteria import propose, repairs
-from pymc_multiis.design.survey import AIMED_ESS, Survey, spread_out
-from pymc_multiis.geometry import in_unit_box
+from pymc_multiis.design.survey import AIMED_ESS, Survey
+from pymc_multiis.geometry import in_unit_box, spread_out
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.health import OUTWEIGHS
+from pymc_multiis.sampling.checks import SEED
 
 # Aiming below the target makes it rare to stop merely because a standard error came out low.
 _AIM = 0.93
 # A forecast is trusted only so far: the total grows by at most this factor in a step.
 _GROWTH = 4.0
+# Two runs overlap enough up to about this many standard deviations apart.
+_BRIDGED = 5.0
+# A run of ours may be free of these faults, where the user's fit is not.
+_REDONE = ("divergent", "repeated", "weighted", "approximate")
 
 
 @dataclass(frozen=True)
 class Step:
-    """Runs to add: their points, and their draws over all chains."""
+    """Runs to add: their points, and their draws over all chains.
+
+    `foreseen` is a forecast of all the draws that are still needed, where there is one.
+    """
 
     action: str
     points: list[Point]
     sizes: Array
+    foreseen: float = 0.0
 
 
 def _dimensions(places: Array) -> int:
@@ -60,24 +70,50 @@ def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step
     """Choose the next runs, of at least `pilot` draws each. None means that none would help."""
     analysis, sizes = survey.analysis, survey.sizes
     skeleton, times = analysis.runs.skeleton, analysis.engine.times
+    if survey.good.all() and survey.max_mcse <= target:
+        return None
     least = max(pilot, AIMED_ESS * float(np.median(times)))
-    short = analysis.faults["too short"] | analysis.faults["unconverged"]
-    short &= ~analysis.faults["divergent"]
+    faults = {
+        name: runs & survey.verdict.run_faults[name].any() for name, runs in analysis.faults.items()
+    }
+    unsound = np.any([faults[name] for name in _REDONE], axis=0)
+    ours = skeleton.take(np.array([SEED in fit.attrs for fit in analysis.runs.fits]))
+    if fresh := [p for p in skeleton.take(unsound) if not len(ours) or not ours.matches(p).any()]:
+        points = list(Points.of(fresh).unique())
+        return Step("redo", points, np.full(len(points), pilot))
+    short = (faults["too short"] | faults["unconverged"]) & ~unsound
     if short.any():
         points = list(skeleton.take(short).unique())
         here = [skeleton.matches(point) for point in points]
         wanted = [max(OUTWEIGHS * sizes[at].sum(), AIMED_ESS * times[at].max()) for at in here]
         return Step("lengthen", points, np.array(wanted))
-    if analysis.faults["stuck"].any():
+    if faults["stuck"].any():
         return None
     if points := repairs(survey):
-        return Step("bridge", points, np.full(len(points), least))
+        return Step("bridge", points, np.full(len(points), least), least * _bridges(survey))
     needy = survey.out_of_reach | survey.verdict.causes["low_ess"]
+    if skeleton.labelled and survey.verdict.causes["no_overlap"].any() and not survey.of_means:
+        return None
     if needy.any():
         # These points are on the skeleton already.
         points = list(survey.grid.take(needy).unique())
         return Step("lengthen", points, np.array([max(least, sizes.mean())] * len(points)))
     return None if survey.max_mcse <= target else _sharpen(survey, target, criterion, least)
+
+
+def _bridges(survey: Survey) -> int:
+    """Estimate, on the low side, how many more runs it takes to link all that lie apart."""
+    stage, groups = survey.analysis.stages[0], survey.analysis.engine.overlap.firm.labels
+    if not survey.verdict.causes["no_overlap"].any():
+        return 0
+    gains = [
+        stage.log_density[:, run] - stage.log_density[i, run] for i, run in enumerate(stage.slices)
+    ]
+    medians = np.array([np.median(gain, axis=1) for gain in gains])
+    # The root of the symmetric Kullback-Leibler divergence counts standard deviations.
+    apart = np.sqrt(np.nan_to_num(-(medians + medians.T), posinf=0).clip(0))
+    tree = csgraph.minimum_spanning_tree(np.where(groups[:, None] == groups, 1e-9, apart + 1e-9))
+    return int(np.floor(tree.data / _BRIDGED).sum())
 
 
 def _sharpen(survey: Survey, target: float, criterion: str, least: float) -> Step:
@@ -87,7 +123,7 @@ def _sharpen(survey: Survey, target: float, criterion: str, least: float) -> Ste
     variance = (_AIM * target) ** 2
     extra = allot(partial(survey.forecast.slopes, design), start, have, variance) - have
     room = (_GROWTH - 1) * have.sum()
-    final = extra.sum() <= room
+    needed, final = float(extra.sum()), extra.sum() <= room
     extra *= min(1.0, room / max(extra.sum(), 1.0))
 
     # Runs at one point are one allotment, and an allotment too small for a run goes to the others.
@@ -97,4 +133,4 @@ def _sharpen(survey: Survey, target: float, criterion: str, least: float) -> Ste
     kept = wanted >= min(max(least / 2, 0.03 * wanted.sum()), wanted.max())
     sizes = wanted[kept] * wanted.sum() / max(wanted[kept].sum(), 1.0)
     chosen = [point for point, keep in zip(distinct, kept, strict=True) if keep]
-    return Step("sharpen" if final else "grow", chosen, np.maximum(sizes, least))
+    return Step("sharpen" if final else "grow", chosen, np.maximum(sizes, least), needed)

@@ -12,12 +12,14 @@ from pymc_multiis import geometry
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.forecast import Forecast
 from pymc_multiis.density.base import Point
+from pymc_multiis.geometry import spread_out
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import estimate
+from pymc_multiis.reweighting.estimate import Request
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import select
-from pymc_multiis.reweighting.verdict import judge
+from pymc_multiis.reweighting.routes import answer, following
+from pymc_multiis.reweighting.verdict import BEST
 
 # A forecast rests on this many draws, estimates and candidate points.
 _DRAWS = 12_000
@@ -36,18 +38,6 @@ def check_target(target_mcse: Any) -> float:
     return float(target_mcse)
 
 
-def spread_out(places: Array, taken: Array, count: int) -> list[int]:
-    """Pick up to `count` of `places`, each the farthest from those `taken` or picked before it."""
-    nearest = np.full(len(places), np.inf)
-    for place in taken:
-        nearest = np.minimum(nearest, np.linalg.norm(places - place, axis=1))
-    picked: list[int] = []
-    while len(picked) < count and nearest.max(initial=0) > 1e-9:
-        picked.append(int(np.argmax(nearest.round(9))))
-        nearest = np.minimum(nearest, np.linalg.norm(places - places[picked[-1]], axis=1))
-    return picked
-
-
 class Survey:
     """The variances at `grid` of the log Bayes factor, or of the means of some quantities.
 
@@ -57,13 +47,18 @@ class Survey:
     def __init__(
         self, analysis: Analysis, grid: Points, var_names: Any, quantities: Mapping[str, Any] | None
     ) -> None:
-        self.analysis, self.grid = analysis, grid
-        effects = analysis.effects(grid)
         names = [] if var_names is None else var_names
-        self._selection = select(analysis, effects.deterministics, names, quantities)
-        self.of_means = bool(self._selection.quantities)
-        self.factors, summaries = estimate(analysis, grid, self._selection, by_run=True)
-        self.verdict = judge(analysis, grid, self.factors, effects)
+        selection = select(analysis, analysis.effects(grid).deterministics, names, quantities)
+        self.of_means, request = bool(selection.quantities), Request(selection, by_run=True)
+        self.answer, self.grid = answer(analysis, grid, request), grid
+        self.factors, summaries = self.answer.factors, self.answer.summaries
+        self.verdict = self.answer.verdict
+        # Forecasts follow transport where it mends some point, or links runs that lie apart.
+        last = self.answer.analyses[-1]
+        links = last.engine.overlap.firm.labels.max() < analysis.engine.overlap.firm.labels.max()
+        moved = len(last.kept) == len(analysis.kept) and (self.answer.transported.any() or links)
+        self.analysis = last if moved else analysis
+        self._selection = following(self.analysis, request).selection
         # (points, elements, runs)
         self.variances = (
             summaries.variance_by_run if self.of_means else self.factors.variance_by_run[:, None]
@@ -83,11 +78,19 @@ class Survey:
         return float(np.sqrt(self.variances.sum(axis=2).max()))
 
     @property
+    def good(self) -> Array:
+        """The points whose estimates sampling has nothing to mend in."""
+        return self.verdict.expectations if self.of_means else self.verdict.rank == BEST
+
+    @property
     def out_of_reach(self) -> Array:
         """The points that need another skeleton point, since more draws cannot help them."""
         causes = self.verdict.causes
         empty = self.factors.ess == 0
-        return np.asarray(causes["heavy_tail"] | causes["uncovered_support"] | empty)
+        # Where transport links the runs, a point that stays apart is one that it did not reach.
+        linked = self.analysis.transported and not self.analysis.engine.overlap.firm.labels.any()
+        apart = causes["no_overlap"] & ~self.good & linked
+        return np.asarray(causes["heavy_tail"] | causes["uncovered_support"] | empty | apart)
 
     @property
     def least_sizes(self) -> Array:
@@ -166,6 +169,7 @@ class Survey:
         # What autocorrelation costs in each run, judged mostly by the worst estimates.
         emphasis = self.observed.sum(axis=1)
         times = (emphasis @ self.observed + 1e-300) / (emphasis @ independent + 1e-300)
+        times[self.answer.left_out] = np.median(times[~self.answer.left_out])
         shares = self.factors.weight_by_run[self.candidates].clip(0)
         foreseen = independent @ times
         correction = np.where(foreseen > 1e-9 * foreseen.max(), emphasis / (foreseen + 1e-300), 1.0)

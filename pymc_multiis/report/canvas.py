@@ -1,17 +1,20 @@
 """What all figures share: the axes that a sweep's points need, and the marks on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, stretches
 from pymc_multiis.geometry import is_geometric
 from pymc_multiis.report.view import View
 
 HATCH = {"facecolor": "none", "edgecolor": "0.55", "hatch": "////", "linewidth": 0}
+Z, BAND = 1.96, "±1.96 MCSE"
+# Up to this many points each get a marker.
+SPARSE = 12
 _MAX_PANELS = 40
 
 
@@ -114,12 +117,6 @@ def cell_edges(values: Array) -> Array:
     return np.concatenate([values[:1], middles, values[-1:]])
 
 
-def stretches(flags: Array) -> Iterator[tuple[int, int]]:
-    """Find where each stretch of true flags starts and stops."""
-    changes = np.flatnonzero(np.diff(np.concatenate([[0], flags, [0]]).astype(int)))
-    return zip(changes[::2], changes[1::2], strict=True)
-
-
 def _colour_levels(values: Array, reliable: Array) -> tuple[Array, str]:
     """Span the reliable `values`, which wild ones would flatten. Say which ends are exceeded."""
     from matplotlib.ticker import MaxNLocator
@@ -134,12 +131,18 @@ def _colour_levels(values: Array, reliable: Array) -> tuple[Array, str]:
 
 @dataclass(frozen=True)
 class Chart:
-    """The points of a sweep, by the `columns` that vary. `regular` if they are a full product."""
+    """The points of a sweep, by the `columns` that vary. `regular` if they are a full product.
+
+    Beside a number that varies, labels tell curves apart, and `curves` locates each. Alone they
+    are the one column: positions along an axis that has those `ticks`.
+    """
 
     view: View
     points: pd.DataFrame
     columns: list[str]
     regular: bool
+    curves: dict[str, Array]
+    ticks: list[str]
 
     @classmethod
     def of(cls, view: View) -> "Chart":
@@ -149,24 +152,68 @@ class Chart:
             raise ValueError("No hyperparameter is left to plot against. Select without drop=True.")
         counts = points.nunique()
         columns = list(counts.index[counts > 1]) or list(points.columns[:1])
-        distinct = len(points.drop_duplicates())
-        return cls(view, points, columns, distinct == np.prod(counts[columns].to_numpy(float)))
+        regular = len(points.drop_duplicates()) == np.prod(counts[columns].to_numpy(float))
+        labelled = [column for column in columns if points[column].dtype.kind not in "fiu"]
+        numeric, whole = [c for c in columns if c not in labelled], {"": np.arange(len(points))}
+        if not labelled:
+            return cls(view, points, columns, regular, whole, [])
+        codes, texts = pd.factorize(points[labelled].astype(str).agg(", ".join, axis=1))
+        name = ", ".join(labelled)
+        if not numeric:
+            return cls(view, points.assign(**{name: codes}), [name], False, whole, list(texts))
+        curves = {text(f"{name} = {t}"): np.flatnonzero(codes == i) for i, t in enumerate(texts)}
+        return cls(view, points, numeric, regular, curves, [])
+
+    @property
+    def is_map(self) -> bool:
+        """Whether two numbers vary, and nothing else."""
+        return len(self.columns) == 2 and len(self.curves) == 1
+
+    def stored(self, kind: str, column: str) -> Array:
+        """Place the "skeleton" or the "baseline" along a column."""
+        if not self.ticks:
+            return self.view.stored(kind, column)
+        parts = np.broadcast_arrays(*(self.view.stored(kind, c) for c in column.split(", ")))
+        texts = [", ".join(map(str, labels)) for labels in zip(*parts, strict=True)]
+        return np.array([self.ticks.index(t) if t in self.ticks else np.nan for t in texts])
+
+    def peak(self, values: Array, reliable: Array) -> int | None:
+        """Find the highest reliable point, unless the curve may rise beyond the reliable ones."""
+        usable = reliable & np.isfinite(values)
+        best = int(np.argmax(np.where(usable, values, -np.inf)))
+        for column in self.columns:
+            x = self[column]
+            if self.regular:
+                index = self.slice_through(best, column)
+                sides = index[x[index] < x[best]][-1:], index[x[index] > x[best]][:1]
+            else:
+                sides = np.flatnonzero(x < x[best]), np.flatnonzero(x > x[best])
+            if self.ticks or not all(usable[side].any() for side in sides):
+                return None
+        return best
 
     def __getitem__(self, column: str) -> Array:
         return np.asarray(self.points[column])
 
-    def mark_curve(self, ax: Any, column: str, index: Array, reliable: Array) -> None:
-        """Hatch the unreliable parts of a curve through `index`, and tick the skeleton."""
-        x = self[column][index]
-        edges = cell_edges(x)
-        for start, stop in stretches(~reliable[index]):
-            ax.axvspan(edges[start], edges[stop], label="Unreliable", **HATCH)
+    def mark_curve(
+        self, ax: Any, column: str, index: Array, reliable: Array, y: Array, color: str = "C0"
+    ) -> None:
+        """Mark the unreliable parts of a curve `y` through `index`, and tick the skeleton."""
+        x, bad = self[column][index], ~reliable[index]
+        if len(self.curves) > 1 and bad.any():
+            # Hatching would not say which curve it is for.
+            ax.plot(x[bad], y[index][bad], "x", color=color, markersize=6)
+            ax.plot([], [], "x", color=ink(), label="Unreliable")
+        elif bad.any():
+            edges = cell_edges(x)
+            for start, stop in stretches(bad):
+                ax.axvspan(edges[start], edges[stop], label="Unreliable", **HATCH)
         self.mark_skeleton(ax, column)
 
     def mark_skeleton(self, ax: Any, column: str) -> None:
         """Tick the skeleton along the horizontal axis, and name that axis."""
         x = self[column]
-        skeleton = np.unique(self.view.stored("skeleton", column))
+        skeleton = np.unique(self.stored("skeleton", column))
         skeleton = skeleton[self.in_sight(column, skeleton)]
         if len(skeleton):
             ax.plot(
@@ -174,6 +221,10 @@ class Chart:
                 transform=ax.get_xaxis_transform(), clip_on=False, zorder=5, label="Skeleton",
             )  # fmt: skip
         label_axis(ax, "x", column, x)
+        if self.ticks:
+            slant = {"rotation": 30, "ha": "right"} if len("".join(self.ticks)) > 24 else {}
+            ax.set_xticks(range(len(self.ticks)), list(map(text, self.ticks)), **slant)
+            ax.set_xlim(-0.5, len(self.ticks) - 0.5)
 
     def in_sight(self, column: str, values: Array) -> Array:
         """Say which `values` lie within the range that is drawn."""
@@ -183,7 +234,7 @@ class Chart:
 
     def slice_through(self, point: int, column: str) -> Array:
         """Order the points that differ from `point` in `column` alone."""
-        others = self.points[[c for c in self.columns if c != column]].to_numpy()
+        others = self.points.drop(columns=column).to_numpy()
         index = np.flatnonzero((others == others[point]).all(axis=1))
         return np.asarray(index[np.unique(self[column][index], return_index=True)[1]])
 
@@ -219,7 +270,7 @@ class Chart:
 
     def mark_points(self, ax: Any, kind: str, marker: str, size: float) -> None:
         """Mark the "skeleton" or the "baseline" on a map."""
-        x, y = (self.view.stored(kind, column) for column in self.columns)
+        x, y = (self.stored(kind, column) for column in self.columns)
         seen = self.in_sight(self.columns[0], x) & self.in_sight(self.columns[1], y)
         if seen.any():
             mark(ax, x[seen], y[seen], marker, size, kind.capitalize())
@@ -231,3 +282,29 @@ def mark(ax: Any, x: Any, y: Any, marker: str, size: float, label: str) -> None:
         x, y, linestyle="none", marker=marker, markersize=size, markerfacecolor="white",
         markeredgecolor="black", markeredgewidth=1, clip_on=False, zorder=6, label=label,
     )  # fmt: skip
+
+
+def draw_curve(
+    ax: Any, x: Array, y: Array, mcse: Array | None, label: str | None, color: str
+) -> None:
+    """Draw a line, with a band for its Monte Carlo error."""
+    ax.plot(x, y, color=color, marker="o" if len(x) <= SPARSE else None, markersize=3, label=label)
+    if mcse is not None:
+        reach = Z * np.where(np.isfinite(mcse), mcse, np.nan)
+        ax.fill_between(x, y - reach, y + reach, color=color, alpha=0.35, linewidth=0, label=BAND)
+
+
+def draw_scatter(
+    ax: Any, chart: Chart, column: str, y: Array, mcse: Array | None, ok: Array
+) -> None:
+    """Draw points with error bars, and crosses for those that are not `ok`."""
+    reach = (
+        np.full(len(y), np.nan) if mcse is None else np.where(np.isfinite(mcse), Z * mcse, np.nan)
+    )
+    for where, style in (
+        (ok, {"fmt": "o", "color": "C0", "label": None if mcse is None else BAND}),
+        (~ok, {"fmt": "x", "color": "0.55", "label": "Unreliable"}),
+    ):
+        if where.any():
+            ax.errorbar(chart[column][where], y[where], reach[where], markersize=4, **style)
+    chart.mark_skeleton(ax, column)

@@ -1,59 +1,58 @@
 """Figures of a sweep, and of the overlap among runs."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.report.canvas import Chart, finish, ink, make_axes, mark, text
+from pymc_multiis.report.canvas import (
+    BAND,
+    SPARSE,
+    Chart,
+    Z,
+    draw_curve,
+    draw_scatter,
+    finish,
+    ink,
+    make_axes,
+    mark,
+    text,
+)
+from pymc_multiis.report.robustness import plot_robustness
 from pymc_multiis.report.view import Element, Names, View
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.ratios import overlap
 from pymc_multiis.reweighting.verdict import MAX_K
 from pymc_multiis.sampling.runs import Runs
+from pymc_multiis.text import label
 
-_Z = 1.96
-_BAND = "±1.96 MCSE"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _LOG_BF = "log Bayes factor"
-_SPARSE = 12
 
 
-def _best(values: Array, reliable: Array) -> int | None:
-    """Find the highest reliable point."""
-    usable = reliable & np.isfinite(values)
-    return int(np.argmax(np.where(usable, values, -np.inf))) if usable.any() else None
-
-
-def _curve(ax: Any, x: Array, y: Array, mcse: Array | None, label: str | None, color: str) -> None:
-    ax.plot(x, y, color=color, marker="o" if len(x) <= _SPARSE else None, markersize=3, label=label)
-    if mcse is not None:
-        reach = _Z * np.where(np.isfinite(mcse), mcse, np.nan)
-        ax.fill_between(x, y - reach, y + reach, color=color, alpha=0.35, linewidth=0, label=_BAND)
-
-
-def _scatter(ax: Any, chart: Chart, column: str, y: Array, mcse: Array | None, ok: Array) -> None:
-    reach = (
-        np.full(len(y), np.nan) if mcse is None else np.where(np.isfinite(mcse), _Z * mcse, np.nan)
-    )
-    for where, style in (
-        (ok, {"fmt": "o", "color": "C0", "label": None if mcse is None else _BAND}),
-        (~ok, {"fmt": "x", "color": "0.55", "label": "Unreliable"}),
-    ):
-        if where.any():
-            ax.errorbar(chart[column][where], y[where], reach[where], markersize=4, **style)
-    chart.mark_skeleton(ax, column)
+def _against(view: View) -> str:
+    """Name the log Bayes factor, with its baseline."""
+    if view.between_models:
+        return _LOG_BF
+    baseline = label(view.baseline) if view.baseline else "the model's own priors"
+    return f"{_LOG_BF}\nagainst {text(baseline) if len(baseline) < 40 else 'the baseline'}"
 
 
 def plot_bayes_factor(
-    sweep: xr.DataTree, *, coords: Mapping[str, Any] | None = None, ax: Any = None
+    sweep: xr.DataTree | xr.Dataset, *, coords: Mapping[str, Any] | None = None, ax: Any = None
 ) -> Any:
     """Draw the log Bayes factor with its Monte Carlo error.
 
     One hyperparameter gives a curve, two give a map beside the map of the MCSE, and more give one
-    profile each, maximised over the others. Scattered points give scatters. What is unreliable is
-    hatched, and the maximum is that of the reliable points.
+    profile each, maximised over the others. Scattered points give scatters. Labels get a curve
+    each. What is unreliable is hatched. A star marks the maximum, if reliable points surround it.
+
+    The result of `bayes_factor` along one hyperparameter gives the robustness plot: the Bayes
+    factor on a log axis, over the usual bands of evidence.
 
     Parameters
     ----------
@@ -70,12 +69,15 @@ def plot_bayes_factor(
     view = View(sweep, coords)
     chart, values, mcse = Chart.of(view), view["log_bf"], view["mcse_log_bf"]
     reliable = view["reliable"].astype(bool)
-    best = _best(values, reliable)
-    if len(chart.columns) == 2:
+    best = chart.peak(values, reliable)
+    if view.between_models and len(chart.columns) == 1:
+        return plot_robustness(chart, best, ax)
+    title = _against(view)
+    if chart.is_map:
         axes = make_axes(ax, 1 if ax is not None and np.size(ax) == 1 else 2, 2, (4.8, 3.6))
-        maps: Any = ((values, _LOG_BF, {}), (mcse, f"MCSE of the {_LOG_BF}", {"cmap": "magma_r"}))
-        for panel, (surface, title, style) in zip(axes, maps, strict=False):
-            chart.draw_map(panel, surface, title, reliable, **style)
+        maps: Any = ((values, title, {}), (mcse, f"MCSE of the {_LOG_BF}", {"cmap": "magma_r"}))
+        for panel, (surface, name, style) in zip(axes, maps, strict=False):
+            chart.draw_map(panel, surface, name, reliable, **style)
             chart.mark_points(panel, "baseline", "s", 8)
             if best is not None:
                 across, up = (chart[column][best] for column in chart.columns)
@@ -86,19 +88,24 @@ def plot_bayes_factor(
     axes = make_axes(ax, len(chart.columns), 3, (6.4, 3.7) if alone else (3.6, 3.0))
     for panel, column in zip(axes, chart.columns, strict=True):
         x = chart[column]
-        if chart.regular:
-            levels = (np.flatnonzero(x == level) for level in np.unique(x))
-            index = np.array(
-                [at[np.argmax(np.nan_to_num(values[at], nan=-np.inf))] for at in levels]
-            )
-            _curve(panel, x[index], values[index], mcse[index], None, "C0")
-            chart.mark_curve(panel, column, index, reliable)
-        else:
-            _scatter(panel, chart, column, values, mcse, reliable)
-        panel.set_ylabel(f"Profile {_LOG_BF}" if chart.regular and not alone else _LOG_BF)
-        baseline = view.stored("baseline", column)
+        for i, (name, own) in enumerate(chart.curves.items()):
+            if chart.regular:
+                levels = (own[x[own] == level] for level in np.unique(x))
+                index = np.array(
+                    [at[np.argmax(np.nan_to_num(values[at], nan=-np.inf))] for at in levels]
+                )
+                draw_curve(panel, x[index], values[index], mcse[index], name or None, f"C{i}")
+                chart.mark_curve(panel, column, index, reliable, values, f"C{i}")
+        if not chart.regular:
+            draw_scatter(panel, chart, column, values, mcse, reliable)
+        panel.set_ylabel(f"Profile {title}" if chart.regular and not alone else title)
+        baseline = chart.stored("baseline", column)
         on_slice = all(
-            np.isclose(view.stored("baseline", other), chart[other]).all()
+            (view.stored("baseline", other) == chart[other]).any()
+            or (
+                chart[other].dtype.kind == "f"
+                and np.allclose(view.stored("baseline", other), chart[other])
+            )
             for other in chart.points
             if other not in chart.columns
         )
@@ -115,6 +122,8 @@ def plot_sensitivity(
     *,
     filter_vars: Literal["like", "regex"] | None = None,
     coords: Mapping[str, Any] | None = None,
+    reference: float | None = None,
+    tipping_points: xr.Dataset | None = None,
     ax: Any = None,
 ) -> Any:
     """Draw posterior means and credible bands against the hyperparameters.
@@ -128,6 +137,10 @@ def plot_sensitivity(
     sweep : xarray.DataTree
     var_names, filter_vars, coords
         Select variables and labels, as in ArviZ.
+    reference : float, optional
+        A value to draw a line at. It defaults to that of `tipping_points`.
+    tipping_points : xarray.Dataset, optional
+        From `MultiIS.tipping_points`. They are marked on that line, with their errors.
     ax : matplotlib Axes, or a sequence of them, optional
         One for each variable and hyperparameter.
 
@@ -141,27 +154,58 @@ def plot_sensitivity(
     columns = len(chart.columns) if len(chart.columns) > 1 else 2 if len(panels) == 4 else 3
     axes = make_axes(ax, len(panels), columns, (6.4, 3.7) if len(panels) == 1 else (3.4, 2.5))
     apart = [
-        (chart[c] - view.stored("baseline", c)) / (np.ptp(chart[c]) or 1) for c in chart.columns
+        (chart[c] - chart.stored("baseline", c)) / (np.ptp(chart[c]) or 1) for c in chart.columns
     ]
-    centre = int(np.argmin(np.square(apart).sum(axis=0)))
+    distance = np.nan_to_num(np.square(apart)).sum(axis=0)
     for panel, (element, column) in zip(axes, panels, strict=True):
         mean, mcse = view.of("mean", element), view.of("mcse_mean", element)
         low, high, name = _spread(view, element)
         x = chart[column]
-        if chart.regular:
+        for i, (curve, own) in enumerate(chart.curves.items() if chart.regular else ()):
+            centre, color = int(own[distance[own].argmin()]), f"C{i}"
             index = chart.slice_through(centre, column)
             band = (x[index], low[index], high[index])
-            panel.fill_between(*band, color="C0", alpha=0.15, linewidth=0, label=name)
-            _curve(panel, x[index], mean[index], None, "Posterior mean", "C0")
-            ends = (mean[index] + sign * _Z * mcse[index] for sign in (-1, 1))
-            panel.fill_between(x[index], *ends, color="C1", alpha=0.7, linewidth=0, label=_BAND)
-            chart.mark_curve(panel, column, index, reliable)
+            panel.fill_between(*band, color=color, alpha=0.15, linewidth=0, label=name)
+            draw_curve(panel, x[index], mean[index], None, curve or "Posterior mean", color)
+            ends = (mean[index] + sign * Z * mcse[index] for sign in (-1, 1))
+            shade = {"color": color, "alpha": 0.5} if curve else {"color": "C1", "alpha": 0.7}
+            panel.fill_between(x[index], *ends, linewidth=0, label=BAND, **shade)
+            chart.mark_curve(panel, column, index, reliable, mean, color)
             panel.set_title(chart.held(centre, column), fontsize="medium")
-        else:
+        if not chart.regular:
             panel.vlines(x, low, high, color="C0", alpha=0.2, linewidth=3, label=name)
-            _scatter(panel, chart, column, mean, mcse, reliable)
+            draw_scatter(panel, chart, column, mean, mcse, reliable)
+        _draw_reference(panel, element, column, reference, tipping_points)
         panel.set_ylabel(text(element.label))
     return finish(axes, ax is None)
+
+
+def _draw_reference(
+    ax: "Axes", element: Element, column: str, reference: float | None, tipping: xr.Dataset | None
+) -> None:
+    if tipping is not None and tipping.attrs["of"] not in ("", element.label):
+        tipping = None
+    if tipping is not None and reference is None:
+        reference = tipping.attrs["value"]
+    if reference is not None:
+        ax.axhline(
+            reference, color=ink(), linestyle="--", linewidth=1, label=f"Reference, {reference:g}"
+        )
+    if tipping is not None and tipping.attrs["hyperparameter"] == column:
+        for x, mcse, sure in zip(
+            *(tipping[n].values for n in ("estimate", "mcse", "reliable")), strict=True
+        ):
+            style = (
+                {"fmt": "D", "label": "Tipping point"} if sure else {"fmt": "X", "label": "May tip"}
+            )
+            ax.errorbar(
+                x,
+                tipping.attrs["value"],
+                xerr=Z * mcse if sure else None,
+                color="C3",
+                zorder=6,
+                **style,
+            )
 
 
 def _spread(view: View, element: Element) -> tuple[Array, Array, str]:
@@ -198,7 +242,7 @@ def plot_diagnostics(
         "Pareto k": view["pareto_k"],
         f"MCSE of the {_LOG_BF}": view["mcse_log_bf"],
     }
-    if len(chart.columns) == 2:
+    if chart.is_map:
         axes = make_axes(ax, 3, 3, (4.4, 3.3))
         for panel, (title, values) in zip(axes, series.items(), strict=True):
             chart.draw_map(panel, values, title, reliable)
@@ -206,19 +250,19 @@ def plot_diagnostics(
 
     axes = make_axes(ax, 3 * len(chart.columns), 3, (3.7, 3.0))
     limits = (np.full(len(ess), MIN_ESS), np.take(MAX_K, view["extrapolated"].astype(int)), None)
-    panels = iter(axes)
+    panels, simple = iter(axes), len(chart.columns) == len(chart.curves) == 1 and not chart.ticks
     for column in chart.columns:
         order = np.unique(chart[column], return_index=True)[1]
         x = chart[column][order]
         for (title, values), limit in zip(series.items(), limits, strict=True):
             panel = next(panels)
-            if len(chart.columns) == 1:
-                _curve(panel, x, values[order], None, None, "C0")
-                chart.mark_curve(panel, column, order, reliable)
+            if simple:
+                draw_curve(panel, x, values[order], None, None, "C0")
+                chart.mark_curve(panel, column, order, reliable, values)
             else:
-                _scatter(panel, chart, column, values, None, reliable)
+                draw_scatter(panel, chart, column, values, None, reliable)
             if limit is not None:
-                line = limit[order] if len(chart.columns) == 1 else np.full(len(x), limit.max())
+                line = limit[order] if simple else np.full(len(x), limit.max())
                 panel.step(x, line, "--", where="mid", color=ink(), linewidth=1, label="Limit")
             panel.set(ylabel=title, yscale="log" if limit is limits[0] else "linear")
     return finish(axes, ax is None)
@@ -244,14 +288,19 @@ def plot_overlap(runs: xr.DataTree, *, ax: Any = None) -> Any:
     image = panel.imshow(matrix, vmin=0, cmap="Blues")
     panel.figure.colorbar(image, ax=panel, label="Overlap", shrink=0.85)
     ticks = np.arange(0, count, -(-count // 25))
-    labels = [", ".join(f"{value:.3g}" for value in skeleton.matrix[order[i]]) for i in ticks]
+    labels = [
+        text(
+            ", ".join(x if isinstance(x, str) else f"{x:.3g}" for v in values for x in np.ravel(v))
+        )
+        for values in (skeleton[order[i]].values() for i in ticks)
+    ]
     slant = {"rotation": 45, "ha": "right"} if max(map(len, labels)) > 4 else {}
     panel.set_xticks(ticks, labels, **slant)
     panel.set_yticks(ticks, labels)
     names = text(", ".join(skeleton.names))
     panel.set(xlabel=f"Taken for the run at {names}", ylabel=f"Draws at {names}")
     panel.grid(False)
-    for (i, j), value in np.ndenumerate(matrix) if count <= _SPARSE else ():
+    for (i, j), value in np.ndenumerate(matrix) if count <= SPARSE else ():
         color = "white" if value > 0.6 * matrix.max() else "black"
         panel.text(j, i, f"{value:.2f}", ha="center", va="center", color=color, fontsize="small")
     return panel

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.marginal.comparison import POINTS
 from pymc_multiis.reweighting.quantities import select_names
 from pymc_multiis.sampling.runs import check_format
 from pymc_multiis.text import choices, element_label
@@ -24,18 +26,21 @@ class Element:
 
     label: str
     name: str
-    position: dict[str, int]
+    position: int  # Among the variable's elements, flattened.
 
 
 class View:
     """A sweep, after selecting `coords`. Its points are flattened, the last dimension fastest."""
 
     def __init__(self, sweep: Any, coords: Mapping[str, Any] | None = None) -> None:
+        # Whether this is a Bayes factor between two models, which has a root and nothing else.
+        self.between_models = isinstance(sweep, xr.Dataset) and POINTS in sweep.attrs
+        sweep = xr.DataTree(sweep) if self.between_models else sweep
         if isinstance(sweep, xr.DataTree):
             check_format(sweep.attrs, "This sweep")
         if not isinstance(sweep, xr.DataTree) or "log_bf" not in sweep.data_vars:
             raise TypeError(
-                "This is not a sweep. Make one with runs.multiis.sweep(grid), or reopen one with "
+                "This is not a sweep. Make one with pmi.sweep(fit, grid), or reopen one with "
                 "xarray.open_datatree."
             )
         known = {str(dim) for node in sweep.subtree for dim in node.indexes}
@@ -49,7 +54,13 @@ class View:
         self.dims = tuple(map(str, self.root["log_bf"].dims))
         if self.root["log_bf"].size == 0:
             raise ValueError("The selection holds no grid point. Widen it.")
-        self.skeleton = self.tree.children["skeleton"].to_dataset(inherit=False)
+        self._stored = {
+            n: np.array(v) for n, v in json.loads(sweep.attrs.get(POINTS, "{}")).items()
+        }
+        if "skeleton" in self.tree.children:
+            own = self.tree.children["skeleton"].data_vars
+            self._stored = {str(name): array.values for name, array in own.items()}
+        self._tables: dict[tuple[str, str], Array] = {}
         names = json.loads(sweep.attrs.get("multiis_hyperparameters", "[]")) or self.dims
         self.hyperparameters = [name for name in names if name in self.root.coords]
 
@@ -71,12 +82,29 @@ class View:
         return pd.DataFrame(columns, index=range(self.root["log_bf"].size))
 
     def stored(self, prefix: str, column: str) -> Array:
-        """Take a column of `points` for the "skeleton" or the "baseline"."""
+        """Take a column of `points` for the "skeleton" or the "baseline", or NaN if it has none."""
         name, _, index = (
-            column.partition("[") if f"{prefix}_{column}" not in self.skeleton else (column, "", "")
+            (column, "", "") if column in self.hyperparameters else column.partition("[")
         )
-        position: Any = tuple(map(int, re.findall(r"\d+", index)))
-        return np.atleast_1d(self.skeleton[f"{prefix}_{name}"].values[..., *position])
+        position = tuple(map(int, re.findall(r"\d+", index)))
+        values = self._stored.get(f"{prefix}_{name}")
+        if values is None or values.ndim != len(position) + (prefix == "skeleton"):
+            return np.full(1, np.nan)
+        return np.atleast_1d(values[..., *position])
+
+    @property
+    def baseline(self) -> dict[str, Array]:
+        """The baseline's values of the hyperparameters that the grid names."""
+        found = {name: self._stored.get(f"baseline_{name}") for name in self.hyperparameters}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def require(self, group: str, what: str) -> None:
+        """Refuse a sweep that lacks a group."""
+        if group not in self.tree.children:
+            raise ValueError(
+                f"{what} needs the group {group!r}, which this sweep lacks. Sweep again, with some "
+                "var_names and the default quantiles."
+            )
 
     def elements(self, var_names: Names, filter_vars: str | None = None) -> Iterator[Element]:
         """List the scalars of the chosen variables."""
@@ -87,15 +115,48 @@ class View:
         known = [name for name in dict.fromkeys(order) if name in means]
         for name in _chosen(var_names, filter_vars, known):
             own = [str(dim) for dim in means[name].dims if dim not in self.dims]
-            for index in np.ndindex(*(means.sizes[dim] for dim in own)):
-                labels = [means[dim].values[i] for dim, i in zip(own, index, strict=True)]
-                yield Element(element_label(name, labels), name, dict(zip(own, index, strict=True)))
+            for position, labels in enumerate(product(*(means[dim].values for dim in own))):
+                yield Element(element_label(name, labels), name, position)
+
+    def _table(self, group: str, name: str) -> Array:
+        """Lay a variable out as (points, elements, ...). Off the grid, there is one point."""
+        if (group, name) not in self._tables:
+            variable = self.tree[group].data_vars[name].variable
+            own = [dim for dim in self.tree["mean"].data_vars[name].dims if dim not in self.dims]
+            grid = [dim for dim in self.dims if dim in variable.dims]
+            values = variable.transpose(*grid, *own, ...).values
+            size = int(np.prod([variable.sizes[dim] for dim in own]))
+            self._tables[group, name] = values.reshape(-1, size, *values.shape[len(grid + own) :])
+        return self._tables[group, name]
 
     def of(self, group: str, element: Element) -> Array:
         """Take one scalar from `group`, as (points, ...)."""
-        variable = self.tree[group].data_vars[element.name].variable.isel(element.position)
-        values = variable.transpose(*self.dims, ...).values
-        return np.asarray(values.reshape(-1, *values.shape[len(self.dims) :]))
+        return self._table(group, element.name)[:, element.position]
+
+    def of_all(self, group: str, elements: Sequence[Element]) -> Array:
+        """Take many scalars from `group`, as (points, elements, ...)."""
+        parts = [
+            self._table(group, name)[:, [element.position for element in own]]
+            for name, own in groupby(elements, key=lambda element: element.name)
+        ]
+        return np.concatenate(parts, axis=1)
+
+    def changes(self, elements: Sequence[Element]) -> tuple[Array, Array]:
+        """Give each change from the baseline (points, elements) in its sds, and their MCSEs."""
+        self.require("change", "A change from the baseline")
+        spread = self.of_all("baseline_sd", elements)
+        change, mcse = (self.of_all(group, elements) for group in ("change", "mcse_change"))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(change == 0, 0.0, change / spread), np.where(
+                mcse == 0, 0.0, mcse / spread
+            )
+
+    def verdict(self, kind: str) -> tuple[Array, Array]:
+        """Say where the "expectations" or the "change" are reliable, and elsewhere why not."""
+        reliable, reason = self[f"diagnostics/reliable_{kind}"].astype(bool), self["reason"]
+        return reliable, np.where(
+            reliable, "", np.where(reason == "", "unreliable baseline", reason)
+        )
 
     @property
     def probabilities(self) -> Array:

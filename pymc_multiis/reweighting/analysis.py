@@ -1,6 +1,7 @@
 """Runs, a density and an estimator, checked against each other and solved."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,16 +11,19 @@ import numpy as np
 from pymc_multiis import geometry
 from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, Shape
+from pymc_multiis.core.bridge import Bridge
 from pymc_multiis.core.engine import Baseline, Engine
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.stages import Stage
-from pymc_multiis.density import make_density
-from pymc_multiis.density.base import Density, Draws, Effects, Point, check_effect
-from pymc_multiis.points import Points, complete, named_values, parse_point
+from pymc_multiis.density import LogDensity
+from pymc_multiis.density.base import Density, Draws, Effects, ModelLike, Point, check_effect
+from pymc_multiis.points import Points, complete, one_point, parse_point
 from pymc_multiis.reweighting import support
 from pymc_multiis.reweighting.health import OUTWEIGHS, Health
 from pymc_multiis.sampling import checks
+from pymc_multiis.sampling.fits import divergences
+from pymc_multiis.sampling.opening import open_runs
 from pymc_multiis.sampling.runs import Runs, check_rows
 from pymc_multiis.text import label
 
@@ -36,6 +40,7 @@ class Weigher:
     draws: Draws
     shapes: list[Shape]
     skeleton: Array
+    diverged: Array
 
     def rows(self, points: Points) -> Array:
         """Evaluate the density of the stage 2 draws."""
@@ -55,59 +60,121 @@ class Weigher:
 
 
 class Analysis:
-    """A solved stage 1. Without a `density`, it rests on the values that the runs store."""
+    """A solved stage 1. Without a `density`, it rests on the values that the runs store.
+
+    `kept` locates its runs among those that were given, of which faulty ones may be left out.
+    """
+
+    # A run, among those that were given, whose marginal likelihood is known.
+    anchor: tuple[int, Bridge] | None = None
 
     def __init__(
-        self, runs: Runs, density: Density | None, estimator: Estimator | None, baseline: Any
+        self,
+        runs: Runs,
+        density: Density | None,
+        estimator: Estimator | None,
+        baseline: Point | None,
     ) -> None:
         if estimator is not None and not isinstance(estimator, Estimator):
             raise TypeError("estimator must be a pmi.Estimator, such as pmi.Estimator(se='bm').")
         self.estimator = estimator or Estimator()
-        self.runs, self._density = runs, density
-        skeleton = runs.skeleton
-        self.baseline = (
-            skeleton[0] if baseline is None else parse_point(baseline, skeleton, "baseline")
-        )
-        on_skeleton = np.flatnonzero(skeleton.matches(self.baseline))
-        self.baseline_run = int(on_skeleton[0]) if len(on_skeleton) else None
+        self.runs, self._density, self.draws = runs, density, runs.draws
+        self.baseline = runs.skeleton[0] if baseline is None else baseline
         if density is not None:
             density.check_domain([self.baseline])
-
+        self.kept, self.plain = np.arange(len(runs)), self
         self.parts = [runs]
         if self.estimator.stage1 is not None and not isinstance(self.estimator.stage1, float):
             self.parts.append(self._first_runs())
         self.healths = [Health.of(part) for part in self.parts]
-        self.stages = [self._stage(*pair) for pair in zip(self.parts, self.healths, strict=True)]
-        first = self.stages[1] if len(self.parts) > 1 else None
-        plain = replace(self.estimator, stage1=None) if first else self.estimator
-        self.engine = Engine(self.stages[0], plain, first, self.baseline_run)
+        self._solve([self._checked_matrices(part) for part in self.parts])
 
     @classmethod
     def open(
         cls,
-        tree: Any,
+        given: object,
         grid: Points,
-        model: Any,
-        log_density: Callable[..., Any] | None,
+        model: ModelLike,
+        log_density: LogDensity | None,
         estimator: Estimator | None = None,
-        baseline: Any = None,
+        baseline: object = None,
     ) -> tuple["Analysis", Points]:
         """Set up for `grid`, and also return it with every hyperparameter filled in."""
-        runs = Runs.read(tree).extended([*grid.names, *named_values(baseline)])
+        typed = [grid] if baseline is None else [grid, one_point(baseline, "baseline")]
+        runs, density = open_runs(given, typed, model, log_density)
         points = complete(grid, runs.skeleton, "grid")
-        density = make_density(model, log_density, list(runs.skeleton))
         density.check_domain(list(points))
-        layout = density.layout()
-        analysis = cls(
-            replace(runs, layout=layout) if layout else runs, density, estimator, baseline
+        start = (
+            None if baseline is None else parse_point(baseline, runs.skeleton, "baseline", points)
         )
+        analysis = cls(runs, density, estimator, start)
         analysis.check_points(points)
         return analysis, points
+
+    def _solve(self, matrices: list[list[Array]]) -> None:
+        """Solve stage 1 from the log densities of each part's runs."""
+        on_skeleton = np.flatnonzero(self.runs.skeleton.matches(self.baseline))
+        self.baseline_run = int(on_skeleton[0]) if len(on_skeleton) else None
+        self.stages = []
+        for runs, health, own in zip(self.parts, self.healths, matrices, strict=True):
+            tours = self.estimator.se == "regeneration"
+            marks = [m for m in runs.statistics("regeneration") if m is not None] if tours else []
+            self.stages.append(
+                Stage.pool(own, health.times, marks if len(marks) == len(runs) else None)
+            )
+        first = self.stages[1] if len(self.parts) > 1 else None
+        plain = replace(self.estimator, stage1=None) if first else self.estimator
+        self.engine = Engine(self.stages[0], plain, first, self.baseline_run)
+
+    def _variant(self, *stale: str) -> "Analysis":
+        other = copy(self)
+        for name in ("weigher", "denominator", *stale):
+            vars(other).pop(name, None)
+        return other
+
+    def without(self, faulty: Array) -> "Analysis":
+        """Leave out the `faulty` runs."""
+        other, index = self._variant("faults", "mixed", "_edge"), np.flatnonzero(~faulty)
+        other.parts = [part.take(index.tolist()) for part in self.parts]
+        other.healths = [health.take(index) for health in self.healths]
+        other.runs, other.kept, other.plain = other.parts[0], self.kept[index], other
+        other.draws = other.runs.draws
+        rules = {name: getattr(self.estimator, name) for name in ("weights", "stage1_weights")}
+        given = {n: np.take(rule, index) for n, rule in rules.items() if not isinstance(rule, str)}
+        other.estimator = replace(self.estimator, **given)
+        other._solve(
+            [
+                [s.log_density[index, s.slices[i]].T.reshape(*s.shapes[i], -1) for i in index]
+                for s in self.stages
+            ]
+        )
+        return other
+
+    def moved(self, density: Density, draws: Draws) -> "Analysis":
+        """Change variables: the same runs, as `draws` that have `density`."""
+        other = self._variant()
+        other._density, other.draws = density, draws
+        other._solve([self.runs.matrices(density, draws)])
+        return other
+
+    def anchored(self, run: int, bridge: Bridge) -> "Analysis":
+        """Estimate marginal likelihoods, not their ratios, from the `bridge` of one run."""
+        other = self._variant()
+        other.baseline, other.baseline_run, other.anchor = (
+            self.runs.skeleton[run],
+            run,
+            (run, bridge),
+        )
+        other.plain = other
+        return other
 
     def _first_runs(self) -> Runs:
         """Read separate stage 1 runs, in the order of the skeleton."""
         skeleton = self.runs.skeleton
-        first = Runs.read(self.estimator.stage1).extended(skeleton.names)
+        first = Runs.read(self.estimator.stage1)
+        fixed = {n: v for n, v in skeleton.values.items() if (v == v[0]).all()}
+        added = {n: v[[0] * len(first)] for n, v in fixed.items() if n not in first.skeleton.names}
+        first = replace(first, skeleton=Points(first.skeleton.values | added))
         order: list[Any] = []
         if set(first.skeleton.names) == set(skeleton.names) and len(first) == len(skeleton):
             for point in skeleton:
@@ -125,16 +192,24 @@ class Analysis:
         checks.check_same_observations(replace(self.runs, fits=self.runs.fits[:1] + first.fits[:1]))
         return first
 
-    def _stage(self, runs: Runs, health: Health) -> Stage:
+    def _checked_matrices(self, runs: Runs) -> list[Array]:
         if self._density is None:
-            matrices = runs.stored_matrices()
-        else:
-            matrices = runs.matrices(self._density)
-            checks.check_same_density(runs, matrices)
+            return runs.stored_matrices()
+        matrices = runs.matrices(self._density)
+        if runs.labels is not None:
+            checks.check_same_density(runs, matrices, self._density)
             checks.check_against_model(runs, self._density, sampler=False)
-        marks = runs.statistics("regeneration") if self.estimator.se == "regeneration" else [None]
-        found = [mark for mark in marks if mark is not None]
-        return Stage.pool(matrices, health.times, found if len(found) == len(runs) else None)
+        return matrices
+
+    @property
+    def has_density(self) -> bool:
+        """Whether points off the skeleton can be weighed."""
+        return self._density is not None
+
+    @property
+    def transported(self) -> bool:
+        """Whether the draws move with the hyperparameters."""
+        return self.plain.draws is not self.draws
 
     @property
     def density(self) -> Density:
@@ -162,18 +237,29 @@ class Analysis:
         """Find what the hyperparameters reach, from the model or from the runs' record."""
         if self.runs.layout is None:
             return self.runs.effects
-        return self.density.effects([*points, self.baseline])
+        return self.plain.density.effects([*points, self.baseline])
 
     @cached_property
     def weigher(self) -> Weigher:
         """The route from points to weights."""
         runs, index = self.runs, self.engine.index
-        draws = runs.draws if isinstance(index, slice) else runs.draws.take(index)
-        return Weigher(self.engine, self.density, draws, runs.shapes, runs.skeleton.matrix)
+        draws = self.draws if isinstance(index, slice) else self.draws.take(index)
+        flags = [divergences(fit) for fit in runs.fits]
+        flat = [
+            np.zeros(c * d) if f is None else f.ravel()
+            for f, (c, d) in zip(flags, runs.shapes, strict=True)
+        ]
+        diverged = np.flatnonzero(np.concatenate(flat)[index])
+        return Weigher(
+            self.engine, self.density, draws, runs.shapes, runs.skeleton.matrix, diverged
+        )
 
     @cached_property
     def denominator(self) -> Baseline:
         """The baseline of the Bayes factors."""
+        if self.anchor is not None:
+            run = int(np.flatnonzero(self.kept == self.anchor[0])[0])
+            return self.anchor[1].baseline(self.engine, run)
         if self.baseline_run is not None:
             return self.engine.skeleton_baseline(self.baseline_run)
         try:
@@ -186,12 +272,14 @@ class Analysis:
     def mixed(self) -> Array:
         """Which runs mix well. Others disagree with their neighbours for that reason alone."""
         found = [health.faults() for health in self.healths]
-        names = ("stuck", "unconverged", "too short")
-        return np.asarray(~np.any([part[name] for part in found for name in names], axis=0))
+        kinds = [flags for part in found for name, flags in part.items() if name != "divergent"]
+        return np.asarray(~np.any(kinds, axis=0))
 
     @cached_property
     def faults(self) -> dict[str, Array]:
         """Which skeleton points have a run with each fault, in either stage."""
+        if self.transported:
+            return self.plain.faults
         found = [health.faults() for health in self.healths]
         faults = {name: np.any([part[name] for part in found], axis=0) for name in found[0]}
         slow, sizes = faults["too short"] | faults["unconverged"], self.healths[0].draws
@@ -209,7 +297,8 @@ class Analysis:
     def _edge(self) -> support.Edge | bool | None:
         """The edge of the runs' support: None if it is fixed, True if it cannot be probed."""
         moves = bool(np.isinf(self.stages[0].log_density).any())
-        if not moves and np.ptp(self.runs.skeleton.matrix, axis=0).all():
+        skeleton = self.runs.skeleton
+        if not moves and np.ptp(skeleton.matrix, axis=0).all() and not skeleton.labelled:
             return None
         try:
             return support.find_edge(self.runs, self.density)
@@ -219,9 +308,13 @@ class Analysis:
 
     def uncovered(self, points: Sequence[Point], extrapolated: Array) -> tuple[Array, list[str]]:
         """Say which `points` allow values that no run could have drawn, and of which variables."""
+        if self.transported:
+            return self.plain.uncovered(points, extrapolated)
+        beyond, variables = extrapolated & (self._edge is True), []
         if isinstance(self._edge, support.Edge):
             try:
-                return self._edge.allowed_at(self.density, points)
+                beyond, variables = self._edge.allowed_at(self.density, points)
             except Exception:
-                return extrapolated, []
-        return extrapolated & (self._edge is True), []
+                beyond = extrapolated
+        wider = self.density.wider(points, list(self.runs.skeleton))
+        return np.any([beyond, *wider.values()], axis=0), list(dict.fromkeys([*variables, *wider]))

@@ -16,10 +16,13 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.exceptions import SearchWarning, warn
-from pymc_multiis.points import Points, complete, numbers, parse_points
+from pymc_multiis.points import Points, complete, parse_bounds
+from pymc_multiis.reweighting.advice import advise
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import estimate
-from pymc_multiis.reweighting.verdict import judge
+from pymc_multiis.reweighting.quantities import Selection
+from pymc_multiis.reweighting.routes import routes
+from pymc_multiis.reweighting.verdict import BEST, judge
 from pymc_multiis.text import label
 
 _STEP = 0.01
@@ -76,13 +79,16 @@ class _Surface:
         return np.nan_to_num(np.concatenate(heights), nan=-1e100), influence
 
 
-def _maximise(surface: _Surface) -> Array:
+def _starts(size: int) -> Array:
     from scipy.stats import qmc
 
+    sobol = qmc.Sobol(size, scramble=False).random(32 if size < 3 else 128)
+    return np.vstack([sobol, np.ones(size)])
+
+
+def _maximise(surface: _Surface) -> Array:
     size = len(surface.free)
-    starts = np.vstack(
-        [qmc.Sobol(size, scramble=False).random(32 if size < 3 else 128), np.ones(size)]
-    )
+    starts = _starts(size)
     heights = surface(starts)[0]
     best = [
         optimize.minimize(
@@ -150,14 +156,6 @@ def _unit_errors(analysis: Analysis, surface: _Surface, best: Array, axes: Array
     return np.asarray(np.sqrt(variance.sum(axis=0)))
 
 
-def _corners(bounds: Any) -> Points:
-    ends = {n: numbers(v, n) for n, v in bounds.items()} if isinstance(bounds, Mapping) else {}
-    ordered = all(end.shape == (2,) and end[0] <= end[1] for end in ends.values())
-    if not ordered or not any(end[0] < end[1] for end in ends.values()):
-        raise ValueError("bounds must map names to (low, high), as in {'tau': (0.5, 20)}.")
-    return parse_points([{name: end[i] for name, end in ends.items()} for i in (0, 1)], "bounds")
-
-
 def empirical_bayes(
     runs: Any,
     bounds: Mapping[str, tuple[float, float]],
@@ -167,19 +165,25 @@ def empirical_bayes(
     estimator: Estimator | None,
 ) -> xr.Dataset:
     """Do the work of `MultiIS.empirical_bayes`."""
-    corners = _corners(bounds)
+    corners = parse_bounds(bounds)
     if getattr(estimator, "weights", None) in DISTANCE_RULES:
         raise ValueError(
             "Weights by distance put a kink in the surface at every skeleton point. Use "
             "weights='draws' or 'ess' for empirical Bayes."
         )
-    analysis, _ = Analysis.open(runs, corners, model, log_density, estimator, baseline)
-    surface = _Surface(analysis, corners)
-    analysis.density.check_domain(list(surface.points(np.full((1, len(surface.free)), np.exp(-1)))))
-    surface, best = _search(analysis, corners)
-    point = surface.points(best[None])
-    factors, _ = estimate(analysis, point)
-    verdict = judge(analysis, point, factors, analysis.effects(point))
+    opened, box = Analysis.open(runs, corners, model, log_density, estimator, baseline)
+    whole = _Surface(opened, corners)
+    opened.density.check_domain(list(whole.points(np.full((1, len(whole.free)), np.exp(-1)))))
+    effects, tried = opened.effects(box), []
+    for route in routes(opened, whole.points(_starts(len(whole.free))), Selection([], [])):
+        surface, best = _search(route, corners)
+        point = surface.points(best[None])
+        factors, _ = estimate(route, point)
+        tried.append((route, surface, best, point, factors, judge(route, point, factors, effects)))
+        if tried[-1][-1].rank[0] == BEST:
+            break
+    last = tried[-1][-1].rank[0] == BEST
+    analysis, surface, best, point, factors, verdict = tried[-1 if last else 0]
 
     on_edge = (best < 1e-6) | (best > 1 - 1e-6)
     edge = surface.values(best.round()[None])
@@ -193,7 +197,7 @@ def empirical_bayes(
     mcse[at_bound] = np.nan
     mcse[surface.free[axes]] = np.inf if errors is None else errors * surface.slope(best)[axes]
     reasons = [verdict.reason[0]] if not verdict.reliable[0] else []
-    verdict.warn()
+    advise(opened, point, verdict, factors.ess_mcmc, ~np.isin(opened.kept, analysis.kept))
     if at_bound.any():
         names = np.array(corners.names)[at_bound].tolist()
         warn(
@@ -212,4 +216,5 @@ def empirical_bayes(
     single = {"log_bf": factors.log_bf[0], "mcse_log_bf": factors.mcse_log_bf[0]}
     single |= {"reliable": not reasons, "reason": np.array("; ".join(reasons), object)}
     variables = {name: ("hyperparameter", values) for name, values in over.items()}
-    return xr.Dataset(variables | single, {"hyperparameter": np.array(corners.names, object)})
+    coords = {"hyperparameter": np.array(corners.names, object)}
+    return xr.Dataset(variables | single, coords, {"transport": int(analysis.transported)})

@@ -4,46 +4,74 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.engine import Baseline
-from pymc_multiis.core.expectations import Quantities, expectations
-from pymc_multiis.core.results import BayesFactors, Expectations, join
+from pymc_multiis.core.expectations import Quantities, blank, expectations
+from pymc_multiis.core.mixture import Weights
+from pymc_multiis.core.moments import Reference
+from pymc_multiis.core.results import BayesFactors, Summaries, join
+from pymc_multiis.density.base import Point
 from pymc_multiis.parallel import Results, cores, run_tasks, threads
 from pymc_multiis.points import Points
-from pymc_multiis.reweighting.analysis import Analysis, Weigher
+from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import Selection
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factors(BayesFactors):
+    """Bayes factors, with the share (g,) of each point's weight that lies on divergent draws."""
+
+    divergent_weight: Array
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to estimate besides Bayes factors, and how.
+
+    `by_run` also splits the variance of each mean among the runs. With `only_usable`, points that
+    have too few effective draws get no summaries of the quantities that move.
+    """
+
+    selection: Selection = field(default_factory=lambda: Selection([], []))
+    probabilities: Sequence[float] = ()
+    by_run: bool = False
+    only_usable: bool = False
 
 
 class Job:
     """Estimates everything at a block of points. Quantities that move come after the others."""
 
-    def __init__(
-        self,
-        weigher: Weigher,
-        baseline: Baseline,
-        selection: Selection,
-        probabilities: Sequence[float],
-        by_run: bool,
-    ) -> None:
-        self.weigher, self._baseline, self._selection = weigher, baseline, selection
-        self._probabilities, self._by_run = probabilities, by_run
-        self._fixed: Quantities | None = None
+    def __init__(self, analysis: Analysis, request: Request) -> None:
+        self.weigher, self._denominator = analysis.weigher, analysis.denominator
+        self._baseline, self._request = analysis.baseline, request
+        self._selection = request.selection
+        self._shared: tuple[Quantities, Reference | None, Reference | None] | None = None
 
-    def _quantities(self, moves: bool, points: Points, i: int) -> Quantities:
-        weigher = self.weigher
-        values = self._selection.values(moves, weigher.density, points[i], weigher.draws)
-        return Quantities(values, self._probabilities)
+    def _values(self, moves: bool, point: Point) -> Array:
+        return self._selection.values(moves, self.weigher.density, point, self.weigher.draws)
 
-    def prepare(self, points: Points) -> Quantities:
-        """Do the work that all blocks share."""
-        self._fixed = self._fixed or self._quantities(False, points, 0)
-        return self._fixed
+    def prepare(self) -> tuple[Quantities, Reference | None, Reference | None]:
+        """Do the work that all blocks share: the fixed quantities, and the baseline's means."""
+        if self._shared is None:
+            fixed = Quantities(self._values(False, self._baseline), self._request.probabilities)
+            self._shared = fixed, None, None
+            if self._selection.quantities:
+                weights, moving = (
+                    self.weigher.at(self._baseline),
+                    self._values(True, self._baseline),
+                )
+                self._shared = (
+                    fixed,
+                    Reference.at(weights, fixed.values),
+                    Reference.at(weights, moving),
+                )
+        return self._shared
 
     @property
     def calls_user(self) -> bool:
@@ -52,29 +80,28 @@ class Job:
         unsafe = bool(moving) and not self.weigher.density.thread_safe
         return unsafe or any(quantity.function for quantity in moving)
 
-    def __call__(
-        self, points: Points, rows: Array | None = None
-    ) -> tuple[BayesFactors, Expectations]:
+    def _moving(self, weights: Weights, point: Point, ess: float) -> Summaries:
+        engine, probabilities = self.weigher.engine, self._request.probabilities
+        if self._request.only_usable and not ess >= MIN_ESS:
+            size = sum(quantity.size for quantity in self._selection.part(moves=True))
+            return blank(1, size, engine.count, len(probabilities))
+        quantities = Quantities(self._values(True, point), probabilities)
+        return expectations(weights, quantities, engine.variance, self.prepare()[2])
+
+    def __call__(self, points: Points, rows: Array | None = None) -> tuple[Factors, Summaries]:
         """Estimate, from the log densities in `rows` if they are at hand."""
-        engine, fixed = self.weigher.engine, self.prepare(points)
+        engine, (fixed, reference, _) = self.weigher.engine, self.prepare()
         factors, summaries, done = [], [], 0
         for weights in self.weigher.weigh(points, rows):
-            factors.append(engine.bayes_factors(weights, self._baseline))
-            parts = [expectations(weights, fixed, engine.variance)]
+            found = engine.bayes_factors(weights, self._denominator)
+            divergent = weights.values[:, self.weigher.diverged].sum(axis=1)
+            factors.append(Factors(**vars(found), divergent_weight=divergent))
+            summary = expectations(weights, fixed, engine.variance, reference)
             if self._selection.part(moves=True):
-                each = (
-                    self._quantities(True, points, done + i) for i in range(len(weights.values))
-                )
-                parts.append(
-                    join(
-                        [
-                            expectations(weights.row(i), q, engine.variance)
-                            for i, q in enumerate(each)
-                        ]
-                    )
-                )
-            summary = join(parts, axis=1)
-            if not self._by_run:
+                each = enumerate(found.ess_mcmc)
+                moving = [self._moving(weights.row(i), points[done + i], ess) for i, ess in each]
+                summary = join([summary, join(moving)], axis=1)
+            if not self._request.by_run:
                 summary = replace(summary, variance_by_run=summary.variance_by_run[..., :0].copy())
             summaries.append(summary)
             done += len(weights.values)
@@ -86,7 +113,7 @@ def _on_threads(job: Job, tasks: list[Points]) -> Results:
     if count == 1 or job.calls_user:
         yield from run_tasks(None, job, tasks)
         return
-    job.prepare(tasks[0])
+    job.prepare()
     pending: deque[tuple[int, Future[Any]]] = deque()
     with threadpool_limits(cores() // count, "blas"), ThreadPoolExecutor(count) as pool:
         for i, points in enumerate(tasks):
@@ -102,36 +129,39 @@ def _on_threads(job: Job, tasks: list[Points]) -> Results:
 def estimate(
     analysis: Analysis,
     points: Points,
-    selection: Selection | None = None,
-    probabilities: Sequence[float] = (),
-    *,
+    request: Request | None = None,
     executor: Any = None,
     advance: Callable[[int], None] = lambda count: None,
-    by_run: bool = False,
-) -> tuple[BayesFactors, Expectations]:
-    """Estimate at `points`. `by_run` also splits the variance of each mean among the runs."""
-    selection = selection or Selection([], [])
-    job = Job(analysis.weigher, analysis.denominator, selection, probabilities, by_run)
-    blocks = analysis.engine.blocks(len(points))
+) -> tuple[Factors, Summaries]:
+    """Estimate at `points`."""
+    request = request or Request()
+    job, blocks = Job(analysis, request), analysis.engine.blocks(len(points))
+    if analysis.transported or request.selection.part(moves=True):
+        # Each point is then work enough to share out.
+        count = min(len(points), max(len(blocks), 4 * threads()))
+        blocks = [
+            slice(i * len(points) // count, (i + 1) * len(points) // count) for i in range(count)
+        ]
     tasks = [points.take(block) for block in blocks]
     whole: list[dict[str, Array]] = [{}, {}]
     results = _on_threads(job, tasks) if executor is None else run_tasks(executor, job, tasks)
     with closing(results):
         for i, parts in results:
             for arrays, part in zip(whole, parts, strict=True):
-                for name in (field.name for field in fields(part)):
-                    value = getattr(part, name)
+                for name, value in vars(part).items():
                     if name not in arrays:
                         arrays[name] = np.empty((len(points), *value.shape[1:]))
                     arrays[name][blocks[i]] = value
             advance(len(tasks[i]))
 
-    factors = BayesFactors(**whole[0])
+    factors = Factors(**whole[0])
     for point in points.take(factors.ess == 0):
-        analysis.density.check_domain([point], analysis.runs.draws)
+        analysis.plain.density.check_domain([point], analysis.runs.draws)
+    same = points.matches(analysis.baseline) & (factors.ess > 0)
+    for name in ("change", "mcse_change"):
+        whole[1][name][same] = np.where(np.isnan(whole[1][name][same]), np.nan, 0.0)
     # In two stages, the paper's estimate at a skeleton baseline is a real one, with an error.
-    if analysis.engine.pooled or analysis.baseline_run is None:
-        same = points.matches(analysis.baseline) & np.isfinite(factors.log_bf)
+    if analysis.anchor is None and (analysis.engine.pooled or analysis.baseline_run is None):
         for name in ("log_bf", "mcse_log_bf", "variance_by_run", "variance_by_stage"):
-            whole[0][name][same] = 0.0
-    return factors, Expectations(**whole[1])
+            whole[0][name][same & np.isfinite(factors.log_bf)] = 0.0
+    return factors, Summaries(**whole[1])

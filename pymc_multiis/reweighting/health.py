@@ -9,6 +9,8 @@ from scipy import special
 from pymc_multiis.core.arrays import Array, Shape
 from pymc_multiis.core.mixing import diagnose
 from pymc_multiis.parallel import threads
+from pymc_multiis.sampling import soundness
+from pymc_multiis.sampling.fits import divergences
 from pymc_multiis.sampling.runs import Runs
 
 MIN_ESS = 100
@@ -27,9 +29,13 @@ class Health:
     draws: Array
     times: Array
     rhat: Array
-    divergences: Array
     stuck: Array
     rhat_limit: Array
+    repeated: Array
+    divergences: Array
+    divergent: Array
+    weighted: Array
+    approximate: Array
 
     @classmethod
     def of(cls, runs: Runs) -> "Health":
@@ -39,16 +45,27 @@ class Health:
         cap = max(c for c in range(1, _MAX_SERIES + 1) if c == 1 or _fits(widths, c))
         flat = [part[:, :: -(-part.shape[1] // cap)] for part in flat if part.shape[1]]
 
-        def one(run: slice, shape: Shape) -> tuple[float, float, bool, float]:
-            return _worst(
-                np.vstack([part[run].T for part in flat], dtype=float).reshape(-1, *shape)
-            )
+        def one(run: slice, shape: Shape) -> tuple[float, float, bool, float, bool]:
+            series = np.vstack([part[run].T for part in flat], dtype=float).reshape(-1, *shape)
+            return *_worst(series), soundness.repeats_itself(series)
 
         with ThreadPoolExecutor(threads()) as pool:
-            times, rhat, stuck, limits = zip(*pool.map(one, runs.slices, runs.shapes), strict=True)
-        diverging = [0 if d is None else int(np.sum(d)) for d in runs.statistics("diverging")]
-        sizes = np.prod(runs.shapes, axis=1)
-        return cls(*map(np.array, (sizes, times, rhat, diverging, stuck, limits)))
+            mixing = zip(*pool.map(one, runs.slices, runs.shapes), strict=True)
+        diverged = list(map(divergences, runs.fits))
+        named = [*runs.layout.shapes, *runs.layout.deterministics] if runs.layout else []
+        columns = (
+            np.prod(runs.shapes, axis=1),
+            *mixing,
+            [0 if flags is None else int(flags.sum()) for flags in diverged],
+            list(map(soundness.too_divergent, diverged)),
+            [soundness.has_weights(fit, named) for fit in runs.fits],
+            list(map(soundness.is_approximate, runs.fits)),
+        )
+        return cls(*map(np.array, columns))
+
+    def take(self, index: Array) -> "Health":
+        """Select some of the runs."""
+        return Health(**{name: values[index] for name, values in vars(self).items()})
 
     @property
     def ess(self) -> Array:
@@ -59,9 +76,12 @@ class Health:
         """Say which runs have each fault."""
         return {
             "stuck": self.stuck,
-            "divergent": self.divergences > 0,
+            "divergent": self.divergent,
             "too short": ~self.stuck & (self.ess < MIN_ESS),
             "unconverged": ~self.stuck & (self.rhat > self.rhat_limit),
+            "repeated": self.repeated,
+            "weighted": self.weighted,
+            "approximate": self.approximate,
         }
 
 

@@ -12,10 +12,16 @@ from pymc_multiis.points import Points, parse_points
 from pymc_multiis.reweighting.quantities import select_names
 from pymc_multiis.reweighting.sweep import sweep
 from pymc_multiis.sampling.combine import assemble
-from pymc_multiis.sampling.fits import SAMPLE_DIMS, posterior_of, read_fit, statistic
+from pymc_multiis.sampling.fits import SAMPLE_DIMS, divergences, posterior_of, statistic
 from pymc_multiis.sampling.runs import Runs, ordinary_fit
+from pymc_multiis.sampling.tables import bookkeeping
 
 _DEFAULT_POWERS = (0.8, 0.9, 1.0, 1.1, 1.25)
+# Where Stan programs and old ArviZ files keep the two parts.
+_ELSEWHERE = {
+    "prior": [("posterior", "lprior")],
+    "likelihood": [("sample_stats", "log_likelihood"), ("posterior", "log_lik")],
+}
 
 
 def _log_density(draws: Mapping[str, Array], prior_power: float, likelihood_power: float) -> Array:
@@ -23,17 +29,21 @@ def _log_density(draws: Mapping[str, Array], prior_power: float, likelihood_powe
     return (prior_power - 1) * prior + (likelihood_power - 1) * likelihood
 
 
-def _total(fit: xr.DataTree, group: str, var_names: Any) -> Array:
+def _total(fit: xr.DataTree, part: str, var_names: Any) -> Array:
+    group = f"log_{part}"
     known = list(map(str, fit[group].data_vars)) if group in fit.children else []
-    parts = (
-        [statistic(fit, name, group) for name in select_names(var_names, known)[0]] if known else []
-    )
-    if not parts or any(part is None for part in parts):
+    if known:
+        parts = [statistic(fit, name, group) for name in select_names(var_names, known)[0]]
+    else:
+        found = {name: statistic(fit, name, where) for where, name in _ELSEWHERE[part]}
+        present = [name for name, array in found.items() if array is not None][:1]
+        parts = [found[name] for name in select_names(var_names, present)[0]] if present else []
+    if not parts or any(array is None for array in parts):
         raise ValueError(
             f"The fit has no {group} for its draws. Add it with pm.stats.compute_{group}(fit), or "
-            f"leave that part unscaled with {group.removeprefix('log_')}_power=1."
+            f"leave that part unscaled with {part}_power=1."
         )
-    arrays = [np.asarray(part, float) for part in parts]
+    arrays = [np.asarray(array, float) for array in parts]
     return np.asarray(sum(array.reshape(*array.shape[:2], -1).sum(axis=2) for array in arrays))
 
 
@@ -41,22 +51,22 @@ def power_scale(
     source: Any, run: int, powers: dict[str, Any], names: dict[str, Any], options: dict[str, Any]
 ) -> xr.DataTree:
     """Do the work of `MultiIS.power_scale`. `powers` and `names` go by "prior" and "likelihood"."""
-    fit = read_fit(source)
-    fit = ordinary_fit(fit if "posterior" in fit.children else Runs.read(fit).fit(run))
+    fit = ordinary_fit(Runs.read(source).fit(run))
     axes = {f"{part}_power": _DEFAULT_POWERS if v is None else v for part, v in powers.items()}
     grid = parse_points(axes, "grid")
     if grid.matrix.min() <= 0:
         raise ValueError("Powers must be positive: 1 is the fit itself, and less is weaker.")
     posterior = posterior_of(fit, "The fit").transpose(*SAMPLE_DIMS, ...)
-    options["var_names"] = select_names(options["var_names"], list(map(str, posterior.data_vars)))[
-        0
-    ]
+    known, hidden = list(map(str, posterior.data_vars)), bookkeeping(fit)
+    options["var_names"] = select_names(options["var_names"], known, hidden)[0]
     for part in powers:
         total = np.zeros([posterior.sizes[dim] for dim in SAMPLE_DIMS])
         if (grid.values[f"{part}_power"] != 1).any():
-            total = _total(fit, f"log_{part}", names[part])
+            total = _total(fit, part, names[part])
         posterior[f"total_log_{part}"] = (SAMPLE_DIMS, total)
     kept = {name: fit[name].to_dataset() for name in ("sample_stats",) if name in fit.children}
+    if (diverged := divergences(fit)) is not None:
+        posterior["divergent__"] = (SAMPLE_DIMS, diverged)
     skeleton = Points.of([dict.fromkeys(grid.names, 1.0)])
     scaled = xr.DataTree.from_dict(kept | {"posterior": posterior})
     runs = assemble([scaled], skeleton, FunctionDensity(_log_density, grid.names))

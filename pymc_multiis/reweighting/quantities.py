@@ -1,7 +1,7 @@
 """What a sweep summarises: variables, recomputed Deterministics, and functions of the draws."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.density.function import accepted
 from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.sampling.tables import bookkeeping
 from pymc_multiis.text import choices, label
 
 Function = Callable[..., Any]
@@ -55,8 +56,9 @@ class _AtPoint(Draws):
     def refresh(self, names: Sequence[str]) -> None:
         wanted = [name for name in names if name in self._stale]
         if wanted:
-            self._arrays |= self._density.deterministics(wanted, self._point, self._source)
-            self._stale -= set(wanted)
+            found = self._density.deterministics(wanted, self._point, self._source)
+            self._arrays |= found
+            self._stale -= set(found)
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,21 @@ class Selection:
 
     quantities: list[Quantity]
     stale: list[str]
+    read: frozenset[str] = frozenset()  # The variables that they use.
 
     def part(self, moves: bool) -> list[Quantity]:
         """Take the quantities that move with the point, or the others."""
         return [quantity for quantity in self.quantities if quantity.moves == moves]
+
+    def moving(self, names: list[str]) -> "Selection":
+        """Let every quantity move, as `names` do, keeping the order of the results."""
+        ordered = self.part(moves=False) + self.part(moves=True)
+        return Selection([replace(q, moves=True) for q in ordered], names, self.read)
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return sum(quantity.size for quantity in self.quantities)
 
     def values(self, moves: bool, density: Density, point: Point, draws: Draws) -> Array:
         """Evaluate one `part` at `point`, giving (elements, draws)."""
@@ -108,17 +121,22 @@ def _call(
     return value
 
 
-def select_names(var_names: Any, known: Sequence[str]) -> tuple[list[str], bool]:
-    """Apply `var_names` as ArviZ does, ``~`` included. Also say if they were spelt out."""
+def select_names(
+    var_names: Any, known: Sequence[str], hidden: Collection[str] = ()
+) -> tuple[list[str], bool]:
+    """Apply `var_names` as ArviZ does, ``~`` included. Also say if they were spelt out.
+
+    The `hidden` names are chosen only by name.
+    """
     if var_names is None:
-        return list(known), False
+        return [name for name in known if name not in hidden], False
     names = list(dict.fromkeys([var_names] if isinstance(var_names, str) else var_names))
     left_out = [name[1:] for name in names if name not in known and str(name).startswith("~")]
     for name in left_out + [name for name in names if str(name)[1:] not in left_out]:
         if name not in known:
             raise ValueError(f"There is no variable {name!r}. {choices(name, known)}")
     if left_out and len(left_out) == len(names):
-        return [name for name in known if name not in left_out], False
+        return [name for name in known if name not in (*left_out, *hidden)], False
     return [name for name in names if name in known and name not in left_out], True
 
 
@@ -128,7 +146,8 @@ def select(
     """Resolve the arguments of a sweep."""
     runs, density = analysis.runs, analysis.density
     point, posterior = runs.skeleton[0], runs.posteriors[0]
-    names, explicit = select_names(var_names, [name for name in runs.draws if name not in point])
+    hidden = {*bookkeeping(runs.fits[0]), *(runs.layout.helpers if runs.layout else ())}
+    names, explicit = select_names(var_names, [n for n in runs.draws if n not in point], hidden)
     if not isinstance(functions or {}, Mapping) or not all(
         map(callable, (functions or {}).values())
     ):
@@ -160,7 +179,7 @@ def select(
         dims, shape = tuple(map(str, posterior[name].dims[2:])), posterior[name].shape[2:]
         coords = {dim: posterior[dim].values for dim in dims if dim in posterior.coords}
         variables.append(Quantity(name, dims, shape, name in stale, coords))
-    return Selection(variables + custom, stale)
+    return Selection(variables + custom, stale, frozenset(read | set(names)))
 
 
 def unusable(

@@ -7,7 +7,10 @@ import xarray as xr
 
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.stages import Stage
+from pymc_multiis.points import parse_point
+from pymc_multiis.reweighting.advice import advise
 from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.reweighting.routes import sound_runs
 from pymc_multiis.reweighting.verdict import judge_skeleton
 from pymc_multiis.sampling.runs import Runs
 from pymc_multiis.text import label
@@ -16,14 +19,15 @@ _PAIR = ("skeleton", "other_skeleton")
 
 
 def _coords(runs: Runs) -> dict[str, Any]:
-    scalars = {n: ("skeleton", v) for n, v in runs.skeleton.values.items() if v.ndim == 1}
+    scalars = {n: v for n, v in runs.skeleton.variables("skeleton").items() if v[1].ndim == 1}
     return dict.fromkeys(_PAIR, np.arange(len(runs))) | scalars
 
 
 def ratios(tree: Any, baseline: Any, estimator: Estimator | None) -> xr.Dataset:
     """Do the work of `MultiIS.ratios`."""
     runs = Runs.read(tree)
-    analysis = Analysis(runs, None, estimator, baseline)
+    start = None if baseline is None else parse_point(baseline, runs.skeleton, "baseline")
+    analysis = Analysis(runs, None, estimator, start)
     if analysis.baseline_run is None:
         raise ValueError(
             f"The baseline {label(analysis.baseline)} is not a skeleton point. Choose one that is, "
@@ -31,7 +35,28 @@ def ratios(tree: Any, baseline: Any, estimator: Estimator | None) -> xr.Dataset:
         )
     result = analysis.engine.ratios(analysis.baseline_run)
     verdict = judge_skeleton(analysis, analysis.baseline_run, result.variance_by_run)
-    verdict.warn()
+    left_out = np.zeros(len(runs), bool)
+    sound = sound_runs(analysis) if verdict.causes["bad_runs"].any() else analysis
+    if sound is not analysis and sound.baseline_run is not None:
+        other = sound.engine.ratios(sound.baseline_run)
+        judged = judge_skeleton(sound, sound.baseline_run, other.variance_by_run)
+        if judged.reliable.sum() > verdict.reliable.sum():
+            left_out = ~np.isin(analysis.kept, sound.kept)
+            result.cov_log_bf[left_out] = result.cov_log_bf[:, left_out] = np.nan
+            result.cov_log_bf[left_out, left_out] = result.mcse_log_bf[left_out] ** 2
+            result.cov_log_bf[np.ix_(sound.kept, sound.kept)] = other.cov_log_bf
+            result.log_bf[sound.kept], result.mcse_log_bf[sound.kept] = (
+                other.log_bf,
+                other.mcse_log_bf,
+            )
+            for own, new in (
+                (verdict.causes, judged.causes),
+                (verdict.run_faults, judged.run_faults),
+            ):
+                for name, flags in new.items():
+                    own[name] = own[name].copy()
+                    own[name][sound.kept] = flags
+    advise(analysis, runs.skeleton, verdict, left_out=left_out)
     arrays = {
         name: getattr(result, name) for name in ("log_bf", "mcse_log_bf", "cov_log_bf", "weights")
     }

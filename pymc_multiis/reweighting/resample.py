@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_multiis import compat
-from pymc_multiis.points import Points, named_values, parse_point
+from pymc_multiis.core.estimator import Estimator
+from pymc_multiis.points import one_point
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import estimate
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import unusable
-from pymc_multiis.reweighting.verdict import judge
+from pymc_multiis.reweighting.routes import answer
 from pymc_multiis.sampling.fits import SAMPLE_DIMS, labelled_data
-from pymc_multiis.sampling.runs import Runs, point_group
+from pymc_multiis.sampling.runs import point_group
 from pymc_multiis.text import label
 
 
@@ -26,37 +26,36 @@ def resample(
     model: Any,
     log_density: Callable[..., Any] | None,
     random_seed: Any,
+    estimator: Estimator | None,
 ) -> Any:
     """Do the work of `MultiIS.resample`."""
     if draws is not None and (not isinstance(draws, Integral) or draws < 1):
         raise ValueError(f"draws must be a positive integer or None, not {draws!r}.")
-    stored = Runs.read(tree).extended(list(named_values(point)))
-    where = parse_point(point, stored.skeleton, "point")
-    analysis, points = Analysis.open(stored, Points.of([where]), model, log_density)
-    runs, density = analysis.runs, analysis.density
-    factors, _ = estimate(analysis, points)
+    typed = one_point(point, "point")
+    analysis, points = Analysis.open(tree, typed, model, log_density, estimator)
+    runs, density, where = analysis.runs, analysis.density, points[0]
+    found, effects = answer(analysis, points), analysis.effects(points)
+    factors, verdict, route = found.factors, found.verdict, found.analyses[found.route[0]]
     if factors.ess[0] == 0:
         raise ValueError(f"No draw is possible at {label(where)}. Add a skeleton point near it.")
-    effects = analysis.effects(points)
-    verdict = judge(analysis, points, factors, effects)
-    if not verdict.expectations[0]:
-        verdict.warn()
+    if not verdict.expectations[0] or found.left_out.any():
+        found.warn(points)
 
     rng = np.random.default_rng(random_seed)
     count = draws or max(MIN_ESS, round(factors.ess_mcmc[0]))
-    cumulative = np.cumsum(analysis.weigher.at(where).values[0])
+    cumulative = np.cumsum(np.maximum(route.weigher.at(where).values[0], 0))
     # Systematic resampling adds the least noise. Shuffling then undoes the order of the runs.
     marks = (np.arange(count) + rng.random()) / count * cumulative[-1]
-    chosen = runs.draws.take(rng.permutation(np.searchsorted(cumulative, marks, side="right")))
-    arrays = dict(chosen)
-    stale = [name for name in effects.deterministics if name in arrays]
-    dropped = [
-        *unusable(analysis, stale, [name for name in arrays if name not in where], ()),
-        *where,
-    ]
-    arrays = {name: array for name, array in arrays.items() if name not in dropped}
+    index = rng.permutation(np.searchsorted(cumulative, marks, side="right"))
+    chosen = route.weigher.draws.take(index)
+    stale = [name for name in effects.deterministics if name in runs.draws]
+    dropped = {*unusable(analysis, stale, [n for n in runs.draws if n not in where], ()), *where}
+    if route.transported and runs.layout is not None:
+        stale = [n for n in (*runs.layout.shapes, *runs.layout.deterministics) if n in runs.draws]
+        dropped |= set(runs.draws) - set(stale)
+    arrays = {name: chosen[name] for name in runs.draws if name not in dropped}
     if stale and runs.layout is not None:
-        arrays |= density.deterministics(stale, where, chosen)
+        arrays |= route.density.deterministics(stale, where, chosen)
 
     like = runs.posteriors[0]
     coords = {n: v.variable for n, v in like.coords.items() if not set(v.dims) & set(SAMPLE_DIMS)}
@@ -68,6 +67,7 @@ def resample(
         "importance_ess": float(factors.ess_mcmc[0]),
         "pareto_k": float(factors.pareto_k[0]),
         "reliable": int(verdict.expectations[0]),
+        "transport": int(route.transported),
     }
     variables = {name: (like[name].dims, array[None].copy()) for name, array in arrays.items()}
     # In the user's model these are still free, and PyMC would draw them from their priors.

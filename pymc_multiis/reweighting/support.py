@@ -83,7 +83,7 @@ def find_edge(runs: Runs, density: Density) -> Edge | None:
         for name, start in starts.items():
             part = (steps[name].T * fraction).T if start.dtype.kind == "f" else steps[name]
             arrays[name] = (start + part).astype(start.dtype)
-        return Draws(arrays)
+        return Draws(arrays, genuine=False)
 
     if not starts.size:
         return None

@@ -1,65 +1,125 @@
 """The main job: Bayes factors and posterior summaries over a grid."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.expectations import Quantities
+from pymc_multiis.density import LogDensity
+from pymc_multiis.density.base import ModelLike
 from pymc_multiis.exceptions import ModelWarning, warn
-from pymc_multiis.parallel import check_executor
-from pymc_multiis.points import PointsLike, numbers, parse_points
+from pymc_multiis.marginal.anchoring import Anchors
+from pymc_multiis.parallel import Executor, check_executor
+from pymc_multiis.points import Points, PointsLike, numbers, parse_points
 from pymc_multiis.progress import progress
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import estimate
-from pymc_multiis.reweighting.quantities import select, select_names
+from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.quantities import select
+from pymc_multiis.reweighting.routes import Answer, answer
+from pymc_multiis.reweighting.spans import spans
 from pymc_multiis.reweighting.tree import check_names, check_size, sweep_tree
-from pymc_multiis.reweighting.verdict import judge
 from pymc_multiis.sampling.runs import Runs
 
 
 def sweep(
-    runs: Any,
+    fit: object,
     grid: PointsLike,
     *,
-    model: Any = None,
-    log_density: Callable[..., Any] | None = None,
+    model: ModelLike = None,
+    log_density: LogDensity | None = None,
     var_names: str | Sequence[str] | None = None,
-    quantities: Mapping[str, Callable[..., Any]] | None = None,
+    quantities: Mapping[str, Callable[..., ArrayLike]] | None = None,
     quantiles: Sequence[float] | None = None,
-    baseline: Any = None,
+    baseline: object = None,
+    evidence: bool = False,
     estimator: Estimator | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progressbar: bool = True,
 ) -> xr.DataTree:
-    """Do the work of `MultiIS.sweep`."""
+    """Estimate Bayes factors and posterior summaries at every point of a grid.
+
+    Parameters
+    ----------
+    fit : fit or runs
+        An ordinary fit in any form that `combine` takes, or runs from `sample`, `combine` or
+        `refine`. An ordinary fit is one run, at the model's own values.
+    grid : mapping, list of mappings or DataFrame
+        A mapping from names to values is their product, sorted, with one dimension per name.
+        The other forms are those points alone, along the dimension ``point``. A name is a
+        ``pm.Data``, one of `hyperparameters`, or an argument of a function that builds the model.
+    model : pymc.Model or callable, optional
+        The model, a Bambi model, or a function from hyperparameters to one.
+        Defaults to the enclosing context.
+    log_density : callable, optional
+        In place of a model, as in `combine`.
+    var_names : str or list of str, optional
+        The variables to summarise, as in ArviZ. ``[]`` gives Bayes factors alone.
+    quantities : mapping, optional
+        New names for functions ``(draws) -> array (n, ...)``. One that also takes keyword
+        arguments gets the hyperparameters.
+    quantiles : sequence of float, optional
+        By default the ends of ArviZ's configured interval, with equal tails. ``[]`` skips them.
+    baseline : mapping, optional
+        The point in the denominator of the Bayes factors. Defaults to the first skeleton point.
+    evidence : bool
+        Adds ``log_evidence`` and ``mcse_log_evidence``, for `bayes_factor`.
+    estimator : Estimator, optional
+    executor : distributed.Client or concurrent.futures.Executor, optional
+        Works on blocks of the grid in parallel.
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.DataTree
+        ``log_bf``, ``mcse_log_bf``, ``ess``, ``pareto_k``, ``extrapolated``, ``reliable`` and
+        ``reason`` at the root; the groups ``mean``, ``sd``, ``quantile`` and ``change`` (the
+        mean less the baseline's), each with its ``mcse_`` twin; ``baseline_mean``, ``baseline_sd``
+        and ``baseline_quantile``; and ``skeleton``, ``variance`` and ``diagnostics``.
+    """
     check_executor(executor)
     typed = parse_points(grid, "grid")
     # The size is checked from shapes alone first, since all else takes time for every point.
-    stored = Runs.read(runs)
+    stored = Runs.read(fit)
     sizes = {str(n): int(np.prod(v.shape[2:])) for n, v in stored.posteriors[0].data_vars.items()}
-    names = select_names(var_names, [name for name in sizes if name not in stored.skeleton.names])[
-        0
-    ]
-    probabilities = _probabilities(quantiles) if names or quantities else []
-    check_size(len(typed), len(stored), sum(sizes[name] for name in names), len(probabilities))
+    named = [var_names] if isinstance(var_names, str) else var_names
+    elements = sum(size for name, size in sizes.items() if named is None or name in named)
+    check_size(len(typed), len(stored), elements, len(interval_ends(quantiles)) if elements else 0)
 
     analysis, points = Analysis.open(stored, typed, model, log_density, estimator, baseline)
-    effects = analysis.effects(points)
-    selection = select(analysis, effects.deterministics, var_names, quantities)
-    check_names(typed, selection, bool(probabilities))
-    elements = sum(quantity.size for quantity in selection.quantities)
-    check_size(len(typed), len(stored), elements, len(probabilities))
+    selection = select(analysis, analysis.effects(points).deterministics, var_names, quantities)
+    request = Request(selection, interval_ends(quantiles) if selection.quantities else [])
+    anchors = Anchors(analysis) if evidence else None
+    tree, found = sweep_points(analysis, typed, points, request, executor, progressbar)
+    found.warn(points)
+    if anchors is not None:
+        anchors.add_to(tree, points, found, executor)
+    return tree
+
+
+def sweep_points(
+    analysis: Analysis,
+    typed: Points,
+    points: Points,
+    request: Request,
+    executor: Executor | None,
+    progressbar: bool,
+) -> tuple[xr.DataTree, Answer]:
+    """Answer at `points`, and label the results as `typed`."""
+    selection, count = request.selection, len(points)
+    check_names(typed, selection, bool(request.probabilities))
+    check_size(count, len(analysis.runs), selection.size, len(request.probabilities))
+    at_baseline = np.flatnonzero(points.matches(analysis.baseline))[:1]
+    if selection.quantities and not len(at_baseline):
+        points, at_baseline = points.joined(Points.of([analysis.baseline])), np.array([count])
     with progress("Reweighting", len(points), progressbar) as advance:
-        results = estimate(
-            analysis, points, selection, probabilities, executor=executor, advance=advance
-        )
-    verdict = judge(analysis, points, results[0], effects)
-    tree = sweep_tree(analysis, typed, selection, probabilities, results, verdict)
-    verdict.warn()
+        whole = answer(analysis, points, request, executor, advance)
+    found = whole.take(slice(count))
+    there = whole.take(at_baseline).summaries
+    tree = sweep_tree(analysis, typed, request, found, there, spans(found, points, request))
     weighed = tree["ess"] > 0
     undefined = [
         q.name for q in selection.quantities if (tree["mean"][q.name].isnull() & weighed).any()
@@ -70,10 +130,11 @@ def sweep(
             "them for every draw, or leave them out.",
             ModelWarning,
         )
-    return tree
+    return tree, found
 
 
-def _probabilities(quantiles: Any) -> list[float]:
+def interval_ends(quantiles: Sequence[float] | None) -> list[float]:
+    """Check `quantiles`. By default they are the ends of ArviZ's configured interval."""
     if quantiles is None:
         inside = compat.interval_probability()
         return [round((1 - inside) / 2, 12), round((1 + inside) / 2, 12)]

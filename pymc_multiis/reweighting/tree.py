@@ -2,7 +2,6 @@
 
 import json
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.results import BayesFactors, Expectations
+from pymc_multiis.core.results import Summaries
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.reweighting.estimate import Request
 from pymc_multiis.reweighting.quantities import Selection
-from pymc_multiis.reweighting.verdict import Verdict
+from pymc_multiis.reweighting.routes import Answer
+from pymc_multiis.reweighting.spans import SPANS
 from pymc_multiis.sampling.runs import FORMAT
 
-_MOMENTS = ("mean", "sd", "mcse_mean", "mcse_sd")
+_MOMENTS = ("mean", "sd", "mcse_mean", "mcse_sd", "change", "mcse_change")
 _QUANTILES = ("quantile", "mcse_quantile")
 
 
@@ -35,7 +36,7 @@ def _memory() -> float:
 
 def check_size(points: int, runs: int, elements: int, quantiles: int) -> None:
     """Refuse a result that would take more than half of the memory."""
-    size = 8.0 * points * (elements * (4 + 2 * quantiles) + 4 * runs + 50)
+    size = 8.0 * points * (elements * (6 + 2 * quantiles) + 4 * runs + 50)
     if size > _memory() / 2:
         raise MemoryError(
             f"This sweep of {points:,} points and {elements:,} elements would take "
@@ -60,13 +61,14 @@ def check_names(grid: Points, selection: Selection, quantiles: bool) -> None:
 def sweep_tree(
     analysis: Analysis,
     grid: Points,
-    selection: Selection,
-    probabilities: Sequence[float],
-    results: tuple[BayesFactors, Expectations],
-    verdict: Verdict,
+    request: Request,
+    found: Answer,
+    baseline: Summaries,
+    spans: Array | None = None,
 ) -> xr.DataTree:
-    """Label the results."""
-    factors, summaries = results
+    """Label the results. `baseline` holds the summaries there, and `spans` those of `spans`."""
+    factors, verdict = found.factors, found.verdict
+    selection, probabilities = request.selection, request.probabilities
     dims, shape = tuple(grid.sizes), tuple(grid.sizes.values())
 
     def group(arrays: dict[str, Any], coords: dict[str, Any] | None = None) -> xr.Dataset:
@@ -82,22 +84,39 @@ def sweep_tree(
     # Zarr does not keep the order of variables.
     order = json.dumps([quantity.name for quantity in selection.quantities])
     groups = {"/": group(root).assign_attrs(multiis_format=FORMAT, multiis_variables=order)}
-    groups["/"].attrs["multiis_hyperparameters"] = json.dumps(grid.names)
+    groups["/"].attrs |= {
+        "multiis_hyperparameters": json.dumps(grid.names),
+        "transport": int(found.transported.any()),
+        "plain_route": json.dumps(analysis.density.plain_route()),
+    }
 
     ordered = selection.part(moves=False) + selection.part(moves=True)
     ends = dict(zip((q.name for q in ordered), np.cumsum([q.size for q in ordered]), strict=True))
     labels = {dim: v for quantity in ordered for dim, v in quantity.coords.items()}
-    for name in (_MOMENTS + _QUANTILES * bool(probabilities)) * bool(ordered):
-        extra = {"quantile": np.array(probabilities)} if name in _QUANTILES else {}
+
+    def by_variable(flat: Array, *further: str) -> dict[str, tuple[tuple[str, ...], Array]]:
         arrays = {}
         for q in selection.quantities:
-            values: Array = getattr(summaries, name)[:, ends[q.name] - q.size : ends[q.name]]
-            own = (len(grid), *q.shape, *values.shape[2:])
-            arrays[q.name] = ((*q.dims, *extra), values.reshape(own))
-        groups[name] = group(arrays, labels | extra)
+            values = flat[:, ends[q.name] - q.size : ends[q.name]]
+            own = (len(values), *q.shape, *values.shape[2:])
+            arrays[q.name] = ((*q.dims, *further), values.reshape(own))
+        return arrays
+
+    def off_grid(flat: Array, coords: dict[str, Array]) -> xr.Dataset:
+        arrays = by_variable(flat, *coords).items()
+        return xr.Dataset({name: (own, a[0]) for name, (own, a) in arrays}, labels | coords)
+
+    by_group = {}
+    for name in (_MOMENTS + _QUANTILES * bool(probabilities)) * bool(ordered):
+        extra = {"quantile": np.array(probabilities)} if name in _QUANTILES else {}
+        by_group[name] = group(by_variable(getattr(found.summaries, name), *extra), labels | extra)
+        if name in ("mean", "sd", "quantile"):
+            by_group[f"baseline_{name}"] = off_grid(getattr(baseline, name), extra)
+    # Some of these names are free for hyperparameters too, and those come first.
+    groups |= {name: data for name, data in by_group.items() if name not in grid.names}
 
     runs = {"skeleton": np.arange(len(analysis.runs))}
-    groups["skeleton"] = _skeleton(analysis).assign_coords(runs)
+    groups["skeleton"] = _skeleton(analysis, found.left_out).assign_coords(runs)
     split = {
         "by_run": (("skeleton",), factors.variance_by_run),
         "by_stage": (("stage",), factors.variance_by_stage),
@@ -106,18 +125,24 @@ def sweep_tree(
     details = {
         "failed": (("cause",), np.column_stack(list(verdict.causes.values()))),
         "reliable_expectations": verdict.expectations,
+        "reliable_change": verdict.change,
+        "transported": found.transported,
+        "divergent_weight": factors.divergent_weight,
         "ess_mcmc": factors.ess_mcmc,
         "tail_ratio": factors.tail_ratio,
     }
+    details = {name: values for name, values in details.items() if name not in grid.names}
     groups["diagnostics"] = group(details, {"cause": np.array(list(verdict.causes), object)})
+    if spans is not None and len(spans):
+        groups["diagnostics"].attrs[SPANS] = json.dumps(spans.tolist())
     return xr.DataTree.from_dict(groups)
 
 
-def _skeleton(analysis: Analysis) -> xr.Dataset:
+def _skeleton(analysis: Analysis, left_out: Array) -> xr.Dataset:
     health = analysis.healths[0]
     state = {"draws": health.draws, "ess": health.ess, "r_hat": health.rhat}
-    state |= {"divergences": health.divergences}
+    state |= {"divergences": health.divergences, "left_out": left_out}
     variables = analysis.runs.skeleton.variables("skeleton", prefix="skeleton_")
-    for name, value in analysis.baseline.items():
-        variables[f"baseline_{name}"] = (variables[f"skeleton_{name}"][0][1:], value)
+    for name, (_, value) in Points.of([analysis.baseline]).variables("skeleton").items():
+        variables[f"baseline_{name}"] = (variables[f"skeleton_{name}"][0][1:], value[0, ...])
     return xr.Dataset(variables | {f"run_{name}": ("skeleton", v) for name, v in state.items()})

@@ -11,10 +11,12 @@ import xarray as xr
 from pymc_multiis.core.agreement import in_step
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Density, Draws
-from pymc_multiis.sampling.fits import arrange, arrange_like, constants
+from pymc_multiis.sampling.fits import arrange, arrange_like, constants, statistic
 from pymc_multiis.sampling.runs import Runs
 from pymc_multiis.text import label
 
+# Attributes of the runs that were sampled here.
+BOUNDS, SEED = "multiis_bounds", "multiis_seed"
 _PROBES = 12
 _SERIES = 6
 # With these, another step moved the draw after the sampler stored its density.
@@ -33,6 +35,8 @@ def _group(fit: xr.DataTree, name: str) -> xr.Dataset:
 def check_stated_points(runs: Runs) -> None:
     """Compare the skeleton with the values that each fit recorded."""
     for name, values in runs.skeleton.values.items():
+        if values.dtype == object:
+            continue
         found = constants(runs.fits, name, runs.layout)
         for i, (recorded, value) in enumerate(zip(found, values, strict=True)):
             if recorded is not None and not _same(recorded, value):
@@ -76,13 +80,27 @@ def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Arr
         index = np.flatnonzero(~np.isnan(known))
         probes = own.take(index := index if len(index) else own.spread(_PROBES))
         joint = density.joint(point, probes)
-        if joint is not None and (np.abs(joint - known[index]) > _slack(joint)).any():
+        if joint is not None and _differ(joint, known[index]):
             raise ValueError(
                 f"This model is not the one that made {where}: its density differs there. Use "
                 "the model that was sampled, or sample this one."
             )
-        if joint is not None and sampler and layout.continuous:
-            _check_sampler(runs, i, density.joint(point, probes, jacobian=True), index, where)
+        bounds = runs.fits[i].attrs.get(BOUNDS)
+        if bounds is not None and bounds != density.bounds(point):
+            raise ValueError(
+                f"This model is not the one that made {where}: its transforms or bounds differ. "
+                "Use the model that was sampled, or sample this one."
+            )
+        if joint is not None and not np.isfinite(joint).any():
+            raise ValueError(
+                f"The draws of {where} are impossible under this model. Use the model that was "
+                "sampled, or sample this one."
+            )
+        if sampler and not sampler_agrees(runs.take([i]), density):
+            raise ValueError(
+                f"The sampler's stored density in {where} is not this model's at that point. Use "
+                "the model and data that were sampled, with the fits in the order of the skeleton."
+            )
         _check_deterministics(density, layout.deterministics, point, probes, where)
         known = np.full(own.size, np.nan)
         known[index] = joint
@@ -93,6 +111,11 @@ def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Arr
 def _slack(values: Array) -> Array:
     """Allow for single precision in a stored log density."""
     return np.asarray(1e-4 + 1e-6 * np.abs(np.nan_to_num(values, posinf=0, neginf=0)))
+
+
+def _differ(ours: Array, known: Array) -> bool:
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(ours - known) > _slack(ours)).any())
 
 
 def _check_data(fit: xr.DataTree, data: dict[str, dict[str, Any]], runs: Runs, where: str) -> None:
@@ -107,29 +130,29 @@ def _check_data(fit: xr.DataTree, data: dict[str, dict[str, Any]], runs: Runs, w
                 )
 
 
-def _check_sampler(runs: Runs, i: int, ours: Array | None, index: Array, where: str) -> None:
-    one = Runs([runs.fits[i]], runs.skeleton.take([i]), runs.effects)
-    stored = next(
-        (v for name in ("lp", "logp") if (v := one.statistics(name)[0]) is not None), None
-    )
-    compound = _COMPOUND & set(_group(runs.fits[i], "sample_stats").data_vars)
-    if ours is None or stored is None or stored.ndim != 2 or compound:
-        return
-    theirs = stored.ravel()[index]
-    # Samplers drop constants, and some store the negative.
+def sampler_density(fit: xr.DataTree) -> Array | None:
+    """Take the log density that the sampler stored for each draw, if it is that draw's."""
+    found = next((v for name in ("lp", "logp") if (v := statistic(fit, name)) is not None), None)
+    compound = _COMPOUND & set(_group(fit, "sample_stats").data_vars)
+    return None if found is None or found.ndim != 2 or compound else found.values.ravel()
+
+
+def sampler_agrees(run: Runs, density: Density) -> bool:
+    """Compare the density that one run's sampler stored with the model's, where there is one."""
+    stored = sampler_density(run.fits[0])
+    if stored is None or run.layout is None or run.layout.discrete:
+        return True
+    index = run.draws.spread(_PROBES)
+    ours, theirs = density.joint(run.skeleton[0], run.draws.take(index), True), stored[index]
+    if ours is None or not np.isfinite(theirs).all():
+        return True
+    # Samplers drop constants, and some store the negative. NaN counts as far off.
     with np.errstate(invalid="ignore"):
-        gaps = [ours - theirs, ours + theirs]
-        spread = min(np.median(np.abs(gap - np.median(gap))) for gap in gaps)
-    if spread > 3 * np.median(_slack(theirs)):
-        hint = (
-            " Bambi's stored 'Intercept' is not the model's unless center_predictors=False."
-            if "Intercept" in runs.draws
-            else ""
-        )
-        raise ValueError(
-            f"The sampler's stored density in {where} is not this model's at that point. Check "
-            f"the model, and that the fits are in the order of the skeleton.{hint}"
-        )
+        gaps = [
+            np.nan_to_num(gap, nan=np.inf, posinf=np.inf) for gap in (ours - theirs, ours + theirs)
+        ]
+        spreads = [np.median(np.abs(gap - np.median(gap))) for gap in gaps]
+    return any(spread <= 3 * np.median(_slack(theirs)) for spread in spreads)
 
 
 def _check_deterministics(
@@ -137,10 +160,13 @@ def _check_deterministics(
 ) -> None:
     names = [name for name in names if name in probes]
     recomputed = {}
-    # One that draws random numbers cannot be compared.
-    with contextlib.suppress(ValueError, NotImplementedError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        recomputed = density.deterministics(names, point, probes) if names else {}
+    for group in (names, *([name] for name in names)):
+        # One that draws random numbers cannot be compared.
+        with contextlib.suppress(ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            recomputed |= density.deterministics(group, point, probes) if group else {}
+        if len(recomputed) == len(names):
+            break
     for name, value in recomputed.items():
         stored = np.asarray(probes[name], float)
         scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
@@ -151,17 +177,25 @@ def _check_deterministics(
             )
 
 
-def check_same_density(runs: Runs, matrices: list[Array]) -> None:
+def _mismatch(new: Array, old: Array, own: int) -> Array:
+    slack = _slack(old) + _slack(new) + _slack(old[..., [own]]) + _slack(new[..., [own]])
+    with np.errstate(invalid="ignore"):
+        ratios = new - new[..., [own]], old - old[..., [own]]
+        wrong = ~(np.abs(ratios[0] - ratios[1]) <= slack)
+    # Far enough down, two ways to write one density underflow differently.
+    return np.asarray(wrong & ~((np.isinf(new) | np.isinf(old)) & (np.fmax(*ratios) < -600)))
+
+
+def check_same_density(runs: Runs, matrices: list[Array], density: Density) -> None:
     """Compare `matrices` with those that the runs store, up to a term common to all points."""
     for i, (new, old) in enumerate(zip(matrices, runs.stored_matrices(), strict=True)):
         if np.array_equal(new, old):
             continue
-        slack = _slack(old) + _slack(new) + _slack(old[..., [i]]) + _slack(new[..., [i]])
-        with np.errstate(invalid="ignore"):
-            ratios = new - new[..., [i]], old - old[..., [i]]
-            wrong = ~(np.abs(ratios[0] - ratios[1]) <= slack)
-        # Far enough down, two ways to write one density underflow differently.
-        wrong &= ~((np.isinf(new) | np.isinf(old)) & (np.fmax(*ratios) < -600))
+        wrong = _mismatch(new, old, i)
+        if wrong.any():
+            # Stored runs may lack the constants that are added to PyMC's density.
+            added = [density.correction(point, runs.draws) for point in runs.skeleton]
+            wrong = _mismatch(new - added, old, i)
         if wrong.any():
             j = int(np.argwhere(wrong)[0][-1])
             raise ValueError(
@@ -193,6 +227,6 @@ def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
 def _seed(fit: xr.DataTree) -> Any:
     settings = _group(fit, "sample_stats").attrs.get("inference_library_settings", "{}")
     try:
-        return fit.attrs.get("multiis_seed") or json.loads(settings).get("settings", {}).get("seed")
+        return fit.attrs.get(SEED) or json.loads(settings).get("settings", {}).get("seed")
     except (ValueError, AttributeError, TypeError):
         return None

@@ -6,18 +6,20 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_multiis import compat
 from pymc_multiis.core.agreement import swapped
 from pymc_multiis.core.stages import Stage
-from pymc_multiis.density import make_density
+from pymc_multiis.density import find_source
 from pymc_multiis.density.base import Density, Effects, Layout, check_effect
 from pymc_multiis.exceptions import RunWarning, warn
 from pymc_multiis.points import Points, PointsLike, parse_points
 from pymc_multiis.sampling import checks
-from pymc_multiis.sampling.fits import constants, read_fit
-from pymc_multiis.sampling.runs import Runs, point_of
+from pymc_multiis.sampling.adopt import adopt, provenance
+from pymc_multiis.sampling.fits import constants, posterior_of, read_fit
+from pymc_multiis.sampling.runs import Runs, holds_runs, point_of
 from pymc_multiis.text import label
 
 
@@ -35,13 +37,15 @@ def combine(
     Parameters
     ----------
     fits : sequence
-        One per skeleton point: an InferenceData, a DataTree, a netCDF path, or a mapping of arrays
-        (chain, draw, ...). Runs made earlier stand for all their fits. A point may repeat.
+        One per skeleton point: an InferenceData, a DataTree, a netCDF path, a DataFrame of draws,
+        a list of CmdStan's CSV files, or a mapping of arrays (chain, draw, ...). Runs made earlier
+        stand for all their fits. A point may repeat.
     skeleton : mapping, list of mappings or DataFrame, optional
         The point of each fit. A mapping from names to values is their product, with the last name
         varying fastest. By default the points are read from the fits' ``constant_data``.
     model : pymc.Model or callable, optional
-        The model, or a function from hyperparameters to one. Defaults to the enclosing context.
+        The model, a Bambi model, or a function from hyperparameters to one.
+        Defaults to the enclosing context.
     log_density : callable, optional
         In place of a model, ``log_density(draws, **hyperparameters) -> array (n,)``. `draws` maps
         each variable to an array of n draws. Terms free of the hyperparameters may be left out.
@@ -52,7 +56,8 @@ def combine(
         The runs: one child per fit, with its point and its log density at every skeleton point.
     """
     trees, effects = _read_all(fits)
-    function = log_density if model is None or hasattr(model, "free_RVs") else model
+    source = find_source(model, log_density, provenance(trees))
+    function = log_density if source is None else source.function
     if skeleton is None:
         points = _recorded_points(trees, function, None)
     else:
@@ -62,12 +67,10 @@ def combine(
             f"There are {len(trees)} fits for {len(points)} skeleton points. A mapping is the "
             "product of its values; for other points, give a list of mappings."
         )
-    density = make_density(model, log_density, list(points))
-    if skeleton is None:
-        # Only now is it known in which order the model wants the elements of an array.
-        ordered = _recorded_points(trees, function, density.layout())
-        if not np.array_equal(ordered.matrix, points.matrix):
-            points, density = ordered, make_density(model, log_density, list(ordered))
+    if skeleton is None and source is not None:
+        # Only the model knows in which order it wants the elements of an array.
+        points = _recorded_points(trees, function, source.density(list(points)).layout())
+    trees, density = adopt(trees, points, source, log_density)
     return assemble(trees, points, density, effects)
 
 
@@ -78,6 +81,12 @@ def assemble(
     layout, points = density.layout(), list(skeleton)
     effects = density.effects(points) if layout else Effects((known or Effects()).deterministics)
     runs = Runs(fits, skeleton, effects, layout)
+    if layout is None and len({frozenset(posterior_of(fit, "A fit")) for fit in fits}) > 1:
+        odd = {name for fit in fits for name in posterior_of(fit, "A fit")} - set(runs.draws)
+        raise ValueError(
+            f"The fits differ in their variables: only some have {sorted(map(str, odd))}. Give "
+            "fits of one model, or drop those variables."
+        )
     probes = runs.draws.take(runs.draws.spread(2000))
     checks.check_stated_points(runs)
     if layout is None or not any("observed values" in text for text in effects.doubtful):
@@ -103,13 +112,15 @@ def assemble(
 
 
 def _read_all(fits: Any) -> tuple[list[xr.DataTree], Effects]:
-    if compat.as_tree(fits) is not None or isinstance(fits, str | os.PathLike | xr.Dataset):
+    if compat.as_tree(fits) is not None or isinstance(
+        fits, str | os.PathLike | xr.Dataset | pd.DataFrame
+    ):
         fits = [fits]
     if isinstance(fits, Mapping):
         raise TypeError("fits must be a list, in the order of the skeleton, not a mapping.")
     trees, effects = [], Effects()
     for tree in map(read_fit, fits):
-        if "multiis_format" in tree.attrs and "posterior" not in tree.children:
+        if holds_runs(tree):
             runs = Runs.read(tree)
             trees += runs.fits
             effects = runs.effects

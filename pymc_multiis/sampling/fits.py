@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Draws, Layout
 from pymc_multiis.points import numbers
+from pymc_multiis.sampling import tables
 
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -35,15 +36,17 @@ def load_tree(path: str | os.PathLike[str]) -> xr.DataTree:
 
 def read_fit(fit: Any) -> xr.DataTree:
     """Make a tree that can be saved, sharing the data of `fit` but leaving it unchanged."""
-    if isinstance(fit, str | os.PathLike):
+    if tables.is_table(fit):
+        fit = tables.read_table(fit)
+    elif isinstance(fit, str | os.PathLike):
         fit = load_tree(fit)
     tree = compat.as_tree(fit)
     if tree is None and isinstance(fit, Mapping):
         tree = xr.DataTree.from_dict({"posterior": _as_dataset(fit)})
     if tree is None:
         raise TypeError(
-            "A fit must be an InferenceData, a DataTree, a netCDF path, or a mapping of arrays "
-            f"(chain, draw, ...), not {type(fit).__name__}."
+            "A fit must be an InferenceData, a DataTree, a netCDF path, a DataFrame, CSV paths, "
+            f"or a mapping of arrays (chain, draw, ...), not {type(fit).__name__}."
         )
     groups = {node.relative_to(tree): _storable(node.to_dataset()) for node in tree.subtree}
     return xr.DataTree.from_dict({"/" if path == "." else path: g for path, g in groups.items()})
@@ -84,9 +87,9 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def posterior_of(fit: xr.DataTree, what: str) -> xr.Dataset:
+def posterior_of(fit: xr.DataTree, what: str, keep: Collection[str] = ()) -> xr.Dataset:
     """Take the numeric draws of a fit, without PyMC's transformed copies."""
-    posterior = fit["posterior"].to_dataset() if "posterior" in fit.children else xr.Dataset()
+    posterior = whole_posterior(fit)
     if "chain" not in posterior.dims and "draw" in posterior.dims:
         posterior = posterior.expand_dims("chain")
     names = [
@@ -94,7 +97,7 @@ def posterior_of(fit: xr.DataTree, what: str) -> xr.Dataset:
         for name in posterior.data_vars
         if set(SAMPLE_DIMS) <= set(posterior.variables[name].dims)
         and posterior.variables[name].dtype.kind in "biuf"
-        and not str(name).endswith("__")
+        and (name in keep or not str(name).endswith("__"))
     ]
     if not names:
         raise ValueError(f"{what} has no posterior group with the dimensions chain and draw.")
@@ -118,9 +121,26 @@ def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.Da
     return found.transpose(*SAMPLE_DIMS, ...) if "draw" in found.dims else None
 
 
+def divergences(fit: xr.DataTree) -> Array | None:
+    """Say which draws diverged, under PyMC's name for that or Stan's."""
+    for group in ("sample_stats", "posterior"):
+        for name in ("diverging", "divergent", "divergent__")[2 * (group == "posterior") :]:
+            if (found := statistic(fit, name, group)) is not None:
+                return np.asarray(found.values.reshape(*found.shape[:2], -1) > 0).any(axis=2)
+    return None
+
+
 def arrange(group: xr.Dataset, dims: Mapping[Any, Any], coords: Mapping[Any, Any]) -> xr.Dataset:
     """Put dimensions, and the labels along them, in the given order where they are the same set."""
-    indexes = group.indexes
+    indexes, coords = group.indexes, dict(coords)
+    for name, stated in dims.items():
+        for i, dim in enumerate(stated):
+            # A table's labels come without the name of their dimension.
+            if (
+                dim in coords
+                and getattr(indexes.get(f"{name}_dim_{i}"), "inferred_type", 0) == "string"
+            ):
+                coords.setdefault(f"{name}_dim_{i}", coords[dim])
     for dim, labels in coords.items():
         if dim in indexes and dim not in SAMPLE_DIMS and not indexes[dim].equals(labels):
             own, wanted = (pd.Index([str(x) for x in v]) for v in (indexes[dim], labels))
@@ -180,7 +200,9 @@ def _check_labels(posterior: xr.Dataset, layout: Layout) -> None:
 
 def aligned_posteriors(fits: Sequence[xr.DataTree], layout: Layout | None) -> list[xr.Dataset]:
     """Take posteriors that agree with each other, and with the model if there is one."""
-    posteriors = [posterior_of(fit, f"Fit {i}") for i, fit in enumerate(fits)]
+    named = [*layout.shapes, *layout.deterministics] if layout else []
+    posteriors = [posterior_of(fit, f"Fit {i}", named) for i, fit in enumerate(fits)]
+    common = [n for n in posteriors[0].data_vars if all(n in other for other in posteriors)]
     first = arrange(posteriors[0], layout.dims if layout else {}, layout.coords if layout else {})
     if layout:
         _check_labels(first, layout)
@@ -189,14 +211,19 @@ def aligned_posteriors(fits: Sequence[xr.DataTree], layout: Layout | None) -> li
             if free not in posterior:
                 raise ValueError(
                     f"The free variable {free!r} is missing from the posterior of fit {i}. Sample "
-                    "again with it in var_names (in Bambi, with omit_offsets=False)."
+                    "again with it in var_names, or give the model as it was when it was fitted."
                 )
-        if odd := set(posterior.data_vars) ^ set(first.data_vars):
+        if not common:
+            odd = set(posterior.data_vars) ^ set(first.data_vars) or set(first.data_vars)
             raise ValueError(
                 f"Fits 0 and {i} differ in their variables: only one has {sorted(map(str, odd))}. "
                 "Give fits of one model, or drop those variables."
             )
-        posteriors[i] = posterior = arrange_like(posterior, first) if i else first
+        if i and layout:
+            posterior = arrange(posterior, layout.dims, layout.coords)
+        posterior = arrange_like(posterior, first) if i else first
+        # What only some fits hold cannot be reweighted, and does no harm.
+        posteriors[i] = posterior = posterior[common] if len(common) < len(posterior) else posterior
         for name in posterior.data_vars:
             variable, like = posterior.variables[name], first.variables[name]
             shape = (layout.shapes if layout else {}).get(str(name), like.shape[2:])
@@ -223,6 +250,11 @@ def labelled_data(values: Mapping[str, Any], layout: Layout | None) -> xr.Datase
         group[name] = ([dim or f"{name}_dim_{i}" for i, dim in enumerate(stated)], np.array(value))
     coords = (layout.coords if layout else {}).items()
     return group.assign_coords({d: v for d, v in coords if np.shape(v) == (group.sizes.get(d),)})
+
+
+def whole_posterior(fit: xr.DataTree) -> xr.Dataset:
+    """Take the posterior group as it is, or an empty one."""
+    return fit["posterior"].to_dataset() if "posterior" in fit.children else xr.Dataset()
 
 
 def pool(posteriors: Sequence[xr.Dataset]) -> Draws:

@@ -11,12 +11,13 @@ import xarray as xr
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array, Shape, run_slices
-from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point
+from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point, Prior
 from pymc_multiis.points import Points
-from pymc_multiis.sampling.fits import SAMPLE_DIMS, aligned_posteriors, constants, pool, statistic
+from pymc_multiis.sampling.fits import SAMPLE_DIMS, aligned_posteriors, pool, read_fit, statistic
 from pymc_multiis.text import label
 
 FORMAT = 1
+UNKNOWN_POINT = Points({"fit": np.zeros(1)})
 OWN_GROUPS = ("hyperparameters", "log_density")
 
 
@@ -30,10 +31,16 @@ def check_format(attrs: Any, what: str) -> None:
 
 
 def point_group(point: Point) -> xr.Dataset:
-    """Hold the hyperparameters of one run."""
+    """Hold the hyperparameters of one run, and what its priors' labels stand for."""
+    attrs = {"order": json.dumps(list(point))}
+    if priors := {name: value for name, value in point.items() if isinstance(value, Prior)}:
+        from pymc_multiis.density.named import describe
+
+        attrs["priors"] = json.dumps({name: describe(prior) for name, prior in priors.items()})
+    values = {n: np.array(str(v), object) if isinstance(v, str) else v for n, v in point.items()}
     return xr.Dataset(
-        {n: ([f"{n}_dim_{i}" for i in range(np.ndim(v))], v) for n, v in point.items()},
-        attrs={"order": json.dumps(list(point))},
+        {n: ([f"{n}_dim_{i}" for i in range(np.ndim(v))], v) for n, v in values.items()},
+        attrs=attrs,
     )
 
 
@@ -41,12 +48,26 @@ def point_of(fit: xr.DataTree) -> Point:
     """Read the hyperparameters of one run."""
     group = fit["hyperparameters"].to_dataset()
     names = json.loads(group.attrs["order"]) if "order" in group.attrs else list(group.data_vars)
-    return Points.of([{str(name): group[name].values for name in names}])[0]
+    point = {str(n): group[n].values if group[n].ndim else group[n].item() for n in names}
+    for name, source in json.loads(group.attrs.get("priors", "{}")).items():
+        if source != "unknown":
+            point[name] = Prior.of(point[name], source)
+    return Points.of([point])[0]
+
+
+def holds_runs(tree: xr.DataTree) -> bool:
+    """Tell runs from an ordinary fit."""
+    return "posterior" not in tree.children and any(
+        n.startswith("skeleton_") for n in tree.children
+    )
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Fits, their points, and their posteriors in one layout."""
+    """Fits, their points, and their posteriors in one layout.
+
+    `labels` number the runs in their stored log densities. Fits without those have none.
+    """
 
     fits: list[xr.DataTree]
     skeleton: Points
@@ -56,18 +77,20 @@ class Runs:
 
     @classmethod
     def read(cls, runs: Any) -> "Runs":
-        """Read a runs tree."""
+        """Read a runs tree. An ordinary fit is one run, whose point is not known yet."""
         if isinstance(runs, Runs):
             return runs
         tree = compat.as_tree(runs)
-        if tree is not None:
-            check_format(tree.attrs, "This tree")
-        names = [] if tree is None else [n for n in tree.children if n.startswith("skeleton_")]
-        if tree is None or not names:
+        tree = read_fit(runs) if tree is None else tree
+        check_format(tree.attrs, "This tree")
+        if "posterior" in tree.children:
+            return cls([ordinary_fit(read_fit(tree))], UNKNOWN_POINT, Effects())
+        if not holds_runs(tree):
             raise TypeError(
-                "These are not runs. Make them with pmi.sample, or from fits with pmi.combine. "
-                "To reopen saved runs, use xarray.open_datatree."
+                "These are not runs, nor a fit with a posterior group. Give the result of "
+                "pm.sample, or runs from pmi.sample or pmi.combine."
             )
+        names = [name for name in tree.children if name.startswith("skeleton_")]
         labels = sorted(int(name.removeprefix("skeleton_")) for name in names)
         fits = [tree.children[f"skeleton_{i}"] for i in labels]
         effects = Effects(**json.loads(tree.attrs.get("multiis_effects", "{}")))
@@ -82,18 +105,11 @@ class Runs:
             raise IndexError(f"There is no run {i!r}. Give a position from 0 to {len(self) - 1}.")
         return self.fits[i]
 
-    def extended(self, names: Sequence[str]) -> "Runs":
-        """Add those of `names` that the fits recorded as data, but that the skeleton left out."""
-        values = dict(self.skeleton.values)
-        for name in names:
-            found = [] if name in values else constants(self.fits, name, self.layout)
-            if found and all(value is not None for value in found):
-                values[name] = np.array(found)
-        return (
-            self
-            if len(values) == len(self.skeleton.names)
-            else replace(self, skeleton=Points(values))
-        )
+    def take(self, index: Sequence[int]) -> "Runs":
+        """Select some of the runs."""
+        labels = self.labels and [self.labels[i] for i in index]
+        fits, skeleton = [self.fits[i] for i in index], self.skeleton.take(list(index))
+        return replace(self, fits=fits, skeleton=skeleton, labels=labels)
 
     @cached_property
     def posteriors(self) -> list[xr.Dataset]:
@@ -122,6 +138,8 @@ class Runs:
 
     def stored_matrices(self) -> list[Array]:
         """Take the log density (chain, draw, k) that each run stores."""
+        if self.skeleton is UNKNOWN_POINT:
+            return [np.zeros((*self.shapes[0], 1))]
         found = [statistic(fit, "log_density", "log_density") for fit in self.fits]
         columns = [a.get_index("skeleton").get_indexer(self.labels) for a in found if a is not None]
         if len(columns) < len(found) or np.min(columns) < 0:
@@ -131,10 +149,10 @@ class Runs:
             )
         return [np.take(np.asarray(a), index, 2) for a, index in zip(found, columns, strict=True)]
 
-    def matrices(self, density: Density) -> list[Array]:
+    def matrices(self, density: Density, draws: Draws | None = None) -> list[Array]:
         """Evaluate the log density (chain, draw, k) of each run."""
         points = list(self.skeleton)
-        rows = density.rows(points, self.draws)
+        rows = density.rows(points, self.draws if draws is None else draws)
         self.check_rows(rows, points)
         return [
             rows[:, run].T.reshape(*shape, len(self))

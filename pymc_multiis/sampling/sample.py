@@ -1,5 +1,6 @@
 """Sampling a skeleton."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -14,9 +15,12 @@ from pymc_multiis.density.base import Density, Point, check_effect
 from pymc_multiis.parallel import check_executor, cores, run_tasks
 from pymc_multiis.points import Points, PointsLike, numbers, parse_points
 from pymc_multiis.progress import progress
+from pymc_multiis.sampling.checks import SEED
 from pymc_multiis.sampling.combine import assemble
-from pymc_multiis.sampling.store import Store, digest
+from pymc_multiis.sampling.store import Store, digest, numeric
 from pymc_multiis.text import label
+
+_log = logging.getLogger("pymc_multiis")
 
 
 def sample(
@@ -34,9 +38,9 @@ def sample(
     Parameters
     ----------
     skeleton : mapping, list of mappings or DataFrame
-        The points. A mapping from names to values is their product. Each name is a ``pm.Data``, or
-        a free variable, which is then held fixed and loses its prior. Repeated points count once,
-        with their `draws` added if those are given per point.
+        The points. A mapping from names to values is their product. Each name is a ``pm.Data``,
+        one of `hyperparameters`, or a free variable, which is then held fixed and loses its prior.
+        Repeated points count once, with their `draws` added if those are given per point.
     model : pymc.Model or callable, optional
         The model, or a function from hyperparameters to one. Defaults to the enclosing context.
     random_seed : int or numpy.random.Generator, optional
@@ -48,7 +52,8 @@ def sample(
     progressbar : bool
     **sample_kwargs
         As in ``pm.sample``. `draws` may be one number per point, and `step` a function that makes
-        the step methods, such as ``pm.Metropolis``.
+        the step methods, such as ``pm.Metropolis``. Unless `target_accept` or `step` is given, a
+        run that diverges too often is redone at 0.95, and then at 0.99.
 
     Returns
     -------
@@ -107,11 +112,13 @@ class Campaign:
         self, points: Sequence[Point], draws: Sequence[int], advance: Callable[..., None]
     ) -> None:
         """Add a run at each of `points`, with `draws` in each chain."""
-        from pymc_multiis.sampling.samplers import Task
+        from pymc_multiis.sampling.samplers import REDONE, Task
 
-        tasks, used = [], {fit.attrs.get("multiis_seed") for fit in self.fits}
+        tasks, used = [], {fit.attrs.get(SEED) for fit in self.fits}
         for point, length in zip(points, draws, strict=True):
-            seeds = (int(digest(self.entropy, point, n)[:15], 16) for n in range(len(used) + 1))
+            seeds = (
+                int(digest(self.entropy, numeric(point), n)[:15], 16) for n in range(len(used) + 1)
+            )
             tasks.append(Task(point, length, next(s for s in seeds if str(s) not in used)))
             used.add(str(tasks[-1].seed))
         fits = [self._store.load(t.point, t.draws, t.seed) if self._store else None for t in tasks]
@@ -126,6 +133,12 @@ class Campaign:
                     fits[left[position]] = fit
                     if self._store is not None:
                         self._store.save(fit, task.point, task.draws, task.seed)
+                    if REDONE in fit.attrs:
+                        _log.warning(
+                            "The run at %s diverged, so it was redone with target_accept=%s.",
+                            label(task.point),
+                            fit.attrs[REDONE],
+                        )
                     advance(1, label(task.point))
         except (Exception, KeyboardInterrupt) as error:
             self._keep(points, fits)
@@ -208,6 +221,10 @@ def _completed(options: dict[str, Any], density: Density, executor: Any) -> dict
                 "makes it, as in step=lambda: pm.Metropolis()."
             )
     layout = density.layout()
+    if layout is not None and layout.helpers & set(layout.deterministics):
+        options.setdefault(
+            "var_names", [n for n in layout.deterministics if n not in layout.helpers]
+        )
     if "var_names" in options and layout is not None:
         options["var_names"] = list(dict.fromkeys([*layout.shapes, *options["var_names"]]))
     return options

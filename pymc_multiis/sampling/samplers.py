@@ -1,32 +1,28 @@
-"""Sampling one model at many points, compiling it once where that can be done."""
+"""Sampling one model at many points: by a fast route, or else as `pm.sample` does."""
 
 import contextlib
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.blocking import DictToArrayBijection
-from pymc.initial_point import make_initial_point_fn
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods.compound import CompoundStep
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Variable
 
-from pymc_multiis import compat
-from pymc_multiis.density.base import Density, Point
-from pymc_multiis.density.model import ModelDensity
-from pymc_multiis.sampling.fits import labelled_data, read_fit
+from pymc_multiis.density.base import Density, Effects, Point
+from pymc_multiis.density.editing import shallow_copy
+from pymc_multiis.points import Points
+from pymc_multiis.sampling import checks
+from pymc_multiis.sampling.fast import Draw, Options, compile_sampler, pymc_sample, reused_steps
+from pymc_multiis.sampling.fits import divergences, labelled_data, read_fit
+from pymc_multiis.sampling.runs import Runs
+from pymc_multiis.sampling.soundness import too_divergent
 
-Draw = Callable[[int, int], Any]  # From draws and a seed to a fit.
-
-# Options that a compiled sampler honours. Any other goes to `pm.sample` at every point.
-_PLAIN = {"tune", "chains", "cores", "target_accept", "nuts_sampler", "var_names"}
-_PYMC = _PLAIN | {"nuts", "idata_kwargs", "discard_tuned_samples", "callback", "mp_ctx"}
-_JITTER_TRIES = 10
+# Attributes of a run: the target_accept that it was redone at, and why it took the plain route.
+REDONE, PLAIN_ROUTE = "multiis_target_accept", "multiis_plain_route"
+_CAREFUL = (0.95, 0.99)
 # A model holds one point at a time, and PyTensor compiles in one thread at a time.
 _lock = threading.Lock()
 
@@ -43,43 +39,116 @@ class Task:
 class Sampler:
     """Makes the fit of a `Task`. `options` are those of `pm.sample`."""
 
-    def __init__(self, density: Density, options: dict[str, Any]) -> None:
+    def __init__(self, density: Density, options: Options) -> None:
         self._density, self._options = density, options
-        self._draw: Draw | None = None
+        self._compiled: dict[pm.Model, Draw | None] = {}
+        self._failure: str | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Sampler, (self._density, self._options)
 
     def __call__(self, task: Task) -> xr.DataTree:
         """Sample."""
         with _lock, self._density.model_at(task.point) as model, model, _quiet():
-            if self._draw is None or not isinstance(self._density, ModelDensity):
-                self._draw = _compile(model, dict(self._options), self._density)
-            fit = read_fit(self._draw(task.draws, task.seed))
+            fit = self._sample(model, task, {})
+            for accept in _CAREFUL if self._may_redo else ():
+                if too_divergent(divergences(fit)):
+                    fit = self._sample(model, task, {"target_accept": accept})
+                    fit.attrs[REDONE] = accept
+        for name, values in self._density.data_at(task.point).items():
+            if name not in fit.children and values:
+                fit[name] = xr.DataTree(labelled_data(values, self._density.layout()))
+        fit.attrs[checks.SEED] = str(task.seed)
+        fit.attrs[checks.BOUNDS] = self._density.bounds(task.point)
+        return read_fit(fit)
+
+    @property
+    def _may_redo(self) -> bool:
+        nested = [v for v in self._options.values() if isinstance(v, dict)]
+        chosen = {key for options in (self._options, *nested) for key in options}
+        return chosen.isdisjoint({"step", "target_accept", "target_accept_prob"})
+
+    def _sample(self, model: pm.Model, task: Task, more: Options) -> xr.DataTree:
+        options, reuse = dict(self._options), self._density.compiles_once
+        if (step := options.pop("step", None)) is not None:
+            draw = self._compiled.get(model) or reused_steps(model, _made(step, model), options)
+            if reuse:
+                self._compiled[model] = draw
+            return self._whole(draw(task.draws, task.seed, more), task)
+        if reuse and self._failure is None:
+            try:
+                if model not in self._compiled:
+                    self._compiled[model] = compile_sampler(model, options)
+                if (fast := self._compiled[model]) is not None:
+                    fit = self._whole(fast(task.draws, task.seed, more), task)
+                    run = Runs([fit], Points.of([task.point]), Effects(), self._density.layout())
+                    if checks.sampler_agrees(run, self._density):
+                        return fit
+                    self._failure = "its density was not the model's"
+            except Exception as error:  # Any fault of a fast route gives way to the plain one.
+                _raise_interrupt(error)
+                self._failure = f"{type(error).__name__}: {error}"[:200]
+        fit = self._whole(pymc_sample(model, task.draws, task.seed, options | more), task)
+        if self._failure is not None:
+            fit.attrs[PLAIN_ROUTE] = self._failure
+        return fit
+
+    def _whole(self, fit: xr.DataTree, task: Task) -> xr.DataTree:
         sizes = fit["posterior"].sizes if "posterior" in fit.children else {}
         if (sizes.get("chain"), sizes.get("draw")) != (self._options["chains"], task.draws):
             # Samplers swallow Ctrl-C, and return the draws that they have.
             raise KeyboardInterrupt
-        for name, values in self._density.data_at(task.point).items():
-            if name not in fit.children and values:
-                fit[name] = xr.DataTree(labelled_data(values, self._density.layout()))
-        fit.attrs["multiis_seed"] = str(task.seed)
-        return read_fit(fit)
+        return fit
 
 
-def describe_step(step: Any, density: Density, point: Point) -> list[Any]:
+class _ByName(dict[Variable, Variable]):
+    """Value variables, found also for the variables of a model that this one was copied from."""
+
+    def __missing__(self, rv: Variable) -> Variable:
+        return {own.name: value for own, value in self.items()}[rv.name]
+
+    def get(self, rv: Variable, default: Variable | None = None) -> Variable | None:  # type: ignore[override]
+        return self[rv] if rv.owner and any(own.name == rv.name for own in self) else default
+
+
+def _made(step: object, model: pm.Model) -> object:
+    """Give the step methods for `model`, which may be a copy of the user's."""
+    if not callable(step):
+        if not {var for method in _methods(step) for var in method.vars} <= set(model.value_vars):
+            raise ValueError(
+                "The step method was made for another model, or before its hyperparameters were "
+                "set. Give a function that makes it, as in step=lambda: pm.Metropolis([x])."
+            )
+        return step
+    lenient = shallow_copy(model)
+    lenient.rvs_to_values = _ByName(model.rvs_to_values.items())
+    with lenient:
+        return step()
+
+
+def _methods(step: object) -> list[BlockedStep]:
+    parts = step if isinstance(step, list | tuple) else getattr(step, "methods", None)
+    return [step] if parts is None else [method for part in parts for method in _methods(part)]
+
+
+def describe_step(step: object, density: Density, point: Point) -> list[object]:
     """List the kind, variables and plain settings of each step method, or of those `step` makes."""
-
-    def described(method: Any) -> list[Any]:
-        parts = method if isinstance(method, list | tuple) else getattr(method, "methods", None)
-        if parts is not None:
-            return [entry for part in parts for entry in described(part)]
-        plain = {k: v for k, v in vars(method).items() if isinstance(v, int | float | str)}
-        names = [var.name for var in method.vars]
-        return [[type(method).__name__, names, plain, getattr(method, "scaling", None)]]
-
     with _lock, density.model_at(point) as model, model, _quiet():
-        return described(step() if callable(step) else step)
+        return [
+            [
+                type(method).__name__,
+                [var.name for var in method.vars],
+                {k: v for k, v in vars(method).items() if isinstance(v, int | float | str)},
+                getattr(method, "scaling", None),
+            ]
+            for method in _methods(_made(step, model))
+        ]
+
+
+def _raise_interrupt(error: Exception) -> None:
+    # This is how a sampler reports Ctrl-C during tuning.
+    if isinstance(error, ValueError) and "Not enough samples" in str(error):
+        raise KeyboardInterrupt from None
 
 
 @contextlib.contextmanager
@@ -90,114 +159,7 @@ def _quiet() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        # This is how a sampler reports Ctrl-C during tuning.
-        if "Not enough samples" in str(error):
-            raise KeyboardInterrupt from None
+        _raise_interrupt(error)
         raise
     finally:
         logger.setLevel(level)
-
-
-def _pymc(model: Any, draws: int, seed: int, **options: Any) -> Any:
-    # The verdict of a sweep reports on convergence.
-    quiet = {"progressbar": False, "quiet": True, "compute_convergence_checks": False}
-    return pm.sample(draws, model=model, random_seed=seed, **(quiet | options))
-
-
-def _compile(model: Any, options: dict[str, Any], density: Density) -> Draw:
-    step = options.pop("step", None)
-    if step is not None:
-        return _reused_steps(model, step() if callable(step) else step, options)
-    if isinstance(density, ModelDensity) and set(options) <= _PYMC:
-        sampler = options.get("nuts_sampler")
-        all_nuts = list(assign_step_methods(model)[1]) == [pm.NUTS]
-        default_nutpie = (
-            sampler is None and compat.nutpie_is_default() and "callback" not in options
-        )
-        if all_nuts and (sampler == "nutpie" or default_nutpie):
-            if set(options) <= _PLAIN:
-                return _nutpie(model, options, density.names)
-        elif sampler in (None, "pymc"):
-            return _nuts(model, options) if all_nuts else _reused_steps(model, None, options)
-    return lambda draws, seed: _pymc(model, draws, seed, **options)
-
-
-def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Move the settings of NUTS out of `options`."""
-    accept = {"target_accept": options.pop("target_accept")} if "target_accept" in options else {}
-    return dict(options.pop("nuts", {})) | accept
-
-
-def _reused_steps(model: Any, given: Any, options: dict[str, Any]) -> Draw:
-    nuts = _nuts_options(options)
-    provided, selected = assign_step_methods(model, given)
-    settings = {"nuts": nuts} if nuts else {}
-    settings |= {kind.name: options.pop(kind.name) for kind in selected if kind.name in options}
-    made = instantiate_steppers(model, list(provided), selected, step_kwargs=settings)
-    step = CompoundStep(made) if isinstance(made, list) else made
-    fresh = step.sampling_state
-
-    def draw(draws: int, seed: int) -> Any:
-        try:
-            return _pymc(model, draws, seed, step=step, **options)
-        finally:
-            # A step that has been used would never tune again.
-            step.sampling_state = fresh
-
-    return draw
-
-
-def _nuts(model: Any, options: dict[str, Any]) -> Draw:
-    """Do as PyMC's default "jitter+adapt_diag" does, with one compiled gradient."""
-    settings = _nuts_options(options)
-    gradient = model.logp_dlogp_function(ravel_inputs=True)
-    gradient.trust_input = True
-    jittered = make_initial_point_fn(model=model, jitter_rvs=set(model.free_RVs))
-
-    def start(rng: np.random.Generator) -> dict[str, Any]:
-        for _ in range(_JITTER_TRIES):
-            point = jittered(int(rng.integers(2**30)))
-            if np.isfinite(gradient([DictToArrayBijection.map(point).data], extra_vars={})[0]):
-                return dict(point)
-        model.check_start_vals(point)
-        return dict(point)
-
-    def draw(draws: int, seed: int) -> Any:
-        rng = np.random.default_rng([seed, 1])
-        starts = [start(rng) for _ in range(options["chains"])]
-        mean = np.mean([DictToArrayBijection.map(point).data for point in starts], axis=0)
-        step = pm.NUTS(
-            potential=QuadPotentialDiagAdapt(len(mean), mean, np.ones_like(mean), 10, rng=rng),
-            model=model,
-            rng=rng,
-            initial_point=starts[0],
-            logp_dlogp_func=gradient,
-            **settings,
-        )
-        return _pymc(model, draws, seed, step=step, initvals=starts, **options)
-
-    return draw
-
-
-def _nutpie(model: Any, options: dict[str, Any], names: list[str]) -> Draw:
-    import nutpie
-
-    compiled = nutpie.compile_pymc_model(model, var_names=options.pop("var_names", None))
-    options.pop("nuts_sampler", None)
-    # Data that only a starting value uses is not among the compiled model's.
-    known = {getattr(var, "name", var) for var in compiled.shared_var_keys}
-
-    def draw(draws: int, seed: int) -> Any:
-        here = compiled.with_data(**{n: model[n].get_value() for n in names if n in known})
-        fit = read_fit(
-            nutpie.sample(
-                here, draws=draws, seed=seed, progress_bar=False, save_warmup=False, **options
-            )
-        )
-        posterior = fit["posterior"].to_dataset()
-        if any(posterior[rv.name].isnull().any() for rv in model.free_RVs):
-            raise KeyboardInterrupt
-        fit["posterior"] = posterior[[n for n in posterior.data_vars if n in model.named_vars]]
-        return fit
-
-    return draw

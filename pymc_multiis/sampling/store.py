@@ -3,8 +3,6 @@
 import hashlib
 import json
 import os
-import uuid
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +12,7 @@ import xarray as xr
 from pymc_multiis.density.base import Density, Effects, Point
 from pymc_multiis.points import Points
 from pymc_multiis.sampling import checks
+from pymc_multiis.sampling.files import remove_partial_files, write_whole
 from pymc_multiis.sampling.fits import SAMPLE_DIMS, load_tree, read_fit
 from pymc_multiis.sampling.runs import FORMAT, Runs, check_format, point_group, point_of
 
@@ -39,6 +38,11 @@ def digest(*parts: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def numeric(point: Point) -> Point:
+    """Write booleans as floats, under which the seeds and files of their runs are known."""
+    return {name: float(v) if isinstance(v, bool) else v for name, v in point.items()}
+
+
 class Store:
     """Runs of one model, each in a file named for its point, length, seed and options."""
 
@@ -57,10 +61,12 @@ class Store:
         if self.folder.is_file():
             raise ValueError(f"store={str(folder)!r} is a file. Give a folder.")
         self.folder.mkdir(parents=True, exist_ok=True)
+        remove_partial_files(self.folder)
         manifest = self.folder / _MANIFEST
         if not manifest.exists():
             text = json.dumps({"multiis_format": FORMAT, "entropy": str(entropy)})
-            self._write(manifest, lambda path: path.write_text(text))
+            # Of two processes that start together, the first sets the seed for both.
+            write_whole(manifest, lambda path: path.write_text(text), keep_existing=True)
         try:
             content = json.loads(manifest.read_text(encoding="utf-8-sig"))
             int(content["multiis_format"])
@@ -78,39 +84,44 @@ class Store:
     def _path(self, point: Point, draws: int, seed: int) -> Path:
         from pymc_multiis.sampling.samplers import describe_step
 
+        given, point = point, numeric(point)
         key = digest(point, draws, seed)
         if key not in self._paths:
             options = dict(self._options)
             if "step" in options:
-                options["step"] = describe_step(options["step"], self._density, point)
+                options["step"] = describe_step(options["step"], self._density, given)
             self._paths[key] = self.folder / f"run_{digest(point, draws, seed, options)[:16]}.nc"
         return self._paths[key]
 
     def load(self, point: Point, draws: int, seed: int) -> xr.DataTree | None:
         """Read a run, if it is there."""
         path = self._path(point, draws, seed)
-        return self._read(path) if path.exists() else None
+        return self._read(path, point) if path.exists() else None
 
     def save(self, fit: xr.DataTree, point: Point, draws: int, seed: int) -> None:
         """Write a run, with what identifies its model."""
         fit = fit.copy()
         fit["hyperparameters"] = xr.DataTree(point_group(point))
-        runs = self._as_runs(fit)
+        runs = self._as_runs(fit, point)
         joint = checks.check_against_model(runs, self._density, sampler=False)[0]
         if joint is not None:
             coords = {dim: runs.posteriors[0][dim].values for dim in SAMPLE_DIMS}
             fit["log_density"] = xr.DataTree(xr.Dataset({"joint": (SAMPLE_DIMS, joint)}, coords))
-        self._write(self._path(point, draws, seed), lambda p: fit.to_netcdf(p, engine="h5netcdf"))
+        write_whole(self._path(point, draws, seed), lambda p: fit.to_netcdf(p, engine="h5netcdf"))
 
-    def _as_runs(self, fit: xr.DataTree) -> Runs:
-        return Runs([fit], Points.of([point_of(fit)]), Effects(), self._density.layout())
+    def _as_runs(self, fit: xr.DataTree, point: Point) -> Runs:
+        return Runs([fit], Points.of([point]), Effects(), self._density.layout())
 
-    def _read(self, path: Path) -> xr.DataTree:
+    def _read(self, path: Path, point: Point | None = None) -> xr.DataTree:
         try:
             fit = read_fit(load_tree(path))
-            runs = self._as_runs(fit)
+            runs = self._as_runs(fit, point or point_of(fit))
         except (ValueError, KeyError) as error:
             raise ValueError(f"{str(path)!r} is damaged. Delete it to sample it again.") from error
+        priors = [v for name, v in runs.skeleton[0].items() if name.endswith("__prior")]
+        if any(type(prior) is str for prior in priors):
+            # Its distribution could not be saved, so the run is checked when it is asked for.
+            return fit
         try:
             assert runs.layout is not None
             named = {*runs.layout.shapes, *runs.layout.deterministics}
@@ -120,21 +131,11 @@ class Store:
             odd |= set(runs.skeleton.names) ^ set(self._density.names)
             if odd:
                 raise ValueError(f"Only one of them has {sorted(odd)}.")
-            checks.check_against_model(runs, self._density, sampler=False)
+            # A run that records no bounds shows its transforms in the sampler's density.
+            checks.check_against_model(runs, self._density, checks.BOUNDS not in fit.attrs)
         except ValueError as error:
             raise ValueError(
                 f"The store {str(self.folder)!r} was made from another model or other data. "
                 f"Give a new folder. {error}"
             ) from None
         return fit
-
-    def _write(self, path: Path, write: Callable[[Path], Any]) -> None:
-        """Write whole or not at all, even if the process is killed."""
-        partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-        try:
-            write(partial)
-            with partial.open("rb+") as file:
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)

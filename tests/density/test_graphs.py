@@ -44,10 +44,14 @@ def test_data_and_builder_densities_match_pymc(name):
         np.testing.assert_allclose(density.joint(POINTS[2], draws, True), transformed, rtol=1e-7)
         rows = density.rows(POINTS[1:], draws)
         change = density.joint(POINTS[1], draws) - natural
+        change += density.correction(POINTS[1], draws) - density.correction(POINTS[2], draws)
         np.testing.assert_allclose(rows[0] - rows[1], change, rtol=1e-6, atol=1e-6)
         for key in density.effects(POINTS).deterministics:
             value = density.deterministics([key], POINTS[2], draws)[key]
             np.testing.assert_allclose(value, draws[key], rtol=1e-7)
+        whole = density.whole(POINTS[2:], draws)[0] - density.correction(POINTS[2], draws)
+        np.testing.assert_allclose(whole, natural, rtol=1e-7)
+        assert density.plain_route() == []
 
 
 @pytest.mark.parametrize(
@@ -56,6 +60,7 @@ def test_data_and_builder_densities_match_pymc(name):
 )
 def test_scaled_covariances_are_not_built_per_draw(name):
     density = make_density(build(name, 1.0, as_data=True), None, POINTS)
-    results = [var for node in toposort(density._active.summed._outputs) for var in node.outputs]
+    program = density._expression(density.active).summed
+    results = [var for node in toposort(program._outputs) for var in node.outputs]
     assert any(op_name(var) in ("Cholesky", "Eigh") for var in results)
     assert not [var for var in results if var.ndim > 2 and var.type.shape[-3:] == (None, 4, 4)]

@@ -131,6 +131,9 @@ def test_bambi_with_a_swept_prior_scale():
     marginals = (9 + s**2 * np.outer(data["x"], data["x"]) + np.eye(5) for s in (0.4, 0.7))
     log_m = np.array([stats.multivariate_normal(cov=cov).logpdf(FAMILY.y) for cov in marginals])
     assert_within(sweep["log_bf"], log_m - log_m[0], sweep["mcse_log_bf"])
-    centred = formula(1, centred=True).fit(200, random_seed=1, **QUICK)
-    with pytest.raises(ValueError, match="Intercept"):
-        pmi.combine([centred], {"scale": 1}, model=lambda scale: build(scale, centred=True))
+    centred = formula(1, centred=True).fit(random_seed=1, **QUICK)
+    options = {"model": lambda scale: build(scale, centred=True)}
+    sweep = pmi.combine([centred], {"scale": 1}, **options).multiis.sweep({"scale": 1}, **options)
+    assert sweep["mean/Intercept"].item() == pytest.approx(
+        centred.posterior["Intercept"].mean().item()
+    )

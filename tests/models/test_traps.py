@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import stats
 
 import pymc_multiis as pmi
-from pymc_multiis import compat
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Draws
 from tests.families import NormalMeans, as_fit, assert_within
@@ -34,7 +33,7 @@ def effects(define):
 @pytest.mark.parametrize(
     ("define", "missing"),
     [
-        (lambda h: pm.ICAR("a", W=PATH, sigma=h), True),
+        (lambda h: pm.ICAR("a", W=PATH, sigma=h), False),
         (lambda h: pm.ICAR("a", W=PATH, sigma=pm.HalfNormal("s", h)), True),
         (lambda h: pm.Normal("b", h * pm.ICAR("a", W=PATH), observed=np.ones(3)), False),
         (lambda h: pm.Normal("a", [0, 1], h, **ORDERED), True),
@@ -68,7 +67,7 @@ def test_a_missing_constant_marks_the_bayes_factors_and_not_the_expectations():
         assert not runs.multiis.ratios()["reliable"].any()
 
 
-def test_the_lkj_constant_is_right_or_marked():
+def test_the_lkj_constant_is_right():
     def build(eta):
         with pm.Model() as model:
             pm.LKJCholeskyCov("c", n=2, eta=eta, sd_dist=pm.Exponential.dist(1), compute_corr=False)
@@ -78,8 +77,8 @@ def test_the_lkj_constant_is_right_or_marked():
     density = make_density(build, None, points)
     rows = density.rows(points, Draws({"c": np.column_stack([1 + 0 * r, r, np.sqrt(1 - r**2)])}))
     exact = stats.beta(5, 5).logpdf((1 + r) / 2) - stats.beta(2, 2).logpdf((1 + r) / 2)
-    assert np.allclose(rows[1] - rows[0], exact) == compat.lkj_is_normalised()
-    assert bool(density.effects(points).missing) != compat.lkj_is_normalised()
+    np.testing.assert_allclose(rows[1] - rows[0], exact, atol=1e-5)
+    assert not density.effects(points).missing
 
 
 def test_a_potential_counts_and_is_named(normal_fits):
@@ -107,7 +106,7 @@ def test_potentials_are_named_in_every_branch_and_beside_a_likelihood_potential(
         pm.Potential("likelihood", -(x**2))
 
     assert "'ridge'" in make_density(build, None, [{"h": 0.0}]).effects([{"h": 1.0}]).doubtful[0]
-    assert "'positive'" in effects(constrained).doubtful[0]
+    assert "'positive'" in effects(constrained).missing[0]
 
 
 def test_a_stale_variable_that_the_model_lacks_is_left_out_despite_a_short_run(normal_fits):

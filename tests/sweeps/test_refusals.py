@@ -137,9 +137,9 @@ def test_combine_checks_the_fits(normal_fits, tmp_path):
         pmi.combine(normal_fits, log_density=FAMILY.log_density)
 
 
-def test_the_wrong_tree_or_a_newer_format(normal_fits, normal_runs):
+def test_the_wrong_tree_or_a_newer_format(normal_runs):
     with pytest.raises(TypeError, match="not runs"):
-        normal_fits[0].multiis.ratios()
+        xr.DataTree().multiis.ratios()
     with pytest.raises(TypeError, match="not a sweep"):
         pmi.summary(normal_runs)
     for tree, use in (

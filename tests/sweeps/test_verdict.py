@@ -121,7 +121,11 @@ def test_a_gap_in_the_support_inside_the_hull_is_marked():
     assert list(sweep["reliable"]) == [True, False]
 
 
-def faulty(kind):
+OWN_FAULTS = ["too short", "stuck", "unconverged", "divergent"]
+
+
+def faulty(kind, sound):
+    """The first `sound` runs, and one at h = 3.2 with a fault."""
     rng = np.random.default_rng(5)
     fits = FAMILY.fits(rng)
     x = fits[3]["posterior/x"].values
@@ -134,24 +138,52 @@ def faulty(kind):
     elif kind == "at odds with the density":
         fits[3] = as_fit(x=FAMILY.chains(rng, 1.7))
     else:
-        diverging = np.arange(4000).reshape(4, -1) == 7
+        diverging = np.arange(4000).reshape(4, -1) % 50 == 7
         fits[3]["sample_stats"] = xr.DataTree(
             xr.Dataset({"diverging": (("chain", "draw"), diverging)})
         )
-    return FAMILY.combine(fits)
+    return FAMILY.combine([*fits[:sound], fits[3]], [*FAMILY.skeleton[:sound], 3.2])
 
 
-@pytest.mark.parametrize(
-    "kind", ["too short", "stuck", "unconverged", "divergent", "at odds with the density"]
-)
+@pytest.mark.parametrize("kind", [*OWN_FAULTS, "at odds with the density"])
 @pytest.mark.filterwarnings(
     "ignore::pymc_multiis.WeightWarning", "ignore::pymc_multiis.OverlapWarning"
 )
 def test_faulty_runs_are_named(kind):
     with pytest.warns(pmi.RunWarning, match=f"h = 3.2 are {kind}"):
-        sweep = FAMILY.sweep(faulty(kind), [3.0])
+        sweep = FAMILY.sweep(faulty(kind, 1 if kind in OWN_FAULTS else 3), [3.0])
     assert kind in sweep["reason"].item()
     assert not sweep["diagnostics/reliable_expectations"].any()
+
+
+@pytest.mark.parametrize("kind", OWN_FAULTS)
+def test_a_faulty_run_is_left_out_where_the_others_can_answer(kind):
+    grid, runs = np.array([0.6, 1.5, 2.0]), faulty(kind, 3)
+    with pytest.warns(pmi.RunWarning, match=f"h = 3.2 are {kind}.*left out"):
+        sweep = FAMILY.sweep(runs, grid)
+    assert sweep["reliable"].all()
+    assert list(sweep["skeleton/run_left_out"]) == [False, False, False, True]
+    assert_within(sweep["log_bf"], FAMILY.log_m(grid) - FAMILY.log_m(0.4), sweep["mcse_log_bf"])
+    assert_within(sweep["mean/x"], FAMILY.posterior(grid).mean(), sweep["mcse_mean/x"])
+    with pytest.warns(pmi.RunWarning, match="left out"):
+        assert list(runs.multiis.ratios()["reliable"]) == [True, True, True, False]
+
+
+def test_an_unconverged_run_is_not_told_to_add_a_point():
+    runs = FAMILY.combine([faulty("unconverged", 1).multiis.run(1)], [3.2])
+    with pytest.warns(pmi.RunWarning, match="sample longer") as seen:
+        FAMILY.sweep(runs, [0.1, 3.0])
+    assert not [warning for warning in seen if "skeleton point" in str(warning.message)]
+
+
+def test_divergences_count_by_their_share_and_by_their_weight():
+    x = FAMILY.chains(np.random.default_rng(6), 1.6)
+    nearest_zero = (x**2).sum(axis=2) < np.quantile((x**2).sum(axis=2), 0.004)
+    runs = FAMILY.combine([{"x": x, "divergent__": nearest_zero}], [1.6])
+    with pytest.warns(pmi.RunWarning, match="divergent"):
+        sweep = FAMILY.sweep(runs, [0.85, 1.6])
+    assert list(sweep["reliable"]) == [False, True]
+    assert sweep["reason"][0] == "runs divergent"
 
 
 def test_fits_that_share_a_seed_are_reported():

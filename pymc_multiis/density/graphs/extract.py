@@ -2,28 +2,34 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pytensor.tensor as pt
-from pymc.logprob.basic import conditional_logp
-from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.graph.replace import graph_replace
+from pymc import Model
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.density.base import Layout
+from pymc_multiis.density.editing import is_helper, shallow_copy
 from pymc_multiis.density.graphs.gaussian import Gaussian, gaussian_parameters
-from pymc_multiis.density.graphs.normalisers import lkj_shape, restricts
-from pymc_multiis.density.graphs.tools import Var, constant, graph_work, op_name, rebuild
+from pymc_multiis.density.graphs.normalisers import correction, restricts
+from pymc_multiis.density.graphs.tools import (
+    Var,
+    frozen,
+    graph_work,
+    is_labelled,
+    op_name,
+    placeholder,
+    rebuild,
+)
 
-# What a graph is: the log density of a variable or Potential, a Deterministic, the Jacobian of a
-# transform, observed data, or the shape parameter of an LKJ prior.
-FACTOR, DETERMINISTIC, JACOBIAN, OBSERVED, LKJ = (
+# What a graph is: the log density of a variable or Potential, the constant that PyMC's density
+# lacks, a Deterministic, the Jacobian of a transform, or observed data.
+FACTOR, CONSTANT, DETERMINISTIC, JACOBIAN, OBSERVED = (
     "factor",
+    "constant",
     "deterministic",
     "jacobian",
     "data",
-    "lkj",
 )
 Key = tuple[str, str]
 
@@ -36,14 +42,13 @@ class Variables:
     values: dict[str, Var]
 
     @classmethod
-    def of(cls, model: Any) -> "Variables":
+    def of(cls, model: Model) -> "Variables":
         """Read `model`."""
         if not model.free_RVs:
             raise ValueError("The model has no free variables left to reweight.")
         for var in ancestors(model.basic_RVs + model.potentials):
-            if op_name(var).startswith(("Minibatch", "Simulator")) and "RandomV" not in op_name(
-                var
-            ):
+            kind = op_name(var)
+            if kind.startswith(("Minibatch", "Simulator")) and "RandomV" not in kind:
                 raise ValueError(
                     f"{_first_user(model, var)!r} uses a Minibatch or a Simulator, so its density "
                     "differs on every call and cannot be reweighted. Use the full data."
@@ -51,7 +56,7 @@ class Variables:
         with graph_work():
             found = model.eval_rv_shapes()
         shapes = {rv.name: tuple(map(int, found[rv.name])) for rv in model.free_RVs}
-        discrete = {rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")}
+        discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
         layout = Layout(
             shapes=shapes,
             dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
@@ -59,75 +64,108 @@ class Variables:
                 dim: list(values) for dim, values in model.coords.items() if values is not None
             },
             deterministics=[var.name for var in model.deterministics],
-            continuous=not discrete,
+            discrete=discrete,
+            helpers=frozenset(name for name, var in model.named_vars.items() if is_helper(var)),
+            single_precision=any(rv.dtype == "float32" for rv in model.basic_RVs),
         )
         values = {
-            name: pt.tensor(name, dtype="int64" if name in discrete else "float64", shape=shape)
+            name: placeholder(name, "int64" if name in discrete else "float64", shape)
             for name, shape in shapes.items()
         }
         return cls(layout, values)
 
 
-def _first_user(model: Any, var: Var) -> str:
+def _first_user(model: Model, var: Var) -> str:
     users = (v.name for v in model.basic_RVs + model.potentials if var in ancestors([v]))
     return str(next(users))
 
 
-def extract(
-    model: Any, values: Mapping[str, Var], inputs: Mapping[Var, Var], jacobians: bool = False
-) -> dict[Key, Var]:
-    """Write `model` in terms of `values`, with `inputs` for some shared variables.
+class ModelGraphs:
+    """PyMC's own `graphs` of a model, in terms of the natural `values` of its free variables.
 
-    Other shared variables are frozen. Without `jacobians`, only the transforms that may cut a
-    variable's support get one.
+    Only the transforms that may cut a variable's support have their Jacobian among the graphs.
     """
-    with graph_work():
-        fresh = {rv: rv.type(name=rv.name) for rv in model.basic_RVs}
-        logps = conditional_logp(fresh, warn_rvs=False)
-        graphs = {(FACTOR, var.name): var for var in model.potentials}
-        graphs |= {(DETERMINISTIC, var.name): var for var in model.deterministics}
-        for rv, value in fresh.items():
-            parameters = gaussian_parameters(rv)
-            if parameters is not None:
-                graphs[FACTOR, rv.name] = Gaussian()(value, *parameters)
-            if (eta := lkj_shape(rv)) is not None:
-                graphs[LKJ, rv.name] = eta
-            transform = model.rvs_to_transforms.get(rv)
-            if transform is not None and (jacobians or restricts(model, rv)):
-                free = transform.forward(value, *rv.owner.inputs)
-                graphs[JACOBIAN, rv.name] = transform.log_jac_det(free, *rv.owner.inputs)
-        replaced = replace_rvs_by_values(list(graphs.values()), rvs_to_values=fresh)
-        graphs = {(FACTOR, rv.name): logps[value] for rv, value in fresh.items()} | dict(
-            zip(graphs, replaced, strict=True)
-        )
-        graphs |= {(OBSERVED, rv.name): fresh[rv] for rv in model.observed_RVs}
 
-        given = {fresh[rv]: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        given = {old: _retyped(new, old) for old, new in given.items()}
-        outputs = graph_replace(list(graphs.values()), given, strict=False) if given else None
-        outputs = outputs or list(graphs.values())
-        roots = {fresh[rv]: values[rv.name] for rv in model.free_RVs} | dict(inputs)
-        return dict(zip(graphs, _as_tensors(outputs, roots), strict=True))
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.values = {rv.name: rv.type(name=rv.name) for rv in model.free_RVs}
+        self._bare = bare = shallow_copy(model)
+        free = {rv: self.values[rv.name] for rv in model.free_RVs}
+        bare.rvs_to_values = dict(model.rvs_to_values.items()) | free
+        bare.rvs_to_transforms = dict.fromkeys(model.basic_RVs)
+        terms = model.basic_RVs + model.potentials
+        with graph_work():
+            try:
+                logps = bare.logp(terms, sum=False)
+            except NotImplementedError as error:
+                if any("LKJ" in op_name(rv) for rv in model.basic_RVs):
+                    error.add_note(
+                        "This PyMC needs a number for an LKJ prior's eta. Give it one, and sweep "
+                        "it by name, as in {'chol__eta': [1, 2, 4]}."
+                    )
+                raise
+            others = {(DETERMINISTIC, var.name): var for var in model.deterministics}
+            for rv in model.basic_RVs:
+                if (missing := correction(model, rv)) is not None:
+                    others[CONSTANT, rv.name] = missing
+            self.graphs = {(FACTOR, v.name): logp for v, logp in zip(terms, logps, strict=True)}
+            self.graphs |= self._in_values(others)
+            self.graphs |= self.jacobians([rv for rv in model.free_RVs if restricts(model, rv)])
+        self.graphs |= {(OBSERVED, rv.name): model.rvs_to_values[rv] for rv in model.observed_RVs}
+
+    def _in_values(self, graphs: Mapping[Key, Var]) -> dict[Key, Var]:
+        replaced = self._bare.replace_rvs_by_values(list(graphs.values())) if graphs else []
+        return dict(zip(graphs, replaced, strict=True))
+
+    def unconstrained(self, rv: Var) -> Var:
+        """Write the value that a sampler holds for `rv`."""
+        transform, value = self.model.rvs_to_transforms[rv], self.values[rv.name]
+        free = value if transform is None else transform.forward(value, *rv.owner.inputs)
+        return self._bare.replace_rvs_by_values([free])[0]
+
+    def jacobians(self, rvs: list[Var]) -> dict[Key, Var]:
+        """Write the log Jacobians of those of `rvs` that have a transform."""
+        found = {}
+        for rv in rvs:
+            if (transform := self.model.rvs_to_transforms[rv]) is not None:
+                free = transform.forward(self.values[rv.name], *rv.owner.inputs)
+                found[JACOBIAN, rv.name] = transform.log_jac_det(free, *rv.owner.inputs)
+        return self._in_values(found)
+
+    def for_arrays(self, values: Mapping[str, Var], inputs: Mapping[Var, Var]) -> dict[Key, Var]:
+        """Write the graphs for the fast route, with `inputs` for some shared variables.
+
+        Other shared variables are frozen. A graph that cannot be written so is left out.
+        """
+        roots = {self.values[name]: values[name] for name in self.values} | dict(inputs)
+        with graph_work():
+            gaussians = {
+                (FACTOR, rv.name): Gaussian()(self._bare.rvs_to_values[rv], *parameters)
+                for rv in self.model.basic_RVs
+                if (parameters := gaussian_parameters(rv)) is not None
+            }
+            graphs = self.graphs | self._in_values(gaussians)
+            try:
+                return dict(zip(graphs, as_tensors(list(graphs.values()), roots), strict=True))
+            except Exception:  # The plain route takes over what fails here.
+                found = {key: _as_tensor_or_none(var, roots) for key, var in graphs.items()}
+                return {key: var for key, var in found.items() if var is not None}
 
 
-def _retyped(new: Var, old: Var) -> Var:
-    return new if new.dtype == old.dtype else new.astype(old.dtype)
+def _as_tensor_or_none(output: Var, roots: Mapping[Var, Var]) -> Var | None:
+    try:
+        return as_tensors([output], roots)[0]
+    except Exception:
+        return None
 
 
-def _is_labelled(var: Var) -> bool:
-    return hasattr(var.type, "dims")
-
-
-def _as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
+def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
     """Swap in `roots`, freeze shared data, and lower the named dimensions of `pm.dims`."""
-    labelled = any(map(_is_labelled, ancestors(outputs)))
+    labelled = any(map(is_labelled, ancestors(outputs)))
 
     def leaf(var: Var) -> Var:
-        new = roots.get(var, var)
-        if new is var and hasattr(var, "get_value") and hasattr(var, "dtype"):
-            value = var.get_value()
-            new = var.type.make_constant(value) if hasattr(value, "nnz") else constant(value)
-        if new is var or not _is_labelled(var):
+        new = roots[var] if var in roots else frozen(var)
+        if new is var or not is_labelled(var):
             return new
         from pytensor.xtensor import as_xtensor
 
@@ -135,7 +173,7 @@ def _as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
 
     outputs = rebuild(outputs, leaf=leaf)
     if labelled:
-        outputs = [var.values if _is_labelled(var) else var for var in outputs]
+        outputs = [var.values if is_labelled(var) else var for var in outputs]
         outputs = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
         outputs = rewrite_graph(outputs, include=("lower_xtensor",))
-    return outputs
+    return [pt.as_tensor(var) for var in outputs]

@@ -62,6 +62,8 @@ def _elementwise(node: Any) -> Kernel | None:
     scalar = node.op.scalar_op
     name = type(scalar).__name__
     dtype = _working_dtype(node.outputs[0])
+    if any(var.dtype.startswith("complex") for var in node.inputs):
+        return None
     if name == "Cast":
         return lambda x: np.asarray(x, dtype)
     function = _SCALAR.get(name)

@@ -33,7 +33,10 @@ class Expression:
     """Named graphs in the draws' `values` and the point's `inputs`, prepared on first use."""
 
     def __init__(
-        self, graphs: Mapping[str, Var], values: Mapping[str, Var], inputs: Sequence[Var]
+        self,
+        graphs: Mapping[tuple[str, str], Var],
+        values: Mapping[str, Var],
+        inputs: Sequence[Var],
     ) -> None:
         self._values, self._inputs = values, list(inputs)
         self._roles = Roles(values.values(), inputs)
@@ -59,13 +62,9 @@ class Expression:
         # Rewriting works in place, so it gets a copy of every node.
         outputs = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
         outputs = rewrite_graph(outputs, include=("ShapeOpt", "canonicalize", "stabilize"))
-        for name, output in zip(self._graphs, outputs, strict=True):
-            roots = {var for var in ancestors([output]) if var.owner is None}
-            if any(not isinstance(var, Constant) for var in roots - known):
-                raise ValueError(
-                    f"{name!r} depends on random numbers that are not variables of the model, so "
-                    "it differs on every call and cannot be reweighted. Make them model variables."
-                )
+        roots = {var for var in ancestors(outputs) if var.owner is None}
+        if any(not isinstance(var, Constant) for var in roots - known):
+            raise NotImplementedError("The graph draws random numbers.")
         return simplify(outputs)
 
     @cached_property
@@ -86,7 +85,7 @@ class Expression:
     def _checks(self) -> dict[int, tuple[list[str], Program]]:
         found: dict[int, dict[Var, str]] = {POINT: {}, MIXED: {}}
         with graph_work():
-            for name, graph in self._graphs.items():
+            for (_, name), graph in self._graphs.items():
                 for node in toposort([graph]):
                     if op_name(node.outputs[0]) == "CheckParameterValue":
                         for part in _conditions(node.inputs[1]):

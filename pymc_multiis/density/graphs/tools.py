@@ -10,24 +10,29 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
 
 from pymc_multiis.density.graphs.kernels import kernel
 
-Var = Any
+Var = Variable
 Rule = Callable[[Any, list[Var]], list[Var] | None]
 
 DRAW, POINT = 1, 2
 MIXED = DRAW | POINT
 
-_LOCK = threading.RLock()
+GRAPH_LOCK = threading.RLock()
+# PyTensor's usual rewrites, which PyMC's densities rely on, with nothing compiled.
+INTERPRETED = Mode("py", "fast_run").excluding("fusion", "BlasOpt", "inplace", "cxx_only")
 
 
 @contextmanager
 def graph_work() -> Iterator[None]:
     """Work on graphs in one thread at a time, without a C compiler or its warnings."""
-    with _LOCK, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+    with GRAPH_LOCK, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link")
         yield
 
@@ -52,6 +57,41 @@ def constant(value: Any) -> Var:
     array = np.asarray(value)
     array = array.astype(float) if array.dtype.kind == "f" else array
     return pt.constant(array, dtype=array.dtype.name)
+
+
+def placeholder(name: str, dtype: str, shape: tuple[int, ...]) -> Var:
+    """Make an input. PyTensor would take some names, given to it directly, for a dtype."""
+    var = pt.tensor(dtype=dtype, shape=shape)
+    var.name = name
+    return var
+
+
+def is_labelled(var: Var) -> bool:
+    """Say whether `var` has the named dimensions of `pm.dims`."""
+    return hasattr(var.type, "dims")
+
+
+def is_random(var: Var) -> bool:
+    """Say whether `var` is the value of a distribution."""
+    drawn = var.owner is not None and hasattr(var, "dtype")
+    return drawn and any(isinstance(parent.type, RandomType) for parent in var.owner.inputs)
+
+
+def frozen(var: Var) -> Var:
+    """Turn shared data into a constant, and leave any other root as it is."""
+    if not (hasattr(var, "get_value") and hasattr(var, "dtype")):
+        return var
+    value = var.get_value()
+    return var.type.make_constant(value) if hasattr(value, "nnz") else constant(value)
+
+
+def shape_of(var: Var) -> tuple[int, ...]:
+    """Find the shape that `var` has with the present data."""
+    if None not in var.type.shape:
+        return tuple(var.type.shape)
+    with graph_work():
+        lengths = pt.as_tensor(var.values.shape if is_labelled(var) else var.shape)
+        return tuple(map(int, pytensor.function([], lengths, mode=INTERPRETED)()))
 
 
 def remake(node: Any, inputs: Sequence[Var]) -> list[Var]:
@@ -114,8 +154,10 @@ def simplify(outputs: Sequence[Var], keep: tuple[str, ...] = ()) -> list[Var]:
             return [inputs[1]] if same else simplify([pt.broadcast_to(inputs[1], shape)], keep)
         if name == "IfElse":
             count = len(node.outputs)
-            branches = zip(inputs[1 : 1 + count], inputs[1 + count :], strict=True)
-            return simplify([pt.switch(inputs[0], *pair) for pair in branches], keep)
+            pairs = list(zip(inputs[1 : 1 + count], inputs[1 + count :], strict=True))
+            if any(a.type.shape != b.type.shape or None in a.type.shape for a, b in pairs):
+                raise NotImplementedError("The branches may differ in shape.")
+            return simplify([pt.switch(inputs[0], *pair) for pair in pairs], keep)
         if getattr(node.op, "ndim_supp", None) is not None or "RNG" in str(node.inputs[:1]):
             return None
         if isinstance(node.op, OpFromGraph) and name not in keep:
@@ -144,6 +186,19 @@ def _fold(node: Any) -> list[Var]:
         constant(value) if isinstance(var.type, pt.TensorType) else var.type.make_constant(value)
         for var, value in zip(node.outputs, values, strict=True)
     ]
+
+
+def value_of(var: Var, given: Mapping[Var, Var] | None = None) -> np.ndarray:
+    """Evaluate a graph of constants and data in double precision, with `given` variables."""
+    with graph_work():
+        var = var.values if is_labelled(var) else var
+        var = graph_replace(var, given, strict=False) if given and var.owner else var
+        folded = (given or {}).get(var, var)
+        if not any(map(is_labelled, ancestors([folded]))):
+            folded = simplify(rebuild([folded], leaf=frozen))[0]
+        if isinstance(folded, Constant):
+            return folded.data
+        return pytensor.function([], folded, mode=INTERPRETED)()
 
 
 class Roles:

@@ -1,0 +1,42 @@
+"""Cross-fitting: whatever is fitted to draws is used only on other draws."""
+
+import numpy as np
+
+from pymc_multiis.core.arrays import Array, Shape, run_slices
+
+# With two folds, each would serve the other, and their errors would be correlated.
+FOLDS = 3
+_TIMES_APART = 2
+
+
+def cross_fitting(shapes: list[Shape], times: Array) -> tuple[Array, list[list[Array]]]:
+    """Cut each chain into folds. Give each draw's fold, and by run, the draws that train each.
+
+    A fold is trained on the one before it, but for the draws within reach of its autocorrelation.
+    """
+    folds, training = [], []
+    for (chains, draws), time, run in zip(shapes, times, run_slices(shapes), strict=True):
+        own = np.arange(draws) * FOLDS // draws
+        positions = np.arange(run.start, run.stop).reshape(chains, draws)
+        gap = min(int(np.ceil(_TIMES_APART * time)), draws // FOLDS // 2)
+        before = (positions[:, own == (fold - 1) % FOLDS] for fold in range(FOLDS))
+        training.append([part[:, : part.shape[1] - gap].ravel() for part in before])
+        folds.append(np.tile(own, chains))
+    return np.concatenate(folds), training
+
+
+def thinned(index: Array, count: int) -> Array:
+    """Pick up to `count` evenly spaced entries."""
+    return np.asarray(index[np.unique(np.linspace(0, len(index) - 1, count).astype(int))])
+
+
+def standardise(rows: Array, gradients: Array | None = None) -> tuple[Array, Array]:
+    """Find a centre and a scale for each column of `rows` (n, d).
+
+    With the `gradients` of the log density, they are exact for independent normal variables.
+    """
+    mean, sd = rows.mean(axis=0), rows.std(axis=0)
+    if gradients is None or not (steep := gradients.std(axis=0)).all():
+        return mean, sd
+    variance = sd / steep
+    return mean + variance * gradients.mean(axis=0), np.sqrt(variance)

@@ -1,0 +1,56 @@
+"""The edges of a model's support."""
+
+import hashlib
+from collections.abc import Mapping
+
+import numpy as np
+from pymc import Model
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.density.graphs.normalisers import potentials, restricts
+from pymc_multiis.density.graphs.tools import (
+    Var,
+    constant,
+    is_labelled,
+    is_random,
+    op_name,
+    value_of,
+)
+
+_COMPARISONS = ("LT", "LE", "GT", "GE")
+
+
+def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, float] | None:
+    """Find the outermost ends of a variable's support, if its transform fixes them."""
+    transform = model.rvs_to_transforms[rv]
+    if transform is None:
+        return -np.inf, np.inf
+    if (
+        type(transform).__name__ == "Ordered"
+        or getattr(transform, "ndim_supp", 0)
+        or is_labelled(rv)
+    ):
+        return None
+    if hasattr(transform, "transform_list") or hasattr(transform, "diag_idxs"):
+        return None
+    ends = [transform.backward(constant(x), *rv.owner.inputs) for x in (-1e3, 1e3)]
+    if any(map(is_random, ancestors(ends))):
+        return None
+    values = np.concatenate([np.ravel(value_of(end, given)) for end in ends])
+    return float(values.min()), float(values.max())
+
+
+def describe_cuts(model: Model, given: Mapping[Var, Var]) -> str:
+    """Digest the transforms that cut a support, and what Potentials compare variables with."""
+    found: list[object] = []
+    for rv in model.free_RVs:
+        if cuts := sorted(restricts(model, rv)):
+            ends = support(model, rv, given) if "Interval" in "".join(cuts) else None
+            found.append((rv.name, cuts, ends))
+    for potential in potentials(model):
+        for test in ancestors([potential], blockers=model.basic_RVs):
+            if op_name(test) in _COMPARISONS:
+                fixed = [v for v in test.owner.inputs if not any(map(is_random, ancestors([v])))]
+                limits = [np.ravel(value_of(var, given)).astype("float32") for var in fixed]
+                found.append((op_name(test), [limit.tolist() for limit in limits]))
+    return hashlib.sha256(repr(sorted(map(repr, found))).encode()).hexdigest()[:16]

@@ -1,0 +1,57 @@
+"""Telling the priors that a modeller chose from the standard offsets of a non-centred form."""
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_multiis.density.editing import is_helper, title
+from pymc_multiis.density.graphs.tools import is_random, op_name, shape_of
+from pymc_multiis.density.reading import Reading
+
+_STANDARD = ("Normal", "StudentT", "ZeroSumNormal", "RandomWalk")
+_PRODUCTS = ("Mul", "Dot", "XDot", "Einsum")
+
+
+def chosen_priors(model: pm.Model) -> list[str]:
+    """Name the priors that have constant parameters and a width, but for standard offsets."""
+    found = []
+    for rv in model.free_RVs:
+        reading = Reading.of(rv)
+        if reading is None or not reading.is_constant or not reading.has_width:
+            continue
+        if (is_helper(rv) and title(rv) == rv.name) or _is_offset(model, reading):
+            continue
+        found.append(title(rv))
+        if reading.family.widen and reading.inner and reading.inner.has_width:
+            found.append(f"{title(rv)}__{reading.family.inner}")
+    return found
+
+
+def _is_offset(model: pm.Model, reading: Reading) -> bool:
+    """Say whether a variable is standard, and is scaled by another before anything uses it."""
+    core = reading.inner or reading
+    if reading.family.name not in _STANDARD or core.family.name not in _STANDARD:
+        return False
+    values = {
+        keyword: core.value(keyword) for keyword in ("mu", "sigma") if keyword in core.keywords
+    }
+    standard = np.all(values.get("mu", 0) == 0) and np.all(values["sigma"] == 1)
+    if not standard or np.prod(shape_of(reading.rv)) < 2:
+        return False
+    # Missing data multiply a coefficient too.
+    scales = {rv for rv in model.free_RVs if not rv.name.endswith("_unobserved")} - {reading.rv}
+    bare, scaled = {reading.rv}, False
+    for node in toposort(model.basic_RVs + model.potentials):
+        output = node.outputs[-1]
+        if bare.isdisjoint(node.inputs) or op_name(output).startswith("Shape"):
+            continue
+        random = not scales.isdisjoint(ancestors([var for var in node.inputs if var not in bare]))
+        scalar = getattr(node.op, "scalar_op", None)
+        product = op_name(output) in _PRODUCTS or type(scalar).__name__ == "Mul"
+        if random and product:
+            scaled = True
+        elif random or is_random(output) or output in model.potentials:
+            return False
+        else:
+            bare.update(node.outputs)
+    return scaled

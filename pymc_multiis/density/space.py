@@ -1,0 +1,196 @@
+"""The unconstrained space of a model, in which samplers work: draws as rows of real numbers."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc.distributions.transforms import CircularTransform
+from pymc.pytensorf import compile as compile_graphs
+from pytensor.graph.replace import clone_replace
+
+from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.density.base import Draws, Point
+from pymc_multiis.density.checked import CheckedDensity, Setting, same_values
+from pymc_multiis.density.graphs.extract import ModelGraphs, as_tensors
+from pymc_multiis.density.graphs.prepare import Expression
+from pymc_multiis.density.graphs.tools import INTERPRETED, Var, graph_work, is_labelled, placeholder
+from pymc_multiis.density.plain import Function
+
+
+class _Batched:
+    """Graphs of one draw, for many: by the fast route if it agrees with PyMC's at the first use."""
+
+    def __init__(
+        self, outputs: Sequence[Var], roots: Mapping[str, Var], data: Sequence[Var]
+    ) -> None:
+        self._outputs, self._roots, self._data = list(outputs), roots, list(data)
+        self._expression: Expression | None = None
+        self._trusted: bool | None = None
+        self._lock = threading.Lock()
+
+    def fast(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        """Evaluate by the fast route, unchecked."""
+        with graph_work():
+            if self._expression is None:
+                values = {n: _like(var, n, draws[n].shape[1:]) for n, var in self._roots.items()}
+                pairs = zip(self._data, data, strict=True)
+                inputs = {var: _like(var, var.name, np.shape(x)) for var, x in pairs}
+                roots = {var: values[name] for name, var in self._roots.items()} | inputs
+                graphs = {("", str(i)): g for i, g in enumerate(as_tensors(self._outputs, roots))}
+                self._expression = Expression(graphs, values, list(inputs.values()))
+        return [value[0] for value in self._expression.each([data], draws)]
+
+    @cached_property
+    def _function(self) -> Function:
+        inputs = {var: var.type() for var in self._data}
+        with graph_work():
+            outputs = clone_replace(self._outputs, inputs) if inputs else self._outputs
+            arguments = [*self._roots.values(), *inputs.values()]
+            return compile_graphs(arguments, outputs, mode=INTERPRETED, on_unused_input="ignore")
+
+    def _plain(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        fixed = [np.asarray(x, var.dtype) for var, x in zip(self._data, data, strict=True)]
+        columns = [np.array(draws[name], var.dtype) for name, var in self._roots.items()]
+        with self._lock, np.errstate(all="ignore"):
+            rows = [
+                list(map(np.array, self._function(*(c[i, ...] for c in columns), *fixed)))
+                for i in range(draws.size)
+            ]
+        return [np.array(column) for column in zip(*rows, strict=True)]
+
+    def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        if self._trusted is None:
+            probes = draws.take(draws.spread(3))
+            expected = self._plain(data, probes)
+            try:
+                pairs = zip(self.fast(data, probes), expected, strict=True)
+                self._trusted = all(same_values(a, b, 1e-5) for a, b in pairs)
+            except Exception:  # The plain route takes over.
+                self._trusted = False
+        return self.fast(data, draws) if self._trusted else self._plain(data, draws)
+
+
+def _like(var: Var, name: str, shape: tuple[int, ...]) -> Var:
+    return placeholder(name, "float64" if var.dtype.startswith("float") else "int64", shape)
+
+
+class _Maps:
+    """The transforms of one model, in both directions, and its gradient."""
+
+    def __init__(self, graphs: ModelGraphs, data: Sequence[Var], names: Sequence[str]) -> None:
+        self._graphs, self._data, model = graphs, data, graphs.model
+        self._rvs = [model[name] for name in names]
+        self._roots = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+        # Variables without a transform are passed through, which saves two copies of them.
+        self.changed = [rv.name for rv in self._rvs if model.rvs_to_transforms[rv] is not None]
+        rvs = [model[name] for name in self.changed]
+        with graph_work():
+            self.forward = _Batched([graphs.unconstrained(rv) for rv in rvs], graphs.values, data)
+            jacobian = sum(
+                (self._log_jacobian(rv) for rv in rvs), pt.constant(0.0, dtype="float64")
+            )
+            self.backward = _Batched(
+                model.replace_rvs_by_values([*rvs, jacobian]), self._roots, data
+            )
+
+    def _log_jacobian(self, rv: Var) -> Var:
+        model = self._graphs.model
+        transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
+        total = transform.log_jac_det(value, *rv.owner.inputs).sum()
+        total = total.values if is_labelled(total) else total
+        if isinstance(transform, CircularTransform):
+            # One turn of the circle is enough.
+            return pt.switch((abs(value) <= np.pi).all(), total, -np.inf)
+        return total
+
+    @cached_property
+    def slope(self) -> _Batched:
+        """The log density and its gradient."""
+        model = self._graphs.model
+        with graph_work():
+            return _Batched([model.logp(), model.dlogp(self._rvs)], self._roots, self._data)
+
+
+class Space:
+    """The continuous free variables of `density`, unconstrained and side by side.
+
+    Discrete variables stay as they are, and come from the draws that accompany the rows.
+    """
+
+    def __init__(
+        self, density: CheckedDensity, shapes: dict[str, tuple[int, ...]] | None = None
+    ) -> None:
+        self.density, self._shapes = density, shapes or {}
+        layout = density.layout()
+        assert layout is not None
+        self.names = [name for name in layout.shapes if name not in layout.discrete]
+        self.discrete = list(layout.discrete)
+        self._maps: WeakKeyDictionary[ModelGraphs, _Maps] = WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Space, (self.density, self._shapes)
+
+    def _at(self, point: Point) -> tuple[_Maps, list[ArrayLike]]:
+        at: Setting = self.density.setting(point)
+        with graph_work():
+            if at.graphs not in self._maps:
+                if len(self._maps) > 32:
+                    self._maps.clear()
+                self._maps[at.graphs] = _Maps(at.graphs, list(at.data), self.names)
+            return self._maps[at.graphs], list(at.data.values())
+
+    def forward(self, point: Point, draws: Draws) -> Array:
+        """Turn draws into rows (n, d)."""
+        maps, data = self._at(point)
+        changed = maps.forward(data, draws) if maps.changed else []
+        arrays = dict(draws) | dict(zip(maps.changed, changed, strict=True))
+        self._shapes = {name: arrays[name].shape[1:] for name in self.names}
+        return np.hstack([arrays[name].reshape(draws.size, -1) for name in self.names], dtype=float)
+
+    def _split(self, rows: Array, others: Mapping[str, Array]) -> dict[str, Array]:
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])[:-1]
+        parts = zip(self._shapes.items(), np.split(rows, ends, axis=1), strict=True)
+        arrays = {name: part.reshape(len(rows), *shape) for (name, shape), part in parts}
+        return arrays | {name: others[name] for name in self.discrete}
+
+    def backward(
+        self, point: Point, rows: Array, others: Mapping[str, Array], genuine: bool = False
+    ) -> tuple[Draws, Array]:
+        """Turn rows into draws. Also give the log Jacobian of each."""
+        (maps, data), arrays = self._at(point), self._split(rows, others)
+        if not maps.changed:
+            return Draws(arrays, genuine), np.zeros(len(rows))
+        *natural, jacobian = maps.backward(data, Draws(arrays))
+        return Draws(arrays | dict(zip(maps.changed, natural, strict=True)), genuine), jacobian
+
+    def log_density(
+        self, point: Point, rows: Array, others: Mapping[str, Array], check: bool = True
+    ) -> Array:
+        """Evaluate the whole density of `rows`. With `check`, the fast route is checked on them."""
+        out = np.empty(len(rows))
+        for part in blocks(len(rows), rows.shape[1]):
+            given = {name: others[name][part] for name in self.discrete}
+            draws, jacobian = self.backward(point, rows[part], given, check and not part.start)
+            with np.errstate(invalid="ignore"):
+                out[part] = self.density.whole([point], draws)[0] + jacobian
+        # As for a sampler, what overflows is impossible.
+        return np.where(out < np.inf, out, -np.inf)
+
+    def slope(
+        self, point: Point, rows: Array, others: Mapping[str, Array]
+    ) -> tuple[Array, Array] | None:
+        """Evaluate the log density and its gradient (n, d), if the fast route can.
+
+        These only shape a map or a reference, of which any is valid, so they go unchecked.
+        """
+        try:
+            maps, data = self._at(point)
+            value, gradient = maps.slope.fast(data, Draws(self._split(rows, others)))
+        except Exception:
+            return None
+        return value, gradient

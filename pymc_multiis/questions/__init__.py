@@ -1,0 +1,1 @@
+"""Questions that a sweep answers only in part: which priors matter, and what then."""

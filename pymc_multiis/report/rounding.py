@@ -1,0 +1,68 @@
+"""Tables that keep full precision, and show the digits that their standard errors support."""
+
+import html
+
+import numpy as np
+import pandas as pd
+
+from pymc_multiis.text import short
+
+
+class Table(pd.DataFrame):
+    """Full precision, displayed to the digits that each row's standard errors support."""
+
+    @property
+    def _constructor(self) -> type["Table"]:
+        return Table
+
+    def _rounded(self) -> pd.DataFrame:
+        shown = pd.DataFrame(self).astype(object)
+        if not self.columns.is_unique:
+            return pd.DataFrame(self)
+        for name in self.select_dtypes(float).columns:
+            errors = self.get(f"mcse_{name}")
+            errors = np.full(len(self), np.nan) if errors is None else errors
+            shown[name] = [_text(str(name), *pair) for pair in zip(self[name], errors, strict=True)]
+        if all(map(pd.api.types.is_scalar, shown.index.names)):
+            for level in range(shown.index.nlevels):
+                shown = shown.rename(index=_distinct(shown.index.unique(level)), level=level)
+        return shown
+
+    def __repr__(self) -> str:
+        return repr(self._rounded()) + "".join(f"\n{note}" for note in self._notes)
+
+    def _repr_html_(self) -> str | None:
+        table = self._rounded()._repr_html_()
+        return table and table + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
+
+    @property
+    def _notes(self) -> list[str]:
+        return [self.attrs["note"]] if "note" in self.attrs else []
+
+
+def _distinct(values: pd.Index) -> dict[float, str]:
+    """Write the numbers among `values` as briefly as keeps them apart."""
+    texts = {x: short(x) for x in values if isinstance(x, float)}
+    for digits in range(5, 18):
+        if len(set(texts.values())) < len(texts):
+            texts = {x: f"{x:.{digits}g}" for x in texts}
+    return texts
+
+
+def _text(column: str, value: float, error: float) -> str:
+    if not np.isfinite(value):
+        return str(value)
+    if column.endswith(("_at_min", "_at_max")) or column == "width":
+        return short(value)
+    if column == "ess":
+        return f"{value:.0f}"
+    if not 0 < error < np.inf:
+        return (
+            f"{value:#.2g}".rstrip(".")
+            if value and column.startswith(("mcse_", "pareto_k"))
+            else f"{value:.4g}"
+        )
+    last = int(f"{error:.1e}".partition("e")[2])
+    if value and not -7 < last < 5:
+        return f"{value:.{int(np.clip(np.floor(np.log10(abs(value))) - last, 0, 9))}e}"
+    return f"{round(value, -last) + 0.0:.{int(np.clip(-last, 0, 7))}f}"

@@ -1,0 +1,202 @@
+"""Answering each point by the first route that can.
+
+All runs, plainly reweighted, come first. Points that they leave unreliable are tried without the
+faulty runs, and then with transport.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.results import Summaries
+from pymc_multiis.density.base import Effects
+from pymc_multiis.exceptions import TransportError
+from pymc_multiis.parallel import Executor
+from pymc_multiis.points import Points
+from pymc_multiis.reweighting.advice import advise
+from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.reweighting.estimate import Factors, Request, estimate
+from pymc_multiis.reweighting.quantities import Selection
+from pymc_multiis.reweighting.verdict import BEST, Verdict, judge
+
+# Disagreement and shared seeds are faults of pairs, which do not show the run to blame.
+_OF_PAIRS = ("at odds with the density", "not independent")
+Rows = TypeVar("Rows", Factors, Summaries, Verdict, "Answer")
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Estimates with their verdict. `route` gives each point's place among the `analyses`."""
+
+    factors: Factors
+    summaries: Summaries
+    verdict: Verdict
+    route: Array
+    analyses: list[Analysis]
+
+    @property
+    def transported(self) -> Array:
+        """Which points were answered with transport."""
+        return np.array([analysis.transported for analysis in self.analyses])[self.route]
+
+    @property
+    def left_out(self) -> Array:
+        """Which runs some point was answered without."""
+        runs = self.analyses[0].kept
+        missing = [~np.isin(runs, self.analyses[i].kept) for i in np.unique(self.route)]
+        return np.asarray(np.any(missing, axis=0))
+
+    def take(self, index: Array | slice) -> "Answer":
+        """Select some of the points."""
+        return _taken(self, index)
+
+    def warn(self, points: Points, effects: Effects | None = None) -> None:
+        """Give the advice for `points`."""
+        ess = self.factors.ess_mcmc
+        advise(self.analyses[0], points, self.verdict, ess, self.left_out, effects=effects)
+
+
+def _arrays(rows: Factors | Summaries | Verdict | Answer) -> Iterator[Array]:
+    """Yield every array over the points."""
+    for value in vars(rows).values():
+        if isinstance(value, Factors | Summaries | Verdict):
+            yield from _arrays(value)
+        elif isinstance(value, dict):
+            yield from value.values()
+        elif isinstance(value, np.ndarray):
+            yield value
+
+
+def _taken(rows: Rows, index: Array | slice) -> Rows:
+    def taken(value: object) -> object:
+        if isinstance(value, Factors | Summaries | Verdict):
+            return _taken(value, index)  # type: ignore[type-var]
+        if isinstance(value, dict):
+            return {name: taken(item) for name, item in value.items()}
+        return value[index] if isinstance(value, np.ndarray) else value
+
+    return replace(rows, **{name: taken(value) for name, value in vars(rows).items()})  # type: ignore[arg-type]
+
+
+def faulty_runs(analysis: Analysis) -> Array:
+    """Say which runs have faults of their own."""
+    return np.asarray(
+        np.any([f for name, f in analysis.faults.items() if name not in _OF_PAIRS], 0)
+    )
+
+
+def sound_runs(analysis: Analysis) -> Analysis:
+    """Leave out the runs that have faults of their own, unless all do."""
+    faulty = faulty_runs(analysis)
+    if faulty.all() or not faulty.any() or (analysis.anchor and faulty[analysis.anchor[0]]):
+        return analysis
+    sound = analysis.without(faulty)
+    # A baseline that only a faulty run could have drawn leaves nothing to divide by.
+    lost = sound.baseline_run is None and analysis.has_density
+    return analysis if lost and sound.weigher.at(sound.baseline).empty[0] else sound
+
+
+def transported(analysis: Analysis, points: Points, selection: Selection) -> Analysis | None:
+    """Set up transport towards `points`, if the estimator and the density allow it."""
+    wanted = analysis.estimator.transport
+    if wanted is False or analysis.estimator.stage1 is not None:
+        return None
+    try:
+        if analysis.runs.layout is None:
+            raise TransportError("it needs the whole density, which a log_density may leave out")
+        from pymc_multiis.transport.fitting import fit_transport
+
+        targets = points.joined(Points.of([analysis.baseline]))
+        times = analysis.engine.times
+        found = fit_transport(analysis.runs, analysis.density, targets, times, selection.read)
+        return analysis.moved(*found)
+    except TransportError as error:
+        if wanted is True:
+            raise ValueError(
+                f"Transport cannot be used here: {error}. Give a PyMC model that allows it, or "
+                "leave transport at 'auto'."
+            ) from error
+        return None
+
+
+def routes(analysis: Analysis, points: Points, selection: Selection) -> Iterator[Analysis]:
+    """Yield each way to answer all of `points` at once, in the order of preference."""
+    forced = analysis.estimator.transport is True
+    if not forced:
+        yield analysis
+    sound = sound_runs(analysis)
+    if sound is not analysis and not forced:
+        yield sound
+    if (moved := transported(sound, points, selection)) is not None:
+        yield moved
+
+
+def following(analysis: Analysis, request: Request) -> Request:
+    """Make the quantities follow the draws, if those move."""
+    if not analysis.transported or analysis.runs.layout is None:
+        return request
+    names = [*analysis.runs.layout.shapes, *analysis.runs.layout.deterministics]
+    return replace(request, selection=request.selection.moving(names))
+
+
+def answer(
+    analysis: Analysis,
+    points: Points,
+    request: Request | None = None,
+    executor: Executor | None = None,
+    advance: Callable[[int], None] = lambda count: None,
+) -> Answer:
+    """Estimate and judge at `points`."""
+    request, effects = request or Request(), analysis.effects(points)
+    analyses = [analysis]
+
+    def attempt(route: Analysis, index: Array, first: bool = False) -> Answer:
+        chosen, asked = (
+            points.take(index),
+            replace(following(route, request), only_usable=not first),
+        )
+        progress = advance if first else lambda count: None
+        factors, summaries = estimate(route, chosen, asked, executor, progress)
+        verdict = judge(route, chosen, factors, effects)
+        if route is not analysis:
+            analyses.append(route)
+            factors = over_all_runs(factors, route.kept, len(analysis.runs))
+            summaries = over_all_runs(summaries, route.kept, len(analysis.runs))
+        return Answer(factors, summaries, verdict, np.full(len(index), len(analyses) - 1), analyses)
+
+    def mend(route: Analysis, index: Array) -> None:
+        other = attempt(route, index)
+        better = other.verdict.rank > best.verdict.rank[index]
+        better &= other.verdict.expectations
+        for into, values in zip(_arrays(best), _arrays(other), strict=True):
+            into[index[better]] = values[better]
+
+    everywhere = np.arange(len(points))
+    if analysis.estimator.transport is True:
+        return attempt(next(routes(analysis, points, request.selection)), everywhere, first=True)
+    best = attempt(analysis, everywhere, first=True).take(everywhere)
+    if (best.verdict.rank == BEST).all():
+        return best
+    sound = sound_runs(analysis)
+    if sound is not analysis and best.verdict.causes["bad_runs"].any():
+        mend(sound, np.flatnonzero(best.verdict.causes["bad_runs"]))
+    # Moving the draws mends neither a faulty run nor a lack of support.
+    hopeless = best.verdict.causes["uncovered_support"]
+    hopeless = hopeless | (best.verdict.causes["bad_runs"] & (sound is analysis))
+    index = np.flatnonzero((best.verdict.rank < BEST) & ~hopeless)
+    if len(index) and (moved := transported(sound, points.take(index), request.selection)):
+        mend(moved, index)
+    return best
+
+
+def over_all_runs(result: Rows, kept: Array, count: int) -> Rows:
+    """Give the runs that were left out a share of zero."""
+    wide = {}
+    for name, values in vars(result).items():
+        if name.endswith("_by_run") and values.shape[-1]:
+            wide[name] = np.zeros((*values.shape[:-1], count))
+            wide[name][..., kept] = values
+    return replace(result, **wide)

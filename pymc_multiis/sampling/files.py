@@ -1,0 +1,54 @@
+"""Writing a file whole or not at all, through a kill or a power cut."""
+
+import os
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+_ATTEMPTS = 5
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Remove what killed writers left. A live writer whose file goes just writes it again."""
+    for path in folder.glob(".*.partial"):
+        with suppress(OSError):
+            path.unlink()
+
+
+def write_whole(path: Path, write: Callable[[Path], object], keep_existing: bool = False) -> None:
+    """Call `write` on a temporary file, and give that the name `path` once it is on the disk."""
+    for attempt in range(1, _ATTEMPTS + 1):
+        partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+        try:
+            partial.touch()
+            with partial.open("rb+") as file:
+                write(partial)
+                # A file that was removed and made again during the write lacks its first part.
+                if not os.path.samestat(os.fstat(file.fileno()), partial.stat()):
+                    raise FileNotFoundError(partial)
+                os.fsync(file.fileno())
+            _publish(partial, path, keep_existing)
+            break
+        except FileNotFoundError:
+            if attempt == _ATTEMPTS:
+                raise
+        finally:
+            partial.unlink(missing_ok=True)
+    # The new name is safe only once the folder is on the disk. Windows cannot open a folder.
+    with suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _publish(partial: Path, path: Path, keep_existing: bool) -> None:
+    if keep_existing:
+        # Linking never overwrites, but some file systems cannot do it.
+        with suppress(OSError):
+            os.link(partial, path)
+        if path.exists():
+            return
+    partial.replace(path)

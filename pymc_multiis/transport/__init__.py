@@ -1,0 +1,1 @@
+"""Changing variables so that runs overlap: maps in the unconstrained space."""
