@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy import signal, special, stats
+from scipy import interpolate, signal, special, stats
 
 import pymc_multiis as pmi
 
@@ -90,6 +90,35 @@ class PoissonRates(Family):
 
     def log_m(self, h):
         return self.size * np.log(h) - (self.size + self.y.sum()) * np.log1p(h)
+
+
+class GammaShapes(Family):
+    """y ~ Poisson(x), x ~ Gamma(h, 1): many skewed variables, which all move with h."""
+
+    skeleton = (1.0, 2.0, 4.0, 8.0)
+
+    def __init__(self, size):
+        self.size, self.y = size, np.arange(size) % 6
+
+    def model(self):
+        import pymc as pm
+
+        with pm.Model() as model:
+            pm.Poisson("y", pm.Gamma("x", pm.Data("h", 1.0), 1, shape=self.size), observed=self.y)
+        return model
+
+    def posterior(self, h):
+        return stats.gamma(np.asarray(h)[..., None] + self.y, scale=0.5)
+
+    def transform(self, z, h):
+        knots, x = np.linspace(-7, 7, 400), np.empty(z.shape)
+        for count in np.unique(self.y):
+            logs = np.log(special.gammaincinv(h + count, special.ndtr(knots)) / 2)
+            x[..., self.y == count] = interpolate.CubicSpline(knots, logs)(z[..., self.y == count])
+        return np.exp(x)
+
+    def log_m(self, h):
+        return stats.nbinom.logpmf(self.y, np.asarray(h)[..., None], 0.5).sum(axis=-1)
 
 
 class Inclusion(Family):

@@ -132,6 +132,11 @@ class Space:
         self.discrete = list(layout.discrete)
         self._maps: WeakKeyDictionary[ModelGraphs, _Maps] = WeakKeyDictionary()
 
+    @classmethod
+    def of(cls, density: CheckedDensity) -> "Space":
+        """Give the space of `density`, which keeps it, and so what it has prepared."""
+        return vars(density).setdefault("_space", cls(density))
+
     def __reduce__(self) -> tuple[object, ...]:
         return Space, (self.density, self._shapes)
 

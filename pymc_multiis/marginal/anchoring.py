@@ -85,7 +85,7 @@ class Anchors:
         assert isinstance(density, CheckedDensity)
         if bounds is not None:
             raise ValueError("A model states its own bounds. Give bounds only with log_density.")
-        self._space, self._normalised = Space(density), normalised
+        self._space, self._normalised = Space.of(density), normalised
         self.constants = self.constants_at(skeleton)
         self.observed = digest_observations(density.data_at(skeleton[0])["observed_data"].values())
 

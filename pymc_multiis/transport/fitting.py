@@ -41,7 +41,7 @@ def fit_transport(
     """
     assert isinstance(density, CheckedDensity)
     assert runs.layout is not None
-    space, draws = Space(density), runs.draws
+    space, draws = Space.of(density), runs.draws
     if odd := set(needed) - {*runs.layout.shapes, *runs.layout.deterministics, *density.names}:
         raise TransportError(f"the model does not define {sorted(odd)}")
     if not space.names or min(length for _, length in runs.shapes) < 10 * FOLDS:

@@ -1,6 +1,6 @@
 """How often 95% intervals cover the exact answer.
 
-python -m tests.benchmarks.coverage [chains|nuts|extrapolation|options] [repeats]
+python -m tests.benchmarks.coverage [chains|nuts|extrapolation|options|questions] [repeats]
 """
 
 import sys
@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.core import Reweighter
@@ -168,6 +169,49 @@ def empirical_bayes_scores(repeats):
     return pd.DataFrame(scores)
 
 
+def question_scores(family, rho, repeats):
+    """Changes, the shift, tipping points and averages, for the last variable."""
+    rng, scores, grid = np.random.default_rng([6, int(10 * rho)]), [], grid_of(family)[3:9]
+    middle, means = np.sqrt(grid[0] * grid[-1]), family.posterior(grid).mean()
+    there, hyperprior = family.posterior(middle), stats.lognorm(0.3, scale=middle)
+    nodes = np.geomspace(*hyperprior.ppf([1e-9, 1 - 1e-9]), 4000)
+    mass = special.softmax(family.log_m(nodes) + hyperprior.logpdf(nodes) + np.log(nodes))
+    density, bounds = {"log_density": family.log_density}, {"h": (grid[0], grid[-1])}
+    for _ in range(repeats):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pmi.MultiISWarning)
+            runs = family.combine(family.fits(rng, rho=rho))
+            sweep = family.sweep(runs, grid, quantiles=[])
+            tips = [
+                runs.multiis.tipping_points(bounds, "x[4]", value[4], quantile=level, **density)
+                for value, level in ((there.mean(), None), (there.ppf(0.1), 0.1))
+            ]
+            average = runs.multiis.average({"h": hyperprior}, quantiles=[], **density)
+        change = means - family.posterior(family.skeleton[0]).mean()
+        table, hyper = pmi.summary(sweep, kind="sensitivity"), average["hyperposterior"]
+        span = table["mean_max"] - table["mean_min"]
+        scores.append(
+            {
+                "change": covered(sweep["change/x"], change, sweep["mcse_change/x"]),
+                "shift": covered(
+                    span, np.ptp(means, axis=0), table["mcse_shift"] * span / table["shift"]
+                ),
+                "tipping mean": covered(tips[0]["estimate"], middle, tips[0]["mcse"]),
+                "tipping quantile": covered(tips[1]["estimate"], middle, tips[1]["mcse"]),
+                "averaged mean": covered(
+                    average["mean/x"], mass @ family.posterior(nodes).mean(), average["mcse_mean/x"]
+                ),
+                "hyperposterior mean": covered(hyper["mean"], mass @ nodes, hyper["mcse_mean"]),
+            }
+        )
+    return pd.DataFrame(scores)
+
+
+def questions_study(repeats):
+    for family, rho in ((NormalMeans(), 0), (PoissonRates(), 0.5)):
+        show(f"{type(family).__name__} | {rho}", question_scores(family, rho, repeats))
+
+
 def options_study(repeats):
     for options in OPTIONS:
         show(options, option_scores(options, repeats))
@@ -176,6 +220,7 @@ def options_study(repeats):
 
 if __name__ == "__main__":
     studies = {"chains": chains_study, "nuts": nuts_study, "options": options_study}
+    studies["questions"] = questions_study
     studies["extrapolation"] = lambda n: print((100 * extrapolation(n)).round(1).T.to_string())
     count = int(sys.argv[2]) if len(sys.argv) > 2 else 600
     for study in sys.argv[1:2] or studies:

@@ -1,0 +1,80 @@
+"""Screen and sweep every gallery model from one plain fit, and compare with a real refit.
+
+python -m tests.benchmarks.gallery [pymc|nutpie] [model ...]
+"""
+
+import logging
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_multiis as pmi
+from tests.gallery.models import GALLERY
+
+
+def fitted(model, seed, **options):
+    options = {"chains": 4, "random_seed": seed, "progressbar": False} | options
+    if isinstance(model, pm.Model):
+        if options.get("nuts_sampler") == "nutpie" and model.discrete_value_vars:
+            options["nuts_sampler"] = "pymc"
+        return pm.sample(model=model, **options)
+    return model.fit(inference_method=options.pop("nuts_sampler", "pymc"), **options)
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
+
+
+def scores(sweep, refit):
+    """The gap between each swept mean and the refit's, in their joint standard error."""
+    import arviz as az
+
+    gaps = []
+    for name, mean in sweep["mean"].data_vars.items():
+        draws = refit.posterior[name].transpose("chain", "draw", *mean.dims)
+        flat = draws.values.reshape(*draws.shape[:2], -1).astype(float)
+        error = [
+            az.mcse(flat[..., i]) if np.ptp(flat[..., i]) > 1e-9 else 1
+            for i in range(flat.shape[2])
+        ]
+        error = np.hypot(np.ravel(error), sweep["mcse_mean"][name].values.ravel())
+        gaps += list((mean.values.ravel() - flat.mean(axis=(0, 1))) / error)
+    return np.abs(gaps)
+
+
+def study(entry, **options):
+    model, quiet = entry.build(), {"progressbar": False}
+    fit, fit_time = timed(fitted, model, 1, **options)
+    screen, screen_time = timed(pmi.screen, fit, model=model, **quiet)
+    grid = {entry.name: np.linspace(entry.own, entry.other, 200)}
+    sweep, sweep_time = timed(pmi.sweep, fit, grid, model=model, **quiet)
+    there = sweep.sel({entry.name: entry.other})
+    gaps = scores(there, fitted(entry.build(entry.other), 2, **options))
+    reached = screen["diagnostics/reliable_change"]
+    return {
+        "swept": f"{entry.name}: {entry.own:g} to {entry.other:g}",
+        "widths reached": f"{reached.sum().item()}/{reached.size}",
+        "verdict": there["reason"].item() or "reliable",
+        "means": len(gaps),
+        "largest gap": round(gaps.max(), 1),
+        "fit, s": round(fit_time, 1),
+        "screen / fit": round(screen_time / fit_time, 2),
+        "sweep / fit": round(sweep_time / fit_time, 2),
+        "plain route": sweep.attrs["plain_route"] + screen.attrs["plain_route"],
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    logging.disable(logging.ERROR)
+    sampler, *names = sys.argv[1:] or ["pymc"]
+    rows = {}
+    for name in names or GALLERY:
+        rows[name] = study(GALLERY[name], nuts_sampler=sampler)
+        print(name, rows[name], flush=True)
+    print(pd.DataFrame(rows).T.to_string())
