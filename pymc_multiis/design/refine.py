@@ -140,7 +140,7 @@ def refine(
     with progress("Refining", None, progressbar) as advance:
         while step is not None and len(record) < _MAX_STEPS:
             lengths = _affordable(step.sizes, max_draws - spent, chains, pilot, bool(record))
-            if spent + step.foreseen > _SURELY * max_draws:
+            if step.foreseen and spent + step.foreseen > _SURELY * max_draws:
                 shortfall = _SHORTFALLS[step.action == "bridge"].format(spent + step.foreseen)
                 break
             if step.points and not lengths.any():

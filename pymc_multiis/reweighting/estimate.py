@@ -60,17 +60,12 @@ class Job:
         """Do the work that all blocks share: the fixed quantities, and the baseline's means."""
         if self._shared is None:
             fixed = Quantities(self._values(False, self._baseline), self._request.probabilities)
-            self._shared = fixed, None, None
+            references: list[Reference | None] = [None, None]
             if self._selection.quantities:
-                weights, moving = (
-                    self.weigher.at(self._baseline),
-                    self._values(True, self._baseline),
-                )
-                self._shared = (
-                    fixed,
-                    Reference.at(weights, fixed.values),
-                    Reference.at(weights, moving),
-                )
+                weights = self.weigher.at(self._baseline)
+                parts = fixed.values, self._values(True, self._baseline)
+                references = [Reference.at(weights, values) for values in parts]
+            self._shared = fixed, references[0], references[1]
         return self._shared
 
     @property

@@ -88,6 +88,9 @@ class Sampler:
             except Exception as error:  # Any fault of a fast route gives way to the plain one.
                 _raise_interrupt(error)
                 self._failure = f"{type(error).__name__}: {error}"[:200]
+        if self._failure is not None:
+            # The fault may have been nutpie's, which PyMC would choose again.
+            options.setdefault("nuts_sampler", "pymc")
         fit = self._whole(pymc_sample(model, task.draws, task.seed, options | more), task)
         if self._failure is not None:
             fit.attrs[PLAIN_ROUTE] = self._failure

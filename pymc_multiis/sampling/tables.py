@@ -90,8 +90,7 @@ def _read_csv(path: Path) -> tuple[pd.DataFrame, str]:
     decimal = "," if separator != "," and any("," in row for row in rows[1:20]) else "."
     try:
         text = io.StringIO("\n".join(rows))
-        options = {"float_precision": "round_trip", "skipinitialspace": True}
-        table = pd.read_csv(text, sep=separator, decimal=decimal, **options)
+        table = pd.read_csv(text, sep=separator, decimal=decimal, skipinitialspace=True)
     except ValueError as error:
         raise ValueError(f"{str(path)!r} is not a table ({error}). Save it again.") from error
     if not isinstance(table.index, pd.RangeIndex):

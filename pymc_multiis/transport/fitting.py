@@ -169,7 +169,8 @@ class _Steering:
 def _check(transport: Transport, standard: Draws, anchors: Points, needed: list[str]) -> None:
     """Refuse a support with an edge that no transform removes: a map would move draws over it."""
     probes = standard.take(standard.spread(200))
-    wider = Draws(dict(probes) | {STANDARD: 1.5 * probes[STANDARD]}, genuine=False)
+    z = probes[STANDARD]
+    wider = Draws(dict(probes) | {STANDARD: z + (z - z.mean(axis=0)) / 2}, genuine=False)
     if not np.isfinite(transport.rows([anchors[0], anchors[-1]], wider)).all():
         raise TransportError("the support has an edge that no transform removes")
     try:

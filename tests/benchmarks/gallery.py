@@ -22,7 +22,8 @@ def fitted(model, seed, **options):
         if options.get("nuts_sampler") == "nutpie" and model.discrete_value_vars:
             options["nuts_sampler"] = "pymc"
         return pm.sample(model=model, **options)
-    return model.fit(inference_method=options.pop("nuts_sampler", "pymc"), **options)
+    options.pop("nuts_sampler", None)
+    return model.fit(**options)
 
 
 def timed(function, *arguments, **options):

@@ -18,7 +18,9 @@ import pytest
 
 import pymc_multiis as pmi
 from pymc_multiis.core import arrays
-from tests.families import NormalMeans, assert_same
+from pymc_multiis.sampling import fast
+from pymc_multiis.sampling.files import remove_partial_files, write_whole
+from tests.families import NormalMeans, assert_same, assert_within
 from tests.models.test_traps import normal_means
 
 FAMILY = NormalMeans()
@@ -159,3 +161,96 @@ def test_dask_gives_the_serial_results_though_a_worker_is_killed(model, serial, 
     assert (tmp_path / "died").exists()
     np.testing.assert_array_equal(draws_of(runs), draws_of(serial))
     assert_same(sweep, serial.multiis.sweep(grid, model=model, quantities={"z": fatal}))
+
+
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_transforms_that_change_shape_take_the_fast_route(sampler):
+    with pm.Model():
+        pm.ZeroSumNormal("x", pm.Data("h", 1.0), shape=3)
+        pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Exponential.dist(1), compute_corr=False)
+        pm.Uniform("u", 0, pm.Gamma("top", 20, 10))
+        runs = pmi.sample({"h": [1, 2]}, **OPTIONS | {"nuts_sampler": sampler})
+        sweep = runs.multiis.sweep({"h": 1.5}, progressbar=False)
+    assert_within(sweep["log_bf"], 0, sweep["mcse_log_bf"])
+    assert "multiis_plain_route" not in runs["skeleton_0"].attrs
+
+
+@pytest.mark.parametrize("fault", ["raises", "samples another model"])
+def test_a_faulty_fast_route_gives_way_to_pm_sample(model, fault, monkeypatch):
+    def compiled(_, options):
+        assert fault != "raises"
+        return lambda draws, seed, more: fast.pymc_sample(normal_means(h=9.0), draws, seed, options)
+
+    monkeypatch.setattr("pymc_multiis.sampling.samplers.compile_sampler", compiled)
+    nuts = {"max_treedepth": 8}
+    runs = pmi.sample({"h": 0.8}, model=model, nuts=nuts, target_accept=0.9, **OPTIONS)
+    sweep = runs.multiis.sweep({"h": 0.8}, model=model, progressbar=False)
+    assert_within(sweep["mean/x"], FAMILY.posterior(0.8).mean(), sweep["mcse_mean/x"])
+    assert runs["skeleton_0"].attrs["multiis_plain_route"]
+    assert nuts == {"max_treedepth": 8}
+
+
+def test_a_divergent_run_is_redone_unless_the_user_chose(caplog):
+    with pm.Model():
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3)), shape=2)
+        redone = pmi.sample({"v__sigma": 3}, **OPTIONS)["skeleton_0"]
+        chosen = pmi.sample({"v__sigma": 3}, target_accept=0.8, **OPTIONS)["skeleton_0"]
+    assert redone.attrs["multiis_target_accept"] >= 0.95
+    assert "multiis_target_accept" not in chosen.attrs
+    assert caplog.text.count("v__sigma = 3 diverged, so it was redone") == 1
+
+
+def test_a_step_method_beside_a_held_variable():
+    with pm.Model():
+        x = pm.Normal("x", 0, pm.HalfNormal("h"))
+        runs = pmi.sample({"h": 2}, step=lambda: pm.Metropolis([x]), **OPTIONS | {"draws": 2000})
+        sweep = runs.multiis.sweep({"h": 2}, progressbar=False)
+        with pytest.raises(ValueError, match="Give a function"):
+            pmi.sample({"h": 2}, step=pm.Metropolis([x]), **OPTIONS)
+    assert_within(sweep["sd/x"], 2, sweep["mcse_sd/x"])
+
+
+def test_a_store_notices_transforms_and_bounds(tmp_path):
+    def build(limit=-5, **options):
+        with pm.Model() as model:
+            x = pm.Normal(
+                "x", 0, pm.Data("h", 1.0), shape=2, initval=np.array([-1.0, 1]), **options
+            )
+            pm.Potential("cut", pm.math.switch(x > limit, 0, -np.inf))
+        return model
+
+    options = OPTIONS | {"draws": 20, "tune": 20, "store": tmp_path}
+    pmi.sample({"h": 1}, model=build(), **options)
+    transforms = pm.distributions.transforms
+    for other in (
+        build(-6),
+        build(transform=transforms.ordered),
+        build(transform=transforms.Interval(-9, 9)),
+    ):
+        with pytest.raises(ValueError, match="another model"):
+            pmi.sample({"h": 1}, model=other, **options)
+
+
+def test_a_write_survives_another_process_that_clears_partial_files(tmp_path):
+    def write(path):
+        path.write_text("first")
+        if not attempts:
+            attempts.append(remove_partial_files(tmp_path))
+        with path.open("a") as file:
+            file.write(" second")
+
+    attempts = []
+    (tmp_path / ".left.partial").touch()
+    write_whole(tmp_path / "a", write)
+    write_whole(tmp_path / "a", lambda path: path.write_text("late"), keep_existing=True)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "first second"}
+
+
+def test_an_adaptive_cluster_with_no_workers_yet(model, serial):
+    from distributed import Client, LocalCluster
+
+    settings = {"n_workers": 0, "processes": False, "dashboard_address": None}
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+        cluster.adapt(minimum=0, maximum=1)
+        sweep = serial.multiis.sweep({"h": [1, 2]}, model=model, executor=client)
+    assert_same(sweep, serial.multiis.sweep({"h": [1, 2]}, model=model))

@@ -8,7 +8,13 @@ import pytest
 import xarray as xr
 
 import pymc_multiis as pmi
-from tests.families import NormalMeans, assert_same, two_scale_density, two_scale_runs
+from tests.families import (
+    NormalMeans,
+    assert_same,
+    assert_within,
+    two_scale_density,
+    two_scale_runs,
+)
 
 FAMILY = NormalMeans()
 LABELS = ["a", "$b", "$c^$", "<d>", "e"]
@@ -153,3 +159,38 @@ def test_unreliable_points_do_not_set_the_colours_of_a_map(normal_runs):
     drawn, values = pmi.plot_bayes_factor(sweep)[0].collections[0], sweep["log_bf"]
     assert values.min() < drawn.levels[0] <= values.where(sweep["reliable"]).min()
     assert drawn.extend == "min"
+
+
+def test_the_reviewers_table(normal_runs):
+    sweep = FAMILY.sweep(normal_runs, [0.5, 3.0], quantiles=[0.05, 0.95])
+    table = pmi.summary(sweep, kind="report", reference={"x[2]": -1})
+    before, after = FAMILY.posterior(0.4), FAMILY.posterior(3.0)
+    rows = table.loc[3.0]
+    error = np.hypot(rows["mcse_change"], 0.03 * rows["change"])  # The sd is an estimate too.
+    assert_within(rows["change"], (after.mean() - before.mean()) / before.std(), error)
+    assert list(rows["flips"]) == [True, False, True, False, True]
+    assert not table.loc[0.5, "flips"].any()
+    assert max(map(len, repr(table).splitlines())) <= 80
+    assert table.to_csv().startswith("h,variable,mean,eti90_lb,eti90_ub,change,mcse_change,flips")
+
+
+def test_the_error_of_a_shift_allows_for_correlation(normal_runs):
+    sweep = FAMILY.sweep(normal_runs, [1.5, 1.55])
+    moved = FAMILY.sweep(normal_runs, [1.55], baseline={"h": 1.5})
+    spread = np.sqrt((sweep["sd/x"] ** 2).mean("h"))
+    table = pmi.summary(sweep, kind="sensitivity")
+    np.testing.assert_allclose(table["mcse_shift"], moved["mcse_change/x"][0] / spread)
+    assert table["beyond_mcse"].all()
+
+
+@pytest.mark.parametrize("kind", ["posterior", "bayes_factor", "sensitivity", "report"])
+def test_every_table_works_when_nothing_is_reliable(sweep, kind):
+    table = pmi.summary(sweep.sel(h=[0.025]), kind=kind)
+    assert not table["reliable"].any()
+    assert table["reason"].str.contains("too few").all()
+
+
+def test_the_baseline_is_named_and_a_maximum_at_the_edge_has_no_star(sweep):
+    ax = pmi.plot_bayes_factor(sweep.sel(h=slice(0.8)))
+    assert ax.get_ylabel().endswith("against h = 0.4")
+    assert "Maximum" not in legend_of(ax)

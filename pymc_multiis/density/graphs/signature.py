@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
@@ -35,7 +34,8 @@ def signature(outputs: list[Var], roots: Iterable[Var] = ()) -> Signature:
     def position(var: Var) -> int:
         if var not in seen:
             seen[var] = len(seen)
-            if isinstance(var, pt.TensorConstant) and var.dtype.startswith("float"):
+            data = var.data if isinstance(var, Constant) else None
+            if isinstance(data, np.ndarray) and data.dtype.kind == "f":
                 constants.append(var)
                 structure.append(var.data.shape)
             elif isinstance(var, Constant):

@@ -1,0 +1,123 @@
+"""Transport, on exact draws of many variables that all move with the hyperparameter."""
+
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import optimize
+
+import pymc_multiis as pmi
+from pymc_multiis.transport import fitting
+from tests.benchmarks import transport as study
+from tests.benchmarks.evidence import on_the_same_draws
+from tests.families import GammaShapes, NormalMeans, assert_same, assert_within
+from tests.sweeps.test_verdict import assert_covers
+
+FAMILY, GRID = GammaShapes(60), np.geomspace(1, 8, 7)
+QUIET = {"progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def model():
+    with FAMILY.model() as model:
+        pm.Deterministic("total", model["x"].sum() / model["h"])
+    return model
+
+
+@pytest.fixture(scope="module")
+def runs(model):
+    fits, skeleton = FAMILY.fits(np.random.default_rng(1), rho=0.3), FAMILY.skeleton
+    draws = [fit["posterior/x"].values for fit in fits]
+    fits = [{"x": x, "total": x.sum(axis=2) / h} for x, h in zip(draws, skeleton, strict=True)]
+    return pmi.combine(fits, {"h": skeleton}, model=model)
+
+
+@pytest.fixture(scope="module")
+def sweep(runs, model):
+    return pmi.sweep(runs, {"h": GRID}, model=model, quantiles=[0.1, 0.9], **QUIET)
+
+
+def test_everything_follows_the_map(sweep):
+    exact = FAMILY.posterior(GRID)
+    assert sweep["reliable"].all()
+    assert sweep.attrs["transport"]
+    assert_within(sweep["log_bf"], FAMILY.log_m(GRID) - FAMILY.log_m(1.0), sweep["mcse_log_bf"])
+    expected = {"mean": exact.mean(), "sd": exact.std(), "change": exact.mean() - exact.mean()[0]}
+    expected["quantile"] = np.stack([exact.ppf(0.1), exact.ppf(0.9)], axis=-1)
+    for name, values in expected.items():
+        assert_within(sweep[name]["x"], values, sweep[f"mcse_{name}/x"], 5)
+    assert_within(sweep["mean/total"], exact.mean().sum(axis=1) / GRID, sweep["mcse_mean/total"])
+
+
+def test_points_that_were_reliable_stay_as_they_were(runs, model, sweep):
+    with pytest.warns(pmi.MultiISWarning):
+        plain = pmi.sweep(runs, {"h": GRID}, model=model, **study.PLAIN, **QUIET)
+    kept = plain["reliable"].values
+    assert list(sweep["diagnostics/transported"]) == list(~kept)
+    np.testing.assert_array_equal(sweep["mean/x"][kept], plain["mean/x"][kept])
+    with mock.patch.object(fitting, "fit_transport", None):
+        assert not pmi.sweep(runs, {"h": GRID[kept]}, model=model, **QUIET).attrs["transport"]
+
+
+def test_an_executor_gives_the_same(runs, model, sweep):
+    with ThreadPoolExecutor(2) as executor:
+        options = {"model": model, "quantiles": [0.1, 0.9], "executor": executor}
+        assert_same(pmi.sweep(runs, {"h": GRID}, **options, **QUIET), sweep)
+
+
+def test_the_other_methods_use_it(runs, model):
+    with model:
+        best, there = runs.multiis.empirical_bayes({"h": (1, 8)}), runs.multiis.resample({"h": 5.6})
+        assert runs.multiis.plan({"h": GRID}, target_mcse=0.2)["more_draws_help"]
+        assert len(pmi.refine(runs, {"h": GRID}, **QUIET).children) == 4
+    exact = optimize.minimize_scalar(lambda h: -FAMILY.log_m(h), bounds=(1, 8)).x
+    assert_within(best["estimate"], exact, best["mcse"])
+    total = there.posterior["total"].values
+    assert_within(
+        total.mean(),
+        FAMILY.posterior(5.6).mean().sum() / 5.6,
+        total.std() * (2 / total.size) ** 0.5,
+    )
+
+
+def test_one_fit_reaches_further(runs):
+    grid = np.array([1.0, 1.4, 3.0, 4.0])
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("x", 2, 1, shape=60), observed=FAMILY.y)
+        sweep = pmi.sweep({"x": runs["skeleton_1/posterior/x"].values}, {"x__alpha": grid}, **QUIET)
+    assert sweep["diagnostics/transported"].all()
+    assert_within(sweep["log_bf"], FAMILY.log_m(grid) - FAMILY.log_m(2.0), sweep["mcse_log_bf"])
+
+
+def test_refine_says_at_once_that_a_budget_will_not_do(runs, model):
+    with pytest.warns(pmi.SearchWarning, match="linking the runs takes"):
+        found = pmi.refine(runs, {"h": GRID}, model=model, max_draws=1000, **study.PLAIN, **QUIET)
+    assert len(found.children) == 4
+
+
+def test_what_cannot_be_transported_is_explained(normal_runs):
+    forced = {"estimator": pmi.Estimator(transport=True), **QUIET}
+    with pytest.raises(ValueError, match="whole density"):
+        pmi.sweep(normal_runs, {"h": 1}, log_density=NormalMeans().log_density, **forced)
+    with pm.Model():
+        pm.HalfNormal("x", default_transform=None)
+        with pytest.raises(ValueError, match="edge that no transform removes"):
+            pmi.sweep(
+                {"x": abs(np.random.default_rng(1).normal(size=(2, 500)))},
+                {"x__sigma": 2},
+                **forced,
+            )
+
+
+def test_intervals_cover_unless_the_map_is_fitted_to_the_same_draws():
+    def scores(repeats):
+        table = study.repeat(GammaShapes(40), FAMILY.skeleton, GRID[1::2], 0.9, repeats)
+        return table.groupby("repeat")[["log BF", "mean"]].mean()
+
+    assert_covers(scores(16))
+    with mock.patch.object(fitting, "cross_fitting", on_the_same_draws):
+        control = scores(16)
+    with pytest.raises(AssertionError):
+        assert_covers(control)
