@@ -56,7 +56,7 @@ def expectations(
     redo = np.tile(~quantities.finite, (g, 1))
     finite = np.flatnonzero(quantities.finite)
     for block in blocks(
-        len(finite), max(4 * g * segments.count, draws / 2 if g > 1 else 20 * draws)
+        len(finite), max(4 * g * segments.count, draws / 2 if g > 1 else 6 * draws)
     ):
         rows = finite[block]
         part, centre = reference and reference.take(rows), quantities.centre[rows]
@@ -77,7 +77,7 @@ def expectations(
             undefined[point, row] = True
 
     if g == 1 and quantities.probabilities:
-        for block in blocks(q, 20 * draws):
+        for block in blocks(q, 6 * draws):
             found = quantiles_at_point(weights, values[block], quantities.probabilities, variance)
             out["quantile"][0, block], out["mcse_quantile"][0, block] = found
     elif quantities.probabilities:

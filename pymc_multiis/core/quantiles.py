@@ -16,6 +16,7 @@ from pymc_multiis.core.variance import indicator
 
 _BIN = 32
 _CHUNK_ELEMENTS = 100_000
+_RESAMPLE = 1000
 _Z = 1.96
 # Equal weights reach round probabilities exactly, where rounding must not pick the draw.
 _SLACK = 1e-10
@@ -62,53 +63,76 @@ class _Tail:
         return np.asarray(positions[points, reached.argmax(axis=1)])
 
 
+class _LowTails:
+    """The draws of each row of `values` (q, draws) up to its `limit`, sorted and padded."""
+
+    def __init__(self, values: Array, weights: Array, limit: Array) -> None:
+        flat = np.flatnonzero(~(values > limit[:, None]))
+        starts = np.searchsorted(flat, np.arange(len(values) + 1) * values.shape[1])
+        self._counts = np.diff(starts)
+        real = np.arange(self._counts.max()) < self._counts[:, None]
+        index = flat[np.minimum(starts[:-1, None] + np.arange(real.shape[1]), len(flat) - 1)]
+        unsorted = np.where(real, values.ravel()[index], np.nan)
+        order = np.argsort(np.where(np.isnan(unsorted), np.inf, unsorted), axis=1)
+        order += real.shape[1] * np.arange(len(values))[:, None]
+        self.values, self.draws = unsorted.ravel()[order], index.ravel()[order] % values.shape[1]
+        self.weights = weights[self.draws] * real.ravel()[order]
+        self.running = np.cumsum(self.weights, axis=1)
+
+    def locate(self, mass: Array) -> Array:
+        """Find the value at which each row's running weight first reaches `mass` (q,)."""
+        reached = self.running >= np.clip(mass, _SLACK, 1 - _SLACK)[:, None]
+        position = np.where(reached.any(axis=1), reached.argmax(axis=1), self._counts - 1)
+        return np.asarray(self.values[np.arange(len(position)), position])
+
+
 def quantiles_at_point(
     weights: Weights, values: Array, probabilities: Sequence[float], variance: VarianceByRun
 ) -> tuple[Array, Array]:
-    """Do as `quantile` does, for many `values` (q, draws) at one point. Give (q, probabilities)."""
-    own, mixture = weights.values[0], weights.mixture
-    # All the other draws together weigh less than the slack.
-    kept = np.flatnonzero(np.abs(own) > _SLACK / len(own) / 10)
-    if not len(kept):
-        return (np.full((len(values), len(probabilities)), np.nan),) * 2
-    values, own = values if len(kept) == len(own) else values[:, kept], own[kept]
-    by_segment = indicator(mixture.segments.of_draw[kept], len(weights.sums)) * own
-    by_member = mixture.membership[:, kept] * own
-    order, rows = np.argsort(values, axis=1), np.arange(len(values))
-    estimates, errors = [], []
+    """Do as `quantile` does, for many `values` (q, draws) at one point. Give (q, probabilities).
+
+    Sorting is most of the work, so a small resample tells how much of each tail is needed.
+    """
+    own = weights.values[0]
+    marks = (np.arange(_RESAMPLE) + 0.5) / _RESAMPLE
+    picks = np.searchsorted(np.cumsum(np.abs(own)), marks).clip(max=len(own) - 1)
+    resample, found = np.sort(values[:, picks], axis=1), []
     for probability in probabilities:
-        upper = probability > 0.5
-        mass = np.full(len(values), 1 - probability + _SLACK if upper else probability - _SLACK)
-        walk = order[:, ::-1] if upper else order
-        running = _running(own, walk, min(1.0, 2 * mass[0] + 0.05))
-
-        def locate(mass: Array, walk: Array = walk, running: Array = running) -> Array:
-            mass = np.clip(mass, _SLACK, 1 - _SLACK)
-            running = running if (running[:, -1] >= mass).all() else _running(own, walk, 1.0)
-            reached = running >= mass[:, None]
-            reached[:, -1] = True
-            return np.asarray(values[rows, walk[rows, reached.argmax(axis=1)]])
-
-        estimate = locate(mass)
-        before = values > estimate[:, None] if upper else values < estimate[:, None]
-        # An atom at the very end has nothing before it, so its own weight stands in.
-        ends = ~before.any(axis=1)
-        before[ends] = values[ends] == estimate[ends, None]
-        inside = before.T.astype(float, order="C")
-        members = by_member @ inside
-        share = members.sum(axis=0)
-        sums = by_segment @ inside - weights.sums * share
-        influence = mixture.influence(sums, members - weights.by_member * share)
-        reach = _Z * np.sqrt(variance(influence).sum(axis=0))
-        estimates.append(estimate)
+        sign = -1 if probability > 0.5 else 1
+        mass = 1 - probability + _SLACK if sign < 0 else probability - _SLACK
+        rank = min(int(_RESAMPLE * mass + 5 * np.sqrt(_RESAMPLE * mass) + 3), _RESAMPLE - 1)
+        signed = values if sign > 0 else -values
+        for limit in (sign * resample[:, ::sign][:, rank], np.full(len(values), np.inf)):
+            tails = _LowTails(signed, own, limit)
+            estimate, reach = _low_quantile(weights, tails, mass, variance)
+            if (tails.running[:, -1] >= mass + reach).all():
+                break
         with np.errstate(invalid="ignore"):
-            errors.append(np.abs(locate(mass + reach) - locate(mass - reach)) / (2 * _Z))
-    return np.column_stack(estimates), np.column_stack(errors)
+            width = tails.locate(mass + reach) - tails.locate(mass - reach)
+        found.append((sign * estimate, np.abs(width) / (2 * _Z)))
+    estimates, errors = np.transpose(found, (1, 2, 0))
+    return estimates, errors
 
 
-def _running(weights: Array, walk: Array, share: float) -> Array:
-    """Accumulate the weights along the first `share` of each row of `walk`."""
-    return np.cumsum(weights[walk[:, : max(1, round(share * len(weights)))]], axis=1)
+def _low_quantile(
+    weights: Weights, tails: _LowTails, mass: float, variance: VarianceByRun
+) -> tuple[Array, Array]:
+    """Give each row's quantile, and how far its distribution function may be off there."""
+    mixture, count = weights.mixture, len(tails.values)
+    estimate = tails.locate(np.full(count, mass))
+    before = tails.values < estimate[:, None]
+    # An atom at the very end has nothing before it, so its own weight stands in.
+    ends = ~before.any(axis=1)
+    before[ends] = tails.values[ends] == estimate[ends, None]
+    rows, draws, parts = np.nonzero(before)[0], tails.draws[before], tails.weights[before]
+    cells = mixture.segments.of_draw[draws] * count + rows
+    sums = np.bincount(cells, parts, len(weights.sums) * count).reshape(-1, count)
+    by_member = np.array([np.bincount(rows, p[draws] * parts, count) for p in mixture.membership])
+    share = by_member.sum(axis=0)
+    influence = mixture.influence(
+        sums - weights.sums * share, by_member - weights.by_member * share
+    )
+    return estimate, _Z * np.sqrt(variance(influence).sum(axis=0))
 
 
 def quantile(

@@ -94,7 +94,10 @@ class Selection:
                 value = here[q.name]
             else:
                 value = _call(q.name, q.function, q.takes, here, point, q.shape)
-            out[done : done + q.size] = value.reshape(draws.size, -1).T
+            flat = value.reshape(draws.size, -1)
+            # Transposing is several times faster in strips that stay in the cache.
+            for part in blocks(draws.size, q.size, 0.01):
+                out[done : done + q.size, part] = flat[part].T
             done += q.size
         return out
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.expectations import blank
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.density.base import Effects
 from pymc_multiis.exceptions import TransportError
@@ -24,6 +25,7 @@ from pymc_multiis.reweighting.verdict import BEST, Verdict, judge
 
 # Disagreement and shared seeds are faults of pairs, which do not show the run to blame.
 _OF_PAIRS = ("at odds with the density", "not independent")
+_MANY = 100
 Rows = TypeVar("Rows", Factors, Summaries, Verdict, "Answer")
 
 
@@ -153,11 +155,8 @@ def answer(
     request, effects = request or Request(), analysis.effects(points)
     analyses = [analysis]
 
-    def attempt(route: Analysis, index: Array, first: bool = False) -> Answer:
-        chosen, asked = (
-            points.take(index),
-            replace(following(route, request), only_usable=not first),
-        )
+    def attempt(route: Analysis, index: Array, asked: Request, first: bool = False) -> Answer:
+        chosen, asked = points.take(index), following(route, asked)
         progress = advance if first else lambda count: None
         factors, summaries = estimate(route, chosen, asked, executor, progress)
         verdict = judge(route, chosen, factors, effects)
@@ -168,7 +167,7 @@ def answer(
         return Answer(factors, summaries, verdict, np.full(len(index), len(analyses) - 1), analyses)
 
     def mend(route: Analysis, index: Array) -> None:
-        other = attempt(route, index)
+        other = attempt(route, index, replace(request, only_usable=True))
         better = other.verdict.rank > best.verdict.rank[index]
         better &= other.verdict.expectations
         for into, values in zip(_arrays(best), _arrays(other), strict=True):
@@ -176,10 +175,33 @@ def answer(
 
     everywhere = np.arange(len(points))
     if analysis.estimator.transport is True:
-        return attempt(next(routes(analysis, points, request.selection)), everywhere, first=True)
-    best = attempt(analysis, everywhere, first=True).take(everywhere)
-    if (best.verdict.rank == BEST).all():
-        return best
+        route = next(routes(analysis, points, request.selection))
+        return attempt(route, everywhere, request, first=True)
+    # Where the runs lie apart, most points will take another route, so many summaries can wait.
+    wait = analysis.engine.overlap.firm.labels.any() and request.selection.size > _MANY
+    best = attempt(analysis, everywhere, Request() if wait else request, first=True).take(
+        everywhere
+    )
+    if wait:
+        runs, levels = len(analysis.runs) * request.by_run, len(request.probabilities)
+        best = replace(best, summaries=blank(len(points), request.selection.size, runs, levels))
+    if (best.verdict.rank < BEST).any():
+        _mend(analysis, points, request.selection, best, mend)
+    if wait and len(index := np.flatnonzero(best.route == 0)):
+        summaries = estimate(analysis, points.take(index), request, executor)[1]
+        for into, values in zip(_arrays(best.summaries), _arrays(summaries), strict=True):
+            into[index] = values
+    return best
+
+
+def _mend(
+    analysis: Analysis,
+    points: Points,
+    selection: Selection,
+    best: Answer,
+    mend: Callable[[Analysis, Array], None],
+) -> None:
+    """Offer each further route the points of `best` that it might `mend`."""
     sound = sound_runs(analysis)
     if sound is not analysis and best.verdict.causes["bad_runs"].any():
         mend(sound, np.flatnonzero(best.verdict.causes["bad_runs"]))
@@ -187,9 +209,8 @@ def answer(
     hopeless = best.verdict.causes["uncovered_support"]
     hopeless = hopeless | (best.verdict.causes["bad_runs"] & (sound is analysis))
     index = np.flatnonzero((best.verdict.rank < BEST) & ~hopeless)
-    if len(index) and (moved := transported(sound, points.take(index), request.selection)):
+    if len(index) and (moved := transported(sound, points.take(index), selection)):
         mend(moved, index)
-    return best
 
 
 def over_all_runs(result: Rows, kept: Array, count: int) -> Rows:

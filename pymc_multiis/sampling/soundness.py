@@ -63,7 +63,8 @@ def is_approximate(fit: xr.DataTree) -> bool:
     posterior = whole_posterior(fit)
     attrs = posterior.attrs
     from_pymc = attrs.get("inference_library") == "pymc" or "modeling_interface" in attrs
-    sampled = "sample_stats" in fit.children or {"sampling_time", "tuning_steps"} & set(attrs)
+    statistics = "sample_stats" in fit.children and len(fit["sample_stats"].data_vars)
+    sampled = statistics or {"sampling_time", "tuning_steps"} & set(attrs)
     return bool(
         (from_pymc and not sampled)
         or attrs.get(METHOD, "sample") not in ("sample", "generate_quantities")

@@ -66,6 +66,8 @@ def _elementwise(node: Any) -> Kernel | None:
         return None
     if name == "Cast":
         return lambda x: np.asarray(x, dtype)
+    if name == "Pow" and np.array_equal(np.ravel(getattr(node.inputs[1], "data", 0)), [2]):
+        return lambda x, _: np.square(x, dtype=dtype)
     function = _SCALAR.get(name)
     if function is None:
         spec = getattr(scalar, "nfunc_spec", None)
