@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Point, Prior
 from pymc_multiis.text import label
 
-PointsLike = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
+PointsLike: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
 
 # Names that results use at the root of a sweep, as groups, or as dimensions.
 RESERVED = frozenset({
@@ -189,7 +189,7 @@ def _axis(value: object, name: str) -> Array:
     elif getattr(getattr(value, "dtype", None), "kind", "O") in "fiu":
         return np.atleast_1d(numbers(value, name))
     else:
-        listed = list(np.atleast_1d(value) if hasattr(value, "shape") else value)
+        listed = list(value) if getattr(value, "ndim", 1) else [value]
     return _stacked(listed, name)
 
 

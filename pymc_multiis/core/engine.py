@@ -92,6 +92,11 @@ class Engine:
         regress = self.estimator.control_variates
         return Mixture(self.stage.log_density, self.log_m, weights, self.segments, regress)
 
+    @property
+    def offset(self) -> Array:
+        """What turns the log densities of the draws into log weights, but for distance rules."""
+        return self._mixture.offset
+
     def blocks(self, points: int) -> list[slice]:
         """Cut a grid into blocks. Long runs get more room: thin blocks starve matrix products."""
         draws = self.stage.log_density.shape[1]

@@ -42,6 +42,10 @@ class Estimator:
         Move the draws with the hyperparameters before weighing them, which reaches much further
         in large models. It needs a PyMC model and pooled draws. "auto" uses it for the points
         that plain reweighting leaves unreliable and that it mends.
+    interpolate : bool
+        On a dense grid, evaluate the density on all draws at a few points only, and combine those
+        for the rest, wherever checks put the error under a hundredth of the MCSE. With `stage1`,
+        every point is evaluated.
     """
 
     stage1: Any = None
@@ -51,6 +55,7 @@ class Estimator:
     weights: str | Sequence[float] = "draws"
     control_variates: bool = False
     transport: bool | Literal["auto"] = "auto"
+    interpolate: bool = True
 
     def __post_init__(self) -> None:
         if isinstance(self.stage1, Real | str | np.bool_):
@@ -68,10 +73,9 @@ class Estimator:
                 raise ValueError(f"batch_size must be a positive integer or None, not {size!r}.")
             if self.se == "regeneration":
                 raise ValueError("Regeneration uses tours, not batches. Leave batch_size out.")
-        if not isinstance(self.control_variates, bool | np.bool_):
-            raise ValueError(
-                f"control_variates must be True or False, not {self.control_variates!r}."
-            )
+        for name in ("control_variates", "interpolate"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {value!r}.")
         if isinstance(self.transport, bool | np.bool_):
             object.__setattr__(self, "transport", bool(self.transport))
         elif self.transport != "auto":

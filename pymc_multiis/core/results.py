@@ -1,8 +1,8 @@
 """What the array core returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import TypeVar
+from dataclasses import dataclass, fields
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -101,4 +101,4 @@ def join(parts: Sequence[Result], axis: int = 0) -> Result:
     """Concatenate results along their points (axis 0) or quantities (axis 1)."""
     names = [field.name for field in fields(parts[0])]
     arrays = {name: np.concatenate([getattr(p, name) for p in parts], axis) for name in names}
-    return replace(parts[0], **arrays)
+    return cast(Result, type(parts[0])(**arrays))

@@ -156,7 +156,7 @@ def _checked(prior: object) -> Prior:
 def distribution(prior: Prior) -> Var:
     """Give the distribution that a label stands for."""
     source = restore(prior.source) if isinstance(prior.source, Mapping) else prior.source
-    if not hasattr(source, "owner") or not is_random(source) or source.name is not None:
+    if not hasattr(source, "owner") or not is_random(source) or getattr(source, "name", None):
         raise TypeError(
             f"The prior {str(prior)!r} must be a distribution such as pm.HalfNormal.dist(5), or "
             f"None for the model's own, not {source!r}."
@@ -225,7 +225,7 @@ def _as_data(name: str, handle: Handle, value: Array | float) -> Var:
     if isinstance(value, str):
         raise TypeError(f"The values of {name!r} must be real numbers, not {value!r}.")
     given = np.shape(value)
-    own = () if handle.keyword == WIDTH else np.shape(handle.reading.value(handle.keyword))
+    own = () if handle.keyword == WIDTH else np.asarray(handle.reading.value(handle.keyword)).shape
     whole = shape_of(handle.reading.rv)
     if given not in ((), own, whole[len(whole) - len(given) :]):
         raise ValueError(

@@ -150,7 +150,9 @@ class Anchors:
         own = groups[weight.argmax(axis=1)]
         known = self.constants_at(analysis.runs.skeleton.joined(points))
         self.constants = known
-        out = Evidence(*np.empty((2, len(points))), np.full(len(points), "", object))
+        out = Evidence(
+            np.empty(len(points)), np.empty(len(points)), np.full(len(points), "", object)
+        )
         for group in np.unique(own):
             index = np.flatnonzero(own == group)
             merit = (weight[index].sum(axis=0) + 1e-9) * np.where(faulty_runs(analysis), 1e-12, 1)
@@ -187,7 +189,7 @@ class Anchors:
     ) -> None:
         """Add the evidence to a sweep. A point is then reliable only if its evidence is too."""
         own = self.labelled(self.at(points, found, executor), tree.to_dataset()["log_bf"])
-        both = np.frompyfunc(reasons, 2, 1)(tree["reason"].values, own["reason"].values)
+        both = np.frompyfunc(reasons, 2, 1)(np.asarray(tree["reason"]), own["reason"].values)
         for name in ("log_evidence", "mcse_log_evidence"):
             tree[name] = own[name]
         tree["reason"], tree["reliable"] = (

@@ -64,7 +64,9 @@ class BoundedSpace:
         return isinstance(self._bounds.get(name), str)
 
     def _ends(self, name: str) -> tuple[Array, Array]:
-        low, high = self._bounds.get(name, (None, None))[:2]
+        ends = self._bounds.get(name, (None, None))
+        assert not isinstance(ends, str)
+        low, high = ends
         return np.asarray(-np.inf if low is None else low), np.asarray(
             np.inf if high is None else high
         )

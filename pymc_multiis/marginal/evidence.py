@@ -69,10 +69,12 @@ def evidence(
         )
         for run in range(len(runs))
     ]
-    values = (np.array([getattr(link, name) for link in bridges]) for name in ("log_m", "mcse"))
+    log_m, mcse = (
+        np.array([getattr(link, name) for link in bridges]) for name in ("log_m", "mcse")
+    )
     coords = {"skeleton": np.arange(len(runs))} | runs.skeleton.variables("skeleton")
     like = xr.Dataset({"run": ("skeleton", coords["skeleton"])}, coords)["run"]
-    result = anchors.labelled(Evidence(*values, np.array(texts, object)), like)
+    result = anchors.labelled(Evidence(log_m, mcse, np.array(texts, object)), like)
     result["reference"] = ("skeleton", np.array([link.reference for link in bridges], object))
     warn_of_faults(analysis)
     anchors.warn()

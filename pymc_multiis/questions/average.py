@@ -148,8 +148,12 @@ class _Quadrature:
             values, mass = prior.values, np.bincount(index, self.mass)
             moments.append([np.nan] * 3)
             if values.dtype != object:
-                mean = mass @ values
-                moments[-1] = [mean, np.sqrt(mass @ (values - mean) ** 2), shares.mcse_mean[0, row]]
+                mean = float(mass @ values)
+                moments[-1] = [
+                    mean,
+                    float(mass @ (values - mean) ** 2) ** 0.5,
+                    shares.mcse_mean[0, row],
+                ]
             group.coords.update(Points({name: values}, {name: values}).coords)
             group[f"{name}_density"] = (name, mass / prior.widths)
             group[f"{name}_prior_density"] = (name, prior.weights / prior.widths)

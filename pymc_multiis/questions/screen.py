@@ -66,8 +66,8 @@ def hyperparameters(model: ModelLike = None) -> pd.DataFrame:
         for handle in named.handles(built):
             if handle.usable and handle.name not in built.named_vars:
                 kind = handle.keyword if handle.keyword in _DIMS else "argument"
-                value = handle.value()
-                rows[handle.name] = (str(value) if isinstance(value, str) else value, kind)
+                own = handle.value()
+                rows[handle.name] = (str(own) if isinstance(own, str) else own, kind)
     columns = {"value": pd.Series([v for v, _ in rows.values()], dtype=object).array}
     return pd.DataFrame(
         columns | {"kind": [k for _, k in rows.values()]}, pd.Index(rows, name="name")

@@ -65,7 +65,7 @@ class _Crossing:
 
 
 def _element(draws: Draws, name: str, index: tuple[int, ...]) -> Array:
-    return draws[name][:, *index]
+    return np.asarray(draws[name].T[index[::-1]])
 
 
 class _Follower:
@@ -186,7 +186,8 @@ def _within(follow: _Follower, scan: _Scan) -> Iterator[_Crossing]:
 
 
 def _crossings(follow: _Follower, scan: _Scan) -> list[_Crossing]:
-    good, found = scan.reason == "", []
+    good = scan.reason == ""
+    found: list[_Crossing] = []
     for start, stop in stretches(good):
         found += _within(follow, _part(scan, start, stop))
     for start, stop in stretches(~good):

@@ -195,17 +195,9 @@ def _draw_reference(
         for x, mcse, sure in zip(
             *(tipping[n].values for n in ("estimate", "mcse", "reliable")), strict=True
         ):
-            style = (
-                {"fmt": "D", "label": "Tipping point"} if sure else {"fmt": "X", "label": "May tip"}
-            )
-            ax.errorbar(
-                x,
-                tipping.attrs["value"],
-                xerr=Z * mcse if sure else None,
-                color="C3",
-                zorder=6,
-                **style,
-            )
+            marker, name = ("D", "Tipping point") if sure else ("X", "May tip")
+            level, error = tipping.attrs["value"], Z * mcse if sure else None
+            ax.errorbar(x, level, xerr=error, fmt=marker, color="C3", zorder=6, label=name)
 
 
 def _spread(view: View, element: Element) -> tuple[Array, Array, str]:

@@ -48,7 +48,7 @@ def _draw_grades(ax: "Axes", low: float, high: float) -> None:
     ax.set(yscale="log", ylim=(low, high), ylabel="Bayes factor, first model against second")
     ax.grid(False)
     ax.axhline(1, color=ink(), linewidth=0.8)
-    ticks = {}
+    ticks: dict[float, str] = {}
     for depth, (start, stop) in enumerate(zip(_GRADES, [*_GRADES, 1e300][1:], strict=True)):
         ticks |= {start: f"{start}", 1 / start: f"1/{start}" if depth else "1"}
         for ends in ((start, stop), (1 / stop, 1 / start)):
@@ -56,8 +56,8 @@ def _draw_grades(ax: "Axes", low: float, high: float) -> None:
             if top > bottom:
                 ax.axhspan(bottom, top, color="0.5", alpha=0.05 * depth, linewidth=0, zorder=0)
             if np.log(top / bottom) > 0.05 * np.log(high / low):
-                place = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": "small"}
-                ax.text(1.01, np.sqrt(bottom * top), _GRADES[start], **place)
+                middle, beside = np.sqrt(bottom * top), ax.get_yaxis_transform()
+                ax.text(1.01, middle, _GRADES[start], transform=beside, va="center", size="small")
     if low > 1e-3 and high < 1e3:
         ticks = {at: name for at, name in ticks.items() if low <= at <= high}
         ax.set_yticks(list(ticks), list(ticks.values()))

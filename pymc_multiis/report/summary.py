@@ -1,7 +1,7 @@
 """Tables in the manner of `az.summary`."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -62,7 +62,7 @@ def summary(
     view = View(sweep, coords)
     screened = SCREEN in view.tree.attrs and "prior" in view.hyperparameters
     usual = "posterior" if "mean" in view.tree.children else "bayes_factor"
-    by_element = {
+    by_element: dict[str, Callable[[View, list[Element]], pd.DataFrame]] = {
         "posterior": _posterior,
         "sensitivity": _sensitivity,
         "report": partial(_report, reference=reference),
@@ -119,7 +119,8 @@ def _by_point_and_element(
 
 
 def _posterior(view: View, elements: list[Element]) -> pd.DataFrame:
-    ends, cells = _quantile_names(view.probabilities), {}
+    ends = _quantile_names(view.probabilities)
+    cells: dict[str, Array] = {}
     for prefix in ("", "mcse_"):
         cells |= {prefix + name: view.of_all(prefix + name, elements) for name in ("mean", "sd")}
         if ends:

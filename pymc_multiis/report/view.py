@@ -90,7 +90,7 @@ class View:
         values = self._stored.get(f"{prefix}_{name}")
         if values is None or values.ndim != len(position) + (prefix == "skeleton"):
             return np.full(1, np.nan)
-        return np.atleast_1d(values[..., *position])
+        return np.atleast_1d(values.T[position[::-1]])
 
     @property
     def baseline(self) -> dict[str, Array]:

@@ -139,9 +139,9 @@ class Analysis:
         other.healths = [health.take(index) for health in self.healths]
         other.runs, other.kept, other.plain = other.parts[0], self.kept[index], other
         other.draws = other.runs.draws
-        rules = {name: getattr(self.estimator, name) for name in ("weights", "stage1_weights")}
-        given = {n: np.take(rule, index) for n, rule in rules.items() if not isinstance(rule, str)}
-        other.estimator = replace(self.estimator, **given)
+        rules = self.estimator.weights, self.estimator.stage1_weights
+        second, first = (r if isinstance(r, str) else [r[i] for i in index.tolist()] for r in rules)
+        other.estimator = replace(self.estimator, weights=second, stage1_weights=first)
         other._solve(
             [
                 [s.log_density[index, s.slices[i]].T.reshape(*s.shapes[i], -1) for i in index]
@@ -310,7 +310,8 @@ class Analysis:
         """Say which `points` allow values that no run could have drawn, and of which variables."""
         if self.transported:
             return self.plain.uncovered(points, extrapolated)
-        beyond, variables = extrapolated & (self._edge is True), []
+        beyond = extrapolated & (self._edge is True)
+        variables: list[str] = []
         if isinstance(self._edge, support.Edge):
             try:
                 beyond, variables = self._edge.allowed_at(self.density, points)

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.expectations import Quantities, blank, expectations
+from pymc_multiis.core.lowrank import LowRank, low_rank
 from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.moments import Reference
 from pymc_multiis.core.results import BayesFactors, Summaries, join
@@ -44,10 +45,20 @@ class Request:
     only_usable: bool = False
 
 
+@dataclass(frozen=True)
+class Block:
+    """Some points, with their rows of a `LowRank` if there is one."""
+
+    points: Points
+    coefficients: Array | None = None
+    usable: Array | None = None
+
+
 class Job:
     """Estimates everything at a block of points. Quantities that move come after the others."""
 
-    def __init__(self, analysis: Analysis, request: Request) -> None:
+    def __init__(self, analysis: Analysis, request: Request, basis: Array | None) -> None:
+        self._basis = basis
         self.weigher, self._denominator = analysis.weigher, analysis.denominator
         self._baseline, self._request = analysis.baseline, request
         self._selection = request.selection
@@ -83,8 +94,18 @@ class Job:
         quantities = Quantities(self._values(True, point), probabilities)
         return expectations(weights, quantities, engine.variance, self.prepare()[2])
 
-    def __call__(self, points: Points, rows: Array | None = None) -> tuple[Factors, Summaries]:
+    def rows(self, block: Block) -> Array:
+        """Give the log densities of a block, evaluating those that cannot be combined."""
+        if self._basis is None or block.coefficients is None or block.usable is None:
+            return self.weigher.rows(block.points)
+        rows = np.asarray(block.coefficients @ self._basis)
+        if not block.usable.all():
+            rows[~block.usable] = self.weigher.rows(block.points.take(~block.usable))
+        return rows
+
+    def __call__(self, block: Block, rows: Array | None = None) -> tuple[Factors, Summaries]:
         """Estimate, from the log densities in `rows` if they are at hand."""
+        points, rows = block.points, self.rows(block) if rows is None else rows
         engine, (fixed, reference, _) = self.weigher.engine, self.prepare()
         factors, summaries, done = [], [], 0
         for weights in self.weigher.weigh(points, rows):
@@ -103,7 +124,7 @@ class Job:
         return join(factors), join(summaries)
 
 
-def _on_threads(job: Job, tasks: list[Points]) -> Results:
+def _on_threads(job: Job, tasks: list[Block]) -> Results:
     count = min(threads(), len(tasks))
     if count == 1 or job.calls_user:
         yield from run_tasks(None, job, tasks)
@@ -111,14 +132,36 @@ def _on_threads(job: Job, tasks: list[Points]) -> Results:
     job.prepare()
     pending: deque[tuple[int, Future[Any]]] = deque()
     with threadpool_limits(cores() // count, "blas"), ThreadPoolExecutor(count) as pool:
-        for i, points in enumerate(tasks):
-            rows = None if job.weigher.density.thread_safe else job.weigher.rows(points)
+        for i, block in enumerate(tasks):
+            combined = block.usable is not None and block.usable.all()
+            rows = None if combined or job.weigher.density.thread_safe else job.rows(block)
             if len(pending) == count:
                 j, future = pending.popleft()
                 yield j, future.result()
-            pending.append((i, pool.submit(job, points, rows)))
+            pending.append((i, pool.submit(job, block, rows)))
         for j, future in pending:
             yield j, future.result()
+
+
+def _low_rank(analysis: Analysis, points: Points) -> LowRank | None:
+    """Find few points whose log densities give those of the others."""
+    estimator, weigher = analysis.estimator, analysis.weigher
+    if not estimator.interpolate or estimator.stage1 is not None:
+        return None
+
+    def evaluate(index: Array, chosen: Array | None) -> Array:
+        draws = weigher.draws if chosen is None else weigher.draws.take(chosen)
+        count = min(threads(), len(index)) if weigher.density.thread_safe and chosen is None else 1
+        parts = [list(points.take(part)) for part in np.array_split(index, count)]
+        if count == 1:
+            return weigher.density.rows(parts[0], draws)
+        with threadpool_limits(cores() // count, "blas"), ThreadPoolExecutor(count) as pool:
+            return np.vstack(list(pool.map(lambda part: weigher.density.rows(part, draws), parts)))
+
+    def baseline(chosen: Array) -> Array:
+        return np.asarray(weigher.density.rows([analysis.baseline], weigher.draws.take(chosen))[0])
+
+    return low_rank(evaluate, baseline, len(points), weigher.engine.offset)
 
 
 def estimate(
@@ -130,14 +173,18 @@ def estimate(
 ) -> tuple[Factors, Summaries]:
     """Estimate at `points`."""
     request = request or Request()
-    job, blocks = Job(analysis, request), analysis.engine.blocks(len(points))
+    found, blocks = _low_rank(analysis, points), analysis.engine.blocks(len(points))
+    job = Job(analysis, request, None if found is None else found.basis)
     if analysis.transported or request.selection.part(moves=True):
         # Each point is then work enough to share out.
         count = min(len(points), max(len(blocks), 4 * threads()))
         blocks = [
             slice(i * len(points) // count, (i + 1) * len(points) // count) for i in range(count)
         ]
-    tasks = [points.take(block) for block in blocks]
+    tasks = [
+        Block(points.take(part), *((found.coefficients[part], found.usable[part]) if found else ()))
+        for part in blocks
+    ]
     whole: list[dict[str, Array]] = [{}, {}]
     results = _on_threads(job, tasks) if executor is None else run_tasks(executor, job, tasks)
     with closing(results):
@@ -147,7 +194,7 @@ def estimate(
                     if name not in arrays:
                         arrays[name] = np.empty((len(points), *value.shape[1:]))
                     arrays[name][blocks[i]] = value
-            advance(len(tasks[i]))
+            advance(len(tasks[i].points))
 
     factors = Factors(**whole[0])
     for point in points.take(factors.ess == 0):

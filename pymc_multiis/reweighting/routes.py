@@ -26,6 +26,7 @@ from pymc_multiis.reweighting.verdict import BEST, Verdict, judge
 # Disagreement and shared seeds are faults of pairs, which do not show the run to blame.
 _OF_PAIRS = ("at odds with the density", "not independent")
 _MANY = 100
+Estimates = TypeVar("Estimates", Factors, Summaries)
 Rows = TypeVar("Rows", Factors, Summaries, Verdict, "Answer")
 
 
@@ -213,11 +214,11 @@ def _mend(
         mend(moved, index)
 
 
-def over_all_runs(result: Rows, kept: Array, count: int) -> Rows:
+def over_all_runs(result: Estimates, kept: Array, count: int) -> Estimates:
     """Give the runs that were left out a share of zero."""
-    wide = {}
-    for name, values in vars(result).items():
-        if name.endswith("_by_run") and values.shape[-1]:
-            wide[name] = np.zeros((*values.shape[:-1], count))
-            wide[name][..., kept] = values
-    return replace(result, **wide)
+    arrays: dict[str, Array] = dict(vars(result))
+    for key in list(arrays):
+        if key.endswith("_by_run") and arrays[key].shape[-1]:
+            arrays[key] = np.zeros((*arrays[key].shape[:-1], count))
+            arrays[key][..., kept] = getattr(result, key)
+    return type(result)(**arrays)

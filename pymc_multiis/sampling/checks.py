@@ -159,7 +159,7 @@ def _check_deterministics(
     density: Density, names: list[str], point: Any, probes: Draws, where: str
 ) -> None:
     names = [name for name in names if name in probes]
-    recomputed = {}
+    recomputed: dict[str, Array] = {}
     for group in (names, *([name] for name in names)):
         # One that draws random numbers cannot be compared.
         with contextlib.suppress(ValueError), warnings.catch_warnings():

@@ -49,7 +49,7 @@ def _skeleton(
     for name in new:
         found = constants(runs.fits, name, None)
         if all(value is not None for value in found):
-            if np.ndim(found[0]) and source is not None and source.function is None:
+            if np.asarray(found[0]).ndim and source is not None and source.function is None:
                 found = constants(runs.fits, name, source.layout())
             for point, value in zip(points, found, strict=True):
                 point[name] = value

@@ -51,7 +51,7 @@ def point_of(fit: xr.DataTree) -> Point:
     point = {str(n): group[n].values if group[n].ndim else group[n].item() for n in names}
     for name, source in json.loads(group.attrs.get("priors", "{}")).items():
         if source != "unknown":
-            point[name] = Prior.of(point[name], source)
+            point[name] = Prior.of(str(point[name]), source)
     return Points.of([point])[0]
 
 

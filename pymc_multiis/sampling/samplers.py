@@ -110,7 +110,7 @@ class _ByName(dict[Variable, Variable]):
     def __missing__(self, rv: Variable) -> Variable:
         return {own.name: value for own, value in self.items()}[rv.name]
 
-    def get(self, rv: Variable, default: Variable | None = None) -> Variable | None:  # type: ignore[override]
+    def get(self, rv: Variable, default: Variable | None = None) -> Variable | None:
         return self[rv] if rv.owner and any(own.name == rv.name for own in self) else default
 
 

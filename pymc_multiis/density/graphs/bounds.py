@@ -27,7 +27,7 @@ def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, flo
         return -np.inf, np.inf
     if (
         type(transform).__name__ == "Ordered"
-        or getattr(transform, "ndim_supp", 0)
+        or bool(getattr(transform, "ndim_supp", None))
         or is_labelled(rv)
     ):
         return None

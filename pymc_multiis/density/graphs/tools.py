@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor
@@ -18,7 +18,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_multiis.density.graphs.kernels import kernel
 
-Var = Variable
+Var: TypeAlias = Variable
 Rule = Callable[[Any, list[Var]], list[Var] | None]
 
 DRAW, POINT = 1, 2

@@ -1,0 +1,107 @@
+"""The log densities of a dense grid, as combinations of those at a few of its points.
+
+Every point is really evaluated on some hundreds of draws, so a jump or a narrow peak in the
+hyperparameters cannot hide between the points that are evaluated on all.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.core.folds import thinned
+
+# From the positions of points, and of draws or None for all, to log densities (points, draws).
+Evaluate = Callable[[Array, Array | None], Array]
+
+_PROBES, _HELD_OUT = 192, 48
+_MIN_POINTS, _MAX_POINTS, _MIN_DRAWS = 24, 50_000, 2000
+_MAX_RANK, _MAX_BASIS_ELEMENTS = 80, 20_000_000
+# The error allowed in any log density, in MCSEs of independent draws: a hundredth, with a margin.
+_TOLERANCE = 1 / 300
+# The fit aims this far below the tolerance, since the draws that check it are more extreme.
+_AIM = 0.01
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """Rows ``coefficients @ basis``, which hold at the `usable` points."""
+
+    coefficients: Array
+    basis: Array
+    usable: Array
+
+
+def low_rank(
+    evaluate: Evaluate, baseline: Callable[[Array], Array], count: int, offset: Array
+) -> LowRank | None:
+    """Approximate the rows of `count` points, or give None if that would not pay or not hold.
+
+    Adding `offset` (draws,) to a row gives log weights. `baseline` gives, at some draws, the row
+    that the others are compared with: points near it have the smallest MCSEs to stay under.
+    """
+    size, points = len(offset), np.arange(count)
+    if not _MIN_POINTS <= count <= _MAX_POINTS or size < _MIN_DRAWS:
+        return None
+    probes = thinned(np.arange(size), _PROBES)
+    known, base = evaluate(points, probes), baseline(probes)
+    usable = np.isfinite(known).all(axis=1)
+    if usable.sum() < _MIN_POINTS or not np.isfinite(base).all():
+        return None
+    known[~usable] = 0.0
+    spread = np.minimum((known - base).std(axis=1), 1.0)
+    rounding = 1e-11 * np.maximum(np.abs(known).max(axis=1), 1.0)
+    tolerance = np.maximum(_TOLERANCE * spread / np.sqrt(size), rounding)
+    limit = min(_MAX_RANK, int(usable.sum()) // 2, _MAX_BASIS_ELEMENTS // size)
+    if (pivots := _pivots(known, tolerance, limit)) is None:
+        return None
+    rows = evaluate(pivots, None)
+    if not np.isfinite(rows).all():
+        return None
+    # Orthonormal rows keep the digits that nearly equal ones would lose.
+    basis = np.ascontiguousarray(
+        linalg.qr(np.vstack([np.ones(size), rows]).T, mode="economic")[0].T
+    )
+
+    leverage = np.einsum("ij,ij->j", basis, basis)
+    unusual = np.argpartition(leverage, -4 * len(basis))[-4 * len(basis) :]
+    unusual = unusual[np.argsort(leverage[unusual])]
+    heaviest = np.unique([np.argpartition(row + offset, -3)[-3:] for row in rows])
+    ordinary = np.random.default_rng(0).integers(size, size=_HELD_OUT)
+    fitted = np.setdiff1d(unusual[1::2], heaviest)
+    held_out = np.setdiff1d([*heaviest, *unusual[::2], *ordinary], probes)
+    more = evaluate(points, np.concatenate([fitted, held_out]))
+    usable &= np.isfinite(more).all(axis=1)
+    more[~usable] = 0.0
+    given = np.hstack([known, more[:, : len(fitted)]])
+    coefficients = linalg.lstsq(basis[:, np.concatenate([probes, fitted])].T, given.T)[0].T
+    error = (
+        np.abs(coefficients @ basis[:, held_out] - more[:, len(fitted) :]).max(axis=1) / tolerance
+    )
+    usable &= error <= 1
+
+    # A feature of a few draws may have escaped, so two new points are checked on every draw.
+    others = np.setdiff1d(np.flatnonzero(usable), pivots)
+    if not len(others):
+        return None
+    checks = np.unique([others[error[others].argmax()], others[len(others) // 2]])
+    gaps = np.abs(evaluate(checks, None) - coefficients[checks] @ basis).max(axis=1)
+    return LowRank(coefficients, basis, usable) if (gaps <= tolerance[checks]).all() else None
+
+
+def _pivots(known: Array, tolerance: Array, limit: int) -> Array | None:
+    """Pick rows, each the one that those before it explain worst, until all are explained."""
+    left = (known - known.mean(axis=1, keepdims=True)) / tolerance[:, None]
+    chosen: list[int] = []
+    while len(chosen) <= limit:
+        squares = np.einsum("ij,ij->i", left, left)
+        worst = int(squares.argmax())
+        if chosen and squares[worst] <= _AIM**2 * left.shape[1]:
+            return np.sort(chosen)
+        chosen.append(worst)
+        direction = left[worst] / max(np.sqrt(squares[worst]), 1e-300)
+        for block in blocks(len(left), left.shape[1], 0.02):
+            left[block] -= np.outer(left[block] @ direction, direction)
+    return None
