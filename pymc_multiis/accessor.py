@@ -10,6 +10,7 @@ from pymc_multiis import compat
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.design.plan import plan
+from pymc_multiis.marginal.bounded import Bounds
 from pymc_multiis.points import PointsLike
 from pymc_multiis.questions.average import Asked, average
 from pymc_multiis.questions.tipping import Curve, tipping_points
@@ -48,6 +49,7 @@ class MultiIS:
         quantiles: Sequence[float] | None = None,
         baseline: Any = None,
         evidence: bool = False,
+        bounds: Bounds | None = None,
         estimator: Estimator | None = None,
         executor: Any = None,
         progressbar: bool = True,
@@ -67,6 +69,7 @@ class MultiIS:
             baseline=baseline,
             estimator=estimator,
             evidence=evidence,
+            bounds=bounds,
             executor=executor,
             progressbar=progressbar,
         )
@@ -159,7 +162,7 @@ class MultiIS:
         Parameters
         ----------
         bounds : mapping
-            From one name to (low, high). Any other name has equal ends, which fix it.
+            From one name to (low, high). Any other name has equal ends, or a label, which fix it.
         of : str or callable
             A scalar variable or element such as ``"theta[2]"``, a function
             ``(draws) -> array (n,)``, or ``"log_bf"``. For a probability, let the function return
@@ -169,7 +172,8 @@ class MultiIS:
         quantile : float, optional
             Follows this quantile of `of`, in place of its mean.
         against : xarray.Dataset, optional
-            Another model's `evidence`. The Bayes factor is then against that model.
+            Another model's `evidence`. The Bayes factor is then against that model, and a
+            `log_density` must be the whole density.
         model, log_density, baseline, estimator
             As in `sweep`.
 

@@ -327,7 +327,7 @@ def complete(points: Points, skeleton: Points, what: str) -> Points:
         if values[name].shape[1:] != known.shape[1:]:
             raise ValueError(
                 f"{name!r} has shape {known.shape[1:]} in the runs and {values[name].shape[1:]} "
-                f"in the {what}. Give array values as a list of points: [{{{name!r}: array}}]."
+                f"in the {what}. Give that shape, in a list of points: [{{{name!r}: ...}}]."
             )
     return Points(values)
 

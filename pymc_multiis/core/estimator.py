@@ -41,7 +41,8 @@ class Estimator:
     transport : "auto" or bool
         Move the draws with the hyperparameters before weighing them, which reaches much further
         in large models. It needs a PyMC model and pooled draws. "auto" uses it for the points
-        that plain reweighting leaves unreliable and that it mends.
+        that plain reweighting leaves unreliable and that it mends, and to check those
+        that pass narrowly.
     interpolate : bool
         On a dense grid, evaluate the density on all draws at a few points only, and combine those
         for the rest, wherever checks put the error under a hundredth of the MCSE. With `stage1`,

@@ -7,6 +7,8 @@ from pymc_multiis.core.arrays import Array, Shape, run_slices
 # With two folds, each would serve the other, and their errors would be correlated.
 FOLDS = 3
 _TIMES_APART = 2
+# The entries of transported draws that hold z and the fold. No model's name has a slash.
+STANDARD, FOLD = "/z", "/fold"
 
 
 def cross_fitting(shapes: list[Shape], times: Array) -> tuple[Array, list[list[Array]]]:

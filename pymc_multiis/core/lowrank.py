@@ -35,26 +35,30 @@ class LowRank:
 
 
 def low_rank(
-    evaluate: Evaluate, baseline: Callable[[Array], Array], count: int, offset: Array
+    evaluate: Evaluate,
+    baseline: Callable[[Array], Array],
+    count: int,
+    offset: Array,
+    outermost: Callable[[], Array],
 ) -> LowRank | None:
     """Approximate the rows of `count` points, or give None if that would not pay or not hold.
 
     Adding `offset` (draws,) to a row gives log weights. `baseline` gives, at some draws, the row
     that the others are compared with: points near it have the smallest MCSEs to stay under.
+    `outermost` locates the draws that a moving support would cut first.
     """
     size, points = len(offset), np.arange(count)
     if not _MIN_POINTS <= count <= _MAX_POINTS or size < _MIN_DRAWS:
         return None
-    probes = thinned(np.arange(size), _PROBES)
+    probes = np.union1d(thinned(np.arange(size), _PROBES), outermost())
     known, base = evaluate(points, probes), baseline(probes)
-    usable = np.isfinite(known).all(axis=1)
-    if usable.sum() < _MIN_POINTS or not np.isfinite(base).all():
+    # An edge of the support may cut any draw at any point.
+    if not (np.isfinite(known).all() and np.isfinite(base).all()):
         return None
-    known[~usable] = 0.0
     spread = np.minimum((known - base).std(axis=1), 1.0)
     rounding = 1e-11 * np.maximum(np.abs(known).max(axis=1), 1.0)
     tolerance = np.maximum(_TOLERANCE * spread / np.sqrt(size), rounding)
-    limit = min(_MAX_RANK, int(usable.sum()) // 2, _MAX_BASIS_ELEMENTS // size)
+    limit = min(_MAX_RANK, count // 2, _MAX_BASIS_ELEMENTS // size)
     if (pivots := _pivots(known, tolerance, limit)) is None:
         return None
     rows = evaluate(pivots, None)
@@ -73,20 +77,20 @@ def low_rank(
     fitted = np.setdiff1d(unusual[1::2], heaviest)
     held_out = np.setdiff1d([*heaviest, *unusual[::2], *ordinary], probes)
     more = evaluate(points, np.concatenate([fitted, held_out]))
-    usable &= np.isfinite(more).all(axis=1)
-    more[~usable] = 0.0
+    if not np.isfinite(more).all():
+        return None
     given = np.hstack([known, more[:, : len(fitted)]])
     coefficients = linalg.lstsq(basis[:, np.concatenate([probes, fitted])].T, given.T)[0].T
     error = (
         np.abs(coefficients @ basis[:, held_out] - more[:, len(fitted) :]).max(axis=1) / tolerance
     )
-    usable &= error <= 1
+    usable = error <= 1
 
-    # A feature of a few draws may have escaped, so two new points are checked on every draw.
+    # A feature of a few draws may have escaped, so some new points are checked on every draw.
     others = np.setdiff1d(np.flatnonzero(usable), pivots)
     if not len(others):
         return None
-    checks = np.unique([others[error[others].argmax()], others[len(others) // 2]])
+    checks = np.unique([others[error[others].argmax()], *thinned(others, 3)])
     gaps = np.abs(evaluate(checks, None) - coefficients[checks] @ basis).max(axis=1)
     return LowRank(coefficients, basis, usable) if (gaps <= tolerance[checks]).all() else None
 

@@ -68,6 +68,9 @@ class Draws(Mapping[str, Array]):
             raise KeyError(f"The posterior has no {name!r}. {choices(name, self._arrays)}")
         return self._arrays[name]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._arrays
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._arrays)
 
@@ -80,6 +83,13 @@ class Draws(Mapping[str, Array]):
     def take(self, index: Any) -> "Draws":
         """Select some of the draws."""
         return Draws({name: array[index] for name, array in self._arrays.items()}, self.genuine)
+
+    def outermost(self) -> Array:
+        """Locate the lowest and highest draws of a few elements of each variable."""
+        flat = [array.reshape(self.size, -1) for array in self._arrays.values() if array.size]
+        few = [array[:, thinned(np.arange(array.shape[1]), 4)] for array in flat]
+        ends = np.concatenate([end for array in few for end in (array.argmin(0), array.argmax(0))])
+        return thinned(np.unique(ends), 64)
 
     def spread(self, count: int) -> Array:
         """Pick the positions of up to `count` evenly spaced draws."""

@@ -20,7 +20,7 @@ from pymc_multiis.density.graphs.extract import Key, ModelGraphs, Variables
 from pymc_multiis.density.graphs.prepare import Expression
 from pymc_multiis.density.graphs.signature import Signature, signature
 from pymc_multiis.density.graphs.tools import Var, graph_work, replace
-from pymc_multiis.density.model import data_of, effects_of
+from pymc_multiis.density.model import data_of, effects_among, effects_of
 from pymc_multiis.density.plain import Plain
 from pymc_multiis.text import label
 
@@ -176,7 +176,8 @@ class BuilderDensity(CheckedDensity):
         """Find what differs between the skeleton and `points`."""
         varying = list(dict.fromkeys(self._active + self._varying(points)))
         branches = dict.fromkeys(self._branch(p) for p in (*self._skeleton, *points))
-        return Effects.union(effects_of(self._branches[branch], varying) for branch in branches)
+        models = [self._branches[branch] for branch in branches]
+        return effects_among(models, (effects_of(model, varying) for model in models))
 
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
         """Refuse a point at which a parameter is invalid."""

@@ -1,7 +1,7 @@
 """The density of a `pm.Model` whose hyperparameters are data, or free variables held fixed."""
 
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -49,6 +49,14 @@ def effects_of(model: Model, varying: Collection[Key]) -> Effects:
     ]
     missing = normalisers.missing_constants(model, active)
     return Effects(names_of(DETERMINISTIC, varying), missing, doubtful)
+
+
+def effects_among(models: Sequence[Model], parts: Iterable[Effects]) -> Effects:
+    """Gather the effects in several models, between which a prior may turn improper."""
+    flat = [{rv.name for rv in m.free_RVs if normalisers.is_improper(m, rv)} for m in models]
+    odd = sorted(set().union(*flat) - set.intersection(*flat))
+    missing = [f"the prior of {name!r} is improper at only some points" for name in odd]
+    return Effects.union([*parts, Effects(missing=missing)])
 
 
 def data_of(model: Any, names: Collection[str]) -> dict[str, dict[str, Any]]:

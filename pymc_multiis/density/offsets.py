@@ -5,6 +5,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_multiis.density.editing import is_helper, title
+from pymc_multiis.density.graphs.normalisers import is_improper
 from pymc_multiis.density.graphs.tools import is_random, op_name, shape_of
 from pymc_multiis.density.reading import Reading
 
@@ -24,6 +25,16 @@ def chosen_priors(model: pm.Model) -> list[str]:
         found.append(title(rv))
         if reading.family.widen and reading.inner and reading.inner.has_width:
             found.append(f"{title(rv)}__{reading.family.inner}")
+    return found
+
+
+def unwidened(model: pm.Model) -> list[str]:
+    """Name the proper priors that depend on no other variable, but have no width."""
+    found = []
+    for rv in model.free_RVs:
+        reading, parents = Reading.of(rv), set(ancestors(rv.owner.inputs)) & set(model.free_RVs)
+        if not (parents or (reading and reading.has_width) or is_improper(model, rv)):
+            found.append(title(rv))
     return found
 
 

@@ -11,7 +11,7 @@ from pymc_multiis.density import named
 from pymc_multiis.density.base import Draws, Effects, Layout, Point
 from pymc_multiis.density.checked import CheckedDensity, Setting
 from pymc_multiis.density.graphs.extract import Key
-from pymc_multiis.density.model import ModelDensity
+from pymc_multiis.density.model import ModelDensity, effects_among
 
 
 class PriorsDensity(CheckedDensity):
@@ -86,7 +86,8 @@ class PriorsDensity(CheckedDensity):
 
     def effects(self, points: Sequence[Point]) -> Effects:
         """Find what the hyperparameters reach."""
-        return Effects.union(v.effects([]) for v, _ in self._groups([self._first, *points]))
+        variants = [variant for variant, _ in self._groups([self._first, *points])]
+        return effects_among([v.model for v in variants], (v.effects([]) for v in variants))
 
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
         """Refuse a point at which a parameter is invalid."""

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.bridge import Bridge, bridge
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.core.folds import FOLDS
+from pymc_multiis.core.folds import FOLDS, thinned
 from pymc_multiis.density.function import FunctionDensity
 from pymc_multiis.exceptions import ModelWarning, OverlapWarning, warn
 from pymc_multiis.marginal.bounded import BoundedSpace, Bounds
@@ -94,12 +94,15 @@ class Anchors:
         if isinstance(self._space, BoundedSpace):
             return Constants()
         density = self._space.density
-        found = [
-            constants_of(density.setting(p), self._normalised) for p in density.distinct(points)
-        ]
+        # A Potential that moves with a hyperparameter differs between the ends of its range.
+        ends = np.unique([points.matrix.argmin(axis=0), points.matrix.argmax(axis=0)])
+        chosen = [*density.distinct(points), *(points.take(thinned(ends, 6)) if len(ends) else ())]
+        found = [constants_of(density.setting(point), self._normalised) for point in chosen]
         unknown = list(dict.fromkeys(text for part in found for text in part.unknown))
         if any(part.improper != found[0].improper for part in found):
-            unknown.append("a prior is improper at some points, and not the same at all")
+            unknown.append(
+                "an improper prior, or a Potential on one, changes with a hyperparameter"
+            )
         return Constants(found[0].improper, unknown)
 
     def bridge(self, run: int) -> Bridge:

@@ -108,7 +108,7 @@ def screen(
     """
     from pymc_multiis.density import named
     from pymc_multiis.density.graphs.tools import graph_work
-    from pymc_multiis.density.offsets import chosen_priors
+    from pymc_multiis.density.offsets import chosen_priors, unwidened
 
     factors = np.unique(numbers(widths, "widths"))
     if not len(factors) or factors.min() <= 0:
@@ -120,19 +120,20 @@ def screen(
     with graph_work():
         built = source.unedited(own)
         asked = [priors] if isinstance(priors, str) else priors
-        held = {*own, *(f"{name}__{inner}" for name in own for inner in ("sd_dist",))}
-        names = (
-            [n for n in chosen_priors(built) if n not in held]
-            if asked is None
-            else list(dict.fromkeys(asked))
-        )
+        usual = [name for name in chosen_priors(built) if name not in own]
+        names = usual if asked is None else list(dict.fromkeys(asked))
         known = [
             h.name.removesuffix("__width") for h in named.handles(built) if h.keyword == "width"
         ]
+        skipped = unwidened(built) if asked is None else []
+    note = f"Not screened, since they have no width: {skipped}. See pmi.hyperparameters(model)."
     for name in set(names) - set(known):
         raise ValueError(f"{name!r} has no prior that can be widened. {choices(name, known)}")
     if not names:
-        raise ValueError(f"No prior here has constant parameters. Name some of {known} as priors=.")
+        raise ValueError(
+            f"No prior here has constant parameters and a width. {note * bool(skipped)} "
+            f"These can be named as priors=: {known}."
+        )
 
     index = np.repeat(np.arange(len(names)), len(factors))
     each = np.tile(factors, len(names))
@@ -148,7 +149,7 @@ def screen(
     typed = Points({"prior": labels[index], "width": each}, {"prior": labels, "width": factors})
     request = Request(selection, interval_ends(quantiles))
     tree, found = sweep_points(analysis, typed, points, request, None, progressbar)
-    tree.attrs[SCREEN] = 1
+    tree.attrs |= {SCREEN: 1} | ({"note": note} if skipped else {})
 
     warn_of_runs(analysis, typed, found.verdict, found.left_out)
     if (far := ~found.verdict.expectations & ~found.verdict.causes["bad_runs"]).any():

@@ -17,7 +17,7 @@ from pymc_multiis.density.base import Draws, ModelLike
 from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.marginal.anchoring import OTHER_REASON, Anchors
 from pymc_multiis.marginal.comparison import evidence_of, shared_priors
-from pymc_multiis.points import Points, complete, numbers, parse_bounds
+from pymc_multiis.points import Points, complete, numbers, one_point, parse_bounds
 from pymc_multiis.reweighting.advice import warn_of_model
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import Request
@@ -212,10 +212,15 @@ def tipping_points(
     estimator: Estimator | None,
 ) -> xr.Dataset:
     """Do the work of `MultiIS.tipping_points`."""
-    corners, level = parse_bounds(bounds), float(numbers(value, "value"))
+    given = bounds.items() if isinstance(bounds, Mapping) else ()
+    labels = {name: x for name, x in given if isinstance(x, str | bool | Mapping)}
+    corners = parse_bounds({name: x for name, x in given if name not in labels})
+    level = float(numbers(value, "value"))
     name, *others = (name for name, ends in corners.values.items() if ends[0] < ends[1])
     if others:
         raise ValueError(f"A tipping point is along one hyperparameter. Give {others} equal ends.")
+    if labels:
+        corners = Points(corners.values | one_point(labels, "bounds").take([0, 0]).values)
     analysis, box = Analysis.open(runs, corners, model, log_density, estimator, baseline)
     follow, (low, high) = _Follower(analysis, corners, name, curve, level), corners.values[name]
     scan = follow((np.geomspace if 0 < 5 * low < high else np.linspace)(low, high, _SCAN))

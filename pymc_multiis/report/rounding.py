@@ -7,6 +7,8 @@ import pandas as pd
 
 from pymc_multiis.text import short
 
+_NARROW = 8
+
 
 class Table(pd.DataFrame):
     """Full precision, displayed to the digits that each row's standard errors support."""
@@ -29,7 +31,14 @@ class Table(pd.DataFrame):
         return shown
 
     def __repr__(self) -> str:
-        return repr(self._rounded()) + "".join(f"\n{note}" for note in self._notes)
+        # A narrow table is shown whole, since pandas would drop the columns in its middle.
+        narrow = self.shape[1] <= _NARROW
+        text = (
+            self._rounded().to_string(max_rows=pd.get_option("display.max_rows"))
+            if narrow
+            else repr(self._rounded())
+        )
+        return text + "".join(f"\n{note}" for note in self._notes)
 
     def _repr_html_(self) -> str | None:
         table = self._rounded()._repr_html_()

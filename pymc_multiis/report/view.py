@@ -146,10 +146,10 @@ class View:
         self.require("change", "A change from the baseline")
         spread = self.of_all("baseline_sd", elements)
         change, mcse = (self.of_all(group, elements) for group in ("change", "mcse_change"))
+        # What is left of no change at all is rounding.
+        none = np.abs(change) <= 1e-11 * (spread + np.abs(self.of_all("baseline_mean", elements)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(change == 0, 0.0, change / spread), np.where(
-                mcse == 0, 0.0, mcse / spread
-            )
+            return np.where(none, 0.0, change / spread), np.where(none, 0.0, mcse / spread)
 
     def verdict(self, kind: str) -> tuple[Array, Array]:
         """Say where the "expectations" or the "change" are reliable, and elsewhere why not."""

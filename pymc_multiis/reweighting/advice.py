@@ -61,7 +61,8 @@ def advise(
         warn(f"{_count(points, where)}: {', or '.join(what)}. {remedy}", WeightWarning)
     if causes["bad_baseline"].any():
         warn(
-            f"No Bayes factor is reliable, because the baseline {label(analysis.baseline)} is not. "
+            f"{_count(points, causes['bad_baseline'])}, because the baseline "
+            f"{label(analysis.baseline)} is. "
             "Choose a baseline on the skeleton, or add a skeleton point there.",
             WeightWarning,
         )

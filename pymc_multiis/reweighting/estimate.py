@@ -11,7 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.engine import Baseline
 from pymc_multiis.core.expectations import Quantities, blank, expectations
+from pymc_multiis.core.folds import FOLD, FOLDS
 from pymc_multiis.core.lowrank import LowRank, low_rank
 from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.moments import Reference
@@ -19,16 +21,32 @@ from pymc_multiis.core.results import BayesFactors, Summaries, join
 from pymc_multiis.density.base import Point
 from pymc_multiis.parallel import Results, cores, run_tasks, threads
 from pymc_multiis.points import Points
-from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.reweighting.analysis import Analysis, Weigher
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import Selection
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factors(BayesFactors):
-    """Bayes factors, with the share (g,) of each point's weight that lies on divergent draws."""
+    """Bayes factors, with more of each point's diagnostics (g,).
+
+    `divergent_weight` lies on divergent draws. With transport, each fold should hold the same
+    weight, and `fold_gap` is the largest departure from that.
+    """
 
     divergent_weight: Array
+    fold_gap: Array
+
+    @classmethod
+    def of(cls, weigher: Weigher, weights: Weights, denominator: Baseline) -> "Factors":
+        """Estimate at the points of `weights`."""
+        gap = np.zeros(len(weights.values))
+        if FOLD in weigher.draws:
+            members = (weigher.draws[FOLD][:, None] == np.arange(FOLDS)).astype(float)
+            gap = np.abs(weights.values @ members - members.mean(axis=0)).max(axis=1)
+        divergent = weights.values[:, weigher.diverged].sum(axis=1)
+        found = weigher.engine.bayes_factors(weights, denominator)
+        return cls(**vars(found), divergent_weight=divergent, fold_gap=gap)
 
 
 @dataclass(frozen=True)
@@ -109,12 +127,10 @@ class Job:
         engine, (fixed, reference, _) = self.weigher.engine, self.prepare()
         factors, summaries, done = [], [], 0
         for weights in self.weigher.weigh(points, rows):
-            found = engine.bayes_factors(weights, self._denominator)
-            divergent = weights.values[:, self.weigher.diverged].sum(axis=1)
-            factors.append(Factors(**vars(found), divergent_weight=divergent))
+            factors.append(Factors.of(self.weigher, weights, self._denominator))
             summary = expectations(weights, fixed, engine.variance, reference)
             if self._selection.part(moves=True):
-                each = enumerate(found.ess_mcmc)
+                each = enumerate(factors[-1].ess_mcmc)
                 moving = [self._moving(weights.row(i), points[done + i], ess) for i, ess in each]
                 summary = join([summary, join(moving)], axis=1)
             if not self._request.by_run:
@@ -161,7 +177,7 @@ def _low_rank(analysis: Analysis, points: Points) -> LowRank | None:
     def baseline(chosen: Array) -> Array:
         return np.asarray(weigher.density.rows([analysis.baseline], weigher.draws.take(chosen))[0])
 
-    return low_rank(evaluate, baseline, len(points), weigher.engine.offset)
+    return low_rank(evaluate, baseline, len(points), weigher.engine.offset, weigher.draws.outermost)
 
 
 def estimate(

@@ -1,14 +1,15 @@
 """Answering each point by the first route that can.
 
 All runs, plainly reweighted, come first. Points that they leave unreliable are tried without the
-faulty runs, and then with transport.
+faulty runs, and then with transport. Transport also checks those that passed narrowly.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
+from scipy import special
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.expectations import blank
@@ -26,7 +27,9 @@ from pymc_multiis.reweighting.verdict import BEST, Verdict, judge
 # Disagreement and shared seeds are faults of pairs, which do not show the run to blame.
 _OF_PAIRS = ("at odds with the density", "not independent")
 _MANY = 100
-Estimates = TypeVar("Estimates", Factors, Summaries)
+# An estimated k of this much is within two standard errors of an infinite variance.
+_DOUBTFUL_K, _DOUBTFUL_RISE = 0.25, 3.0
+Estimates = TypeVar("Estimates", bound=Factors | Summaries)
 Rows = TypeVar("Rows", Factors, Summaries, Verdict, "Answer")
 
 
@@ -171,6 +174,7 @@ def answer(
         other = attempt(route, index, replace(request, only_usable=True))
         better = other.verdict.rank > best.verdict.rank[index]
         better &= other.verdict.expectations
+        better |= (other.verdict.rank == BEST) & _contradicts(other, best.take(index))
         for into, values in zip(_arrays(best), _arrays(other), strict=True):
             into[index[better]] = values[better]
 
@@ -186,13 +190,32 @@ def answer(
     if wait:
         runs, levels = len(analysis.runs) * request.by_run, len(request.probabilities)
         best = replace(best, summaries=blank(len(points), request.selection.size, runs, levels))
-    if (best.verdict.rank < BEST).any():
+    if (best.verdict.rank < BEST).any() or _doubtful(best).any():
         _mend(analysis, points, request.selection, best, mend)
     if wait and len(index := np.flatnonzero(best.route == 0)):
         summaries = estimate(analysis, points.take(index), request, executor)[1]
         for into, values in zip(_arrays(best.summaries), _arrays(summaries), strict=True):
             into[index] = values
     return best
+
+
+def _doubtful(found: Answer) -> Array:
+    """Say which extrapolated points may have passed only because the draws missed a long tail."""
+    rising = (found.factors.pareto_k >= _DOUBTFUL_K) & (found.factors.tail_ratio > _DOUBTFUL_RISE)
+    return np.asarray(found.verdict.extrapolated & rising)
+
+
+def _contradicts(one: Answer, other: Answer) -> Array:
+    """Say at which points two answers differ by more than chance allows, one time in a hundred."""
+    (first, error), (second, other_error) = (
+        (
+            np.column_stack([found.factors.log_bf, found.summaries.mean]),
+            np.column_stack([found.factors.mcse_log_bf, found.summaries.mcse_mean]),
+        )
+        for found in (one, other)
+    )
+    limit = -special.ndtri(0.005 / first.shape[1]) * np.hypot(error, other_error)
+    return np.asarray((np.abs(first - second) > limit + 1e-9 * np.abs(first)).any(axis=1))
 
 
 def _mend(
@@ -209,7 +232,7 @@ def _mend(
     # Moving the draws mends neither a faulty run nor a lack of support.
     hopeless = best.verdict.causes["uncovered_support"]
     hopeless = hopeless | (best.verdict.causes["bad_runs"] & (sound is analysis))
-    index = np.flatnonzero((best.verdict.rank < BEST) & ~hopeless)
+    index = np.flatnonzero(((best.verdict.rank < BEST) | _doubtful(best)) & ~hopeless)
     if len(index) and (moved := transported(sound, points.take(index), selection)):
         mend(moved, index)
 
@@ -221,4 +244,4 @@ def over_all_runs(result: Estimates, kept: Array, count: int) -> Estimates:
         if key.endswith("_by_run") and arrays[key].shape[-1]:
             arrays[key] = np.zeros((*arrays[key].shape[:-1], count))
             arrays[key][..., kept] = getattr(result, key)
-    return type(result)(**arrays)
+    return cast(Estimates, type(result)(**arrays))

@@ -13,6 +13,7 @@ from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.marginal.anchoring import Anchors
+from pymc_multiis.marginal.bounded import Bounds
 from pymc_multiis.parallel import Executor, check_executor
 from pymc_multiis.points import Points, PointsLike, numbers, parse_points
 from pymc_multiis.progress import progress
@@ -36,6 +37,7 @@ def sweep(
     quantiles: Sequence[float] | None = None,
     baseline: object = None,
     evidence: bool = False,
+    bounds: Bounds | None = None,
     estimator: Estimator | None = None,
     executor: Executor | None = None,
     progressbar: bool = True,
@@ -66,7 +68,10 @@ def sweep(
     baseline : mapping, optional
         The point in the denominator of the Bayes factors. Defaults to the first skeleton point.
     evidence : bool
-        Adds ``log_evidence`` and ``mcse_log_evidence``, for `bayes_factor`.
+        Adds ``log_evidence`` and ``mcse_log_evidence``, for `bayes_factor`. A `log_density` must
+        then be the whole density, likelihood and constants included, which nothing can check.
+    bounds : mapping, optional
+        For the evidence of a `log_density`, as in `evidence`.
     estimator : Estimator, optional
     executor : distributed.Client or concurrent.futures.Executor, optional
         Works on blocks of the grid in parallel.
@@ -92,7 +97,7 @@ def sweep(
     analysis, points = Analysis.open(stored, typed, model, log_density, estimator, baseline)
     selection = select(analysis, analysis.effects(points).deterministics, var_names, quantities)
     request = Request(selection, interval_ends(quantiles) if selection.quantities else [])
-    anchors = Anchors(analysis) if evidence else None
+    anchors = Anchors(analysis, bounds) if evidence else None
     tree, found = sweep_points(analysis, typed, points, request, executor, progressbar)
     found.warn(points)
     if anchors is not None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.results import BayesFactors
 from pymc_multiis.density.base import Effects
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
@@ -20,6 +19,8 @@ _FLAT_TAIL = (4.0, 2.0)
 _SHARE = 0.01
 # A point that leans this much on divergent draws needs the region that the sampler failed in.
 _MAX_DIVERGENT_WEIGHT = 0.02
+# Four standard errors of a share of one third, times the root of the effective sample size.
+_MAX_FOLD_GAP = 4 * np.sqrt(2 / 9)
 
 CAUSES = {
     "heavy_tail": "heavy-tailed weights",
@@ -72,17 +73,19 @@ class Verdict:
 BEST = 3
 
 
-def weight_causes(factors: BayesFactors, outside: Array) -> dict[str, Array]:
+def weight_causes(factors: Factors, outside: Array) -> dict[str, Array]:
     """Find the causes that lie in the weights. Points `outside` the runs' hull are held closer."""
     heavy = factors.pareto_k >= np.take(MAX_K, outside)
+    # A fold whose map missed the posterior lacks the rare large weights that it should have.
+    uneven = factors.fold_gap * np.sqrt(factors.ess_mcmc) > _MAX_FOLD_GAP
     return {
-        "heavy_tail": heavy & (factors.tail_ratio > np.take(_FLAT_TAIL, outside)),
+        "heavy_tail": uneven | (heavy & (factors.tail_ratio > np.take(_FLAT_TAIL, outside))),
         "low_ess": ~(factors.ess_mcmc >= MIN_ESS),
     }
 
 
 def _reach(
-    analysis: Analysis, points: Points, factors: BayesFactors
+    analysis: Analysis, points: Points, factors: Factors
 ) -> tuple[dict[str, Array], Array, list[str]]:
     """Find the points that the runs cannot reach, those extrapolated, and uncovered variables."""
     outside = points.outside(analysis.runs.skeleton)
@@ -96,7 +99,7 @@ def judge(analysis: Analysis, points: Points, factors: Factors, effects: Effects
     bad_baseline = False
     if analysis.baseline_run is None:
         weights = analysis.weigher.at(analysis.baseline)
-        own = analysis.engine.bayes_factors(weights, analysis.denominator)
+        own = Factors.of(analysis.weigher, weights, analysis.denominator)
         found = _reach(analysis, Points.of([analysis.baseline]), own)[0]
         bad_baseline = any(flags[0] for flags in found.values())
     causes["bad_baseline"] = np.full(len(points), bad_baseline)

@@ -43,6 +43,7 @@ def adopt(
         return list(fits), make_density(None, log_density, points)
     density = source.density(points)
     whole = [_completed(fit, density, point) for fit, point in zip(fits, points, strict=True)]
+    whole = [_without_predictions(fit, density, p) for fit, p in zip(whole, points, strict=True)]
     if centring := _hidden_centring(whole[0], density, points[0]):
         source = type(source)(source.given, replace(source.provenance, centring=centring))
         density = source.density(points)
@@ -79,6 +80,21 @@ def _completed(fit: xr.DataTree, density: "CheckedDensity", point: Point) -> xr.
     fit = fit.copy()
     fit["posterior"] = xr.DataTree(posterior)
     return fit
+
+
+def _without_predictions(fit: xr.DataTree, density: Density, point: Point) -> xr.DataTree:
+    """Drop the parameters for new data that Bambi's `predict` stores under the model's names."""
+    layout, posterior = density.layout(), whole_posterior(fit)
+    assert layout is not None
+    names = [name for name in layout.deterministics if name in layout.helpers and name in posterior]
+    if not names:
+        return fit
+    draws = Runs([fit], Points.of([point]), Effects(), layout).draws
+    other = list(checks.differing(density, names, point, draws.take(draws.spread(4))))
+    unused = {dim for name in other for dim in posterior[name].dims}
+    posterior = posterior.drop_vars(other)
+    unused -= {dim for values in posterior.data_vars.values() for dim in values.dims}
+    return fit.assign(posterior=xr.DataTree(posterior.drop_dims(unused, errors="ignore")))
 
 
 def _like(values: xr.DataArray, arranged: xr.Dataset, posterior: xr.Dataset) -> xr.DataArray:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from pymc_multiis.core.agreement import in_step
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Density, Draws
+from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.sampling.fits import arrange, arrange_like, constants, statistic
 from pymc_multiis.sampling.runs import Runs
 from pymc_multiis.text import label
@@ -99,9 +100,14 @@ def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Arr
         if sampler and not sampler_agrees(runs.take([i]), density):
             raise ValueError(
                 f"The sampler's stored density in {where} is not this model's at that point. Use "
-                "the model and data that were sampled, with the fits in the order of the skeleton."
+                "the model and data that were sampled, or state each fit's point, in order, as in "
+                "pmi.combine([fit], {'scale': 0.3})."
             )
-        _check_deterministics(density, layout.deterministics, point, probes, where)
+        for name in differing(density, layout.deterministics, point, probes):
+            raise ValueError(
+                f"The Deterministic {name!r} of this model differs from the one stored in {where}. "
+                "Use the model that was sampled, and check the order of the fits."
+            )
         known = np.full(own.size, np.nan)
         known[index] = joint
         joints.append(None if joint is None else known.reshape(runs.shapes[i]))
@@ -155,9 +161,8 @@ def sampler_agrees(run: Runs, density: Density) -> bool:
     return any(spread <= 3 * np.median(_slack(theirs)) for spread in spreads)
 
 
-def _check_deterministics(
-    density: Density, names: list[str], point: Any, probes: Draws, where: str
-) -> None:
+def differing(density: Density, names: list[str], point: Point, probes: Draws) -> Iterator[str]:
+    """Yield the stored Deterministics that are not the model's."""
     names = [name for name in names if name in probes]
     recomputed: dict[str, Array] = {}
     for group in (names, *([name] for name in names)):
@@ -171,10 +176,7 @@ def _check_deterministics(
         stored = np.asarray(probes[name], float)
         scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
         if value.shape != stored.shape or (np.abs(value - stored) > 1e-3 * scale + 1e-9).any():
-            raise ValueError(
-                f"The Deterministic {name!r} of this model differs from the one stored in {where}. "
-                "Use the model that was sampled, and check the order of the fits."
-            )
+            yield name
 
 
 def _mismatch(new: Array, old: Array, own: int) -> Array:

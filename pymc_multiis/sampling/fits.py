@@ -41,6 +41,8 @@ def read_fit(fit: Any) -> xr.DataTree:
     elif isinstance(fit, str | os.PathLike):
         fit = load_tree(fit)
     tree = compat.as_tree(fit)
+    if tree is not None and "draw" in tree.dims and not tree.children:
+        tree = xr.DataTree.from_dict({"posterior": tree.to_dataset()})
     if tree is None and isinstance(fit, Mapping):
         tree = xr.DataTree.from_dict({"posterior": _as_dataset(fit)})
     if tree is None:

@@ -81,7 +81,7 @@ class Runs:
         if isinstance(runs, Runs):
             return runs
         tree = compat.as_tree(runs)
-        tree = read_fit(runs) if tree is None else tree
+        tree = read_fit(runs) if tree is None or not tree.children else tree
         check_format(tree.attrs, "This tree")
         if "posterior" in tree.children:
             return cls([ordinary_fit(read_fit(tree))], UNKNOWN_POINT, Effects())

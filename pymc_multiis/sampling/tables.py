@@ -17,6 +17,7 @@ METHOD = "multiis_table"
 
 _CHAIN = ("chain", ".chain", "chain__")
 _DRAW = ("draw", ".iteration", "iter__", ".draw", "draw__")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]?[,;\t]")
 _ELEMENT = re.compile(r"(.+?)(?:\[(.+)\]|((?:\.\d+)+))")
 
 
@@ -75,7 +76,7 @@ def _read_csv(path: Path) -> tuple[pd.DataFrame, str]:
     comments: dict[str, str] = {}
     adapted = None
     for line in _text(path).splitlines():
-        if line.lstrip(' "').startswith("#"):
+        if line.lstrip(' "').startswith("#") and not _SPREADSHEET_ERROR.match(line):
             if setting := re.search(r"(\w+) ?= ?(\w+)", line):
                 comments.setdefault(*setting.groups())
             adapted = len(rows) if "Adaptation terminated" in line else adapted
@@ -123,9 +124,13 @@ def _chains(table: pd.DataFrame, what: str) -> list[pd.DataFrame]:
         )
     table = table.sort_values(keys, kind="stable") if keys else table
     values = table.drop(columns=[*_CHAIN, *_DRAW], errors="ignore")
-    for name, column in values.items():
+    for name, column in list(values.items()):
         numeric = pd.to_numeric(column, errors="coerce")
-        if (text := numeric.isna() & column.notna()).any():
+        text = numeric.isna() & column.notna()
+        if text.any() and not column.astype(str).str.contains(r"\d").any():
+            del values[name]  # Remarks or labels, which no density can use.
+            continue
+        if text.any():
             raise ValueError(
                 f"{what} has {column[text].iloc[0]!r} in the column {name!r}, which is not a "
                 "number. Correct it, or drop the column."

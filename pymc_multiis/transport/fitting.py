@@ -4,23 +4,24 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, spatial
 
 from pymc_multiis import geometry
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.folds import FOLDS, cross_fitting, standardise, thinned
+from pymc_multiis.core.folds import FOLD, FOLDS, STANDARD, cross_fitting, standardise, thinned
 from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.density.checked import CheckedDensity
 from pymc_multiis.density.space import Space
 from pymc_multiis.exceptions import TransportError
 from pymc_multiis.points import Points
 from pymc_multiis.sampling.runs import Runs
-from pymc_multiis.transport.maps import FOLD, STANDARD, Maps, Scaling, Transport
+from pymc_multiis.transport.maps import Maps, Scaling, Transport
 
 # Draws of each fold that fit a run's map, and that steer one beyond the runs.
 _FITTING, _STEERING = 500, 64
 _ANCHORS_PER_DIMENSION, _MAX_ANCHORS = 6, 60
-_ITERATIONS = 30
+# Rounds of optimisation, steps in each, and the gradient, in sds, at which a map is good enough.
+_ROUNDS, _ITERATIONS, _FLAT = 4, 15, 0.02
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,15 @@ def fit_transport(
     known = Points.of(anchor.point for anchor in anchors)
     scaling = Scaling.of(known.joined(targets))
     beyond = _anchors_beyond(known, targets, scaling)
-    maps = [anchor.map for anchor in anchors]
+    apart = spatial.distance.cdist(scaling(beyond), scaling(known))
+    # Going outwards, each map starts from a near one.
+    order = np.argsort(apart.min(axis=1), kind="stable")
+    beyond, maps = beyond.take(order), [anchor.map for anchor in anchors]
     steering: dict[int, _Steering] = {}
-    for point, place in zip(beyond, scaling(beyond) if len(beyond) else (), strict=True):
-        nearest = int(np.linalg.norm(scaling(known) - place, axis=1).argmin())
-        if nearest not in steering:
-            steering[nearest] = _Steering(space, anchors[nearest], standard)
-        maps.append(steering[nearest].towards(point))
+    for point, place, run in zip(beyond, scaling(beyond), apart[order].argmin(axis=1), strict=True):
+        if run not in steering:
+            steering[run] = _Steering(space, anchors[run], standard, scaling(known)[run])
+        maps.append(steering[run].towards(point, place))
     transport = Transport(space, Maps(known.joined(beyond), np.array(maps), scaling))
     _check(transport, standard, known.joined(beyond), [n for n in needed if n not in density.names])
     return transport, standard
@@ -121,49 +124,59 @@ class _Steering:
     """Finds the map that brings one anchor's standardised draws closest to another posterior.
 
     It maximises their mean log density there, which is to minimise a Kullback-Leibler divergence.
-    The gradient at the anchor itself is mere noise, and taking it off lets a few draws suffice.
+    A few draws suffice, once they are adjusted so that the anchor's own map is the best one there.
     """
 
-    def __init__(self, space: Space, anchor: _Anchor, standard: Draws) -> None:
-        self._space, self._map = space, anchor.map
+    def __init__(self, space: Space, anchor: _Anchor, standard: Draws, place: Array) -> None:
+        self._space = space
         count = min(_STEERING, *map(len, anchor.training))
         index = np.array([thinned(own, count) for own in anchor.training])
+        self._others = {name: standard[name][index.ravel()] for name in space.discrete}
         # These draws were standardised by their own fold's map, not by the one that they fit.
         own = anchor.map[:, standard[FOLD][index]]
-        rows = own[0] + np.exp(own[1]) * standard[STANDARD][index]
-        self._z = (rows - anchor.map[0][:, None]) / np.exp(anchor.map[1])[:, None]
-        self._others = {name: standard[name][index.ravel()] for name in space.discrete}
-        self._noise = self._objective(np.zeros(anchor.map.shape), anchor.point)[1]
+        centre, scale = anchor.map[0][:, None], np.exp(anchor.map[1])[:, None]
+        self._z = (own[0] + np.exp(own[1]) * standard[STANDARD][index] - centre) / scale
+        best = self._optimised(anchor.map, anchor.point)
+        self._z = (best[0][:, None] + np.exp(best[1])[:, None] * self._z - centre) / scale
+        self._places, self._maps = [place], [anchor.map]
 
-    def _moved(self, step: Array) -> Array:
-        return np.array([self._map[0] + np.exp(self._map[1]) * step[0], self._map[1] + step[1]])
+    def towards(self, point: Point, place: Array) -> Array:
+        """Give the map at `point`, starting from the nearest that is known."""
+        nearest = int(np.linalg.norm(np.array(self._places) - place, axis=1).argmin())
+        self._maps.append(self._optimised(self._maps[nearest], point))
+        self._places.append(place)
+        return self._maps[-1]
 
-    def _objective(self, step: Array, point: Point) -> tuple[float, Array]:
-        centre, log_scale = self._moved(step)
-        spread = np.exp(log_scale)[:, None] * self._z
-        rows = (centre[:, None] + spread).reshape(-1, spread.shape[2])
-        if (found := self._space.slope(point, rows, self._others)) is None:
-            raise TransportError("going beyond the runs needs a gradient, which this model lacks")
-        value, slope = found[0].mean() * FOLDS + log_scale.sum(), found[1].reshape(spread.shape)
-        gradient = [slope.mean(axis=1) * np.exp(self._map[1]), (slope * spread).mean(axis=1) + 1]
-        return value, np.array(gradient)
+    def _optimised(self, start: Array, point: Point) -> Array:
+        # Steps are in units of the present scales, so they are measured afresh in each round.
+        for _ in range(_ROUNDS):
+            options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 0, "gtol": _FLAT}
+            found = optimize.minimize(
+                self._loss, np.zeros(start.size), (start, point), "L-BFGS-B", True, options=options
+            )
+            step = found.x.reshape(start.shape)
+            start = _stepped(start, step)
+            if np.abs(step[1]).max() < 0.5 and np.abs(found.jac).max() < 5 * _FLAT:
+                break
+        return start
 
-    def towards(self, point: Point) -> Array:
-        """Give the map at `point`."""
+    def _loss(self, flat: Array, start: Array, point: Point) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            centre, log_scale = _stepped(start, flat.reshape(start.shape))
+            spread = np.exp(log_scale)[:, None] * self._z
+            rows = (centre[:, None] + spread).reshape(-1, spread.shape[2])
+            if (found := self._space.slope(point, rows, self._others)) is None:
+                raise TransportError(
+                    "going beyond the runs needs a gradient, which the model lacks"
+                )
+            value, slope = found[0].mean() * FOLDS + log_scale.sum(), found[1].reshape(spread.shape)
+            gradient = np.array([slope.mean(1) * np.exp(start[1]), (slope * spread).mean(1) + 1])
+        finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return (-value, -gradient.ravel()) if finite else (1e30, np.zeros(flat.size))
 
-        def loss(flat: Array) -> tuple[float, Array]:
-            step = flat.reshape(self._map.shape)
-            with np.errstate(all="ignore"):
-                value, gradient = self._objective(step, point)
-                value, gradient = value - np.sum(self._noise * step), gradient - self._noise
-            finite = np.isfinite(value) and np.isfinite(gradient).all()
-            return (level - value, -gradient.ravel()) if finite else (1e30, np.zeros(flat.size))
 
-        start, level = np.zeros(self._map.size), 0.0
-        level = -loss(start)[0]
-        options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-3, "gtol": 1e-2}
-        best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
-        return self._moved(best.x.reshape(self._map.shape))
+def _stepped(start: Array, step: Array) -> Array:
+    return np.array([start[0] + np.exp(start[1]) * step[0], start[1] + step[1]])
 
 
 def _check(transport: Transport, standard: Draws, anchors: Points, needed: list[str]) -> None:

@@ -12,12 +12,10 @@ import numpy as np
 from scipy import interpolate
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.folds import FOLD, STANDARD
 from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.density.space import Space
 from pymc_multiis.points import Points
-
-# The entries of the draws that hold z and the fold. A model's names cannot contain a slash.
-STANDARD, FOLD = "/z", "/fold"
 
 
 @dataclass(frozen=True)

@@ -110,3 +110,15 @@ def test_other_data_is_refused_and_an_unshared_improper_prior_marked(null):
         pmi.compare({"a": evidence(SLEEP + 1), "b": null})
     with pytest.raises(TypeError, match="evidence=True"):
         pmi.bayes_factor(null, xr.Dataset())
+
+
+def test_a_swept_potential_on_a_flat_prior_does_not_cancel():
+    fit = {"x": np.random.default_rng(1).normal(0.5, 0.5**0.5, (2, 1000))}
+    with pm.Model():
+        x = pm.Flat("x")
+        pm.Potential("prior", -0.5 * (x / pm.Data("h", 1.0)) ** 2)
+        pm.Normal("y", x, observed=1.0)
+        with pytest.warns(pmi.ModelWarning):
+            sweep = pmi.sweep(fit, {"h": [0.7, 1]}, evidence=True, progressbar=False)
+        found = pmi.bayes_factor(sweep, pmi.evidence(fit))
+    assert not found["reliable"][0]

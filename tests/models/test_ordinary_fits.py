@@ -183,3 +183,22 @@ def test_bambi_as_it_comes():
     for name in ("Intercept", "1|g_sigma"):
         error = np.hypot(sweep["mcse_mean"][name][0].item(), refit["mcse_mean"][name].item())
         assert_within(sweep["mean"][name][0], refit["mean"][name].item(), error)
+    model.predict(fit, data=model.data.head(5))
+    assert_same(pmi.sweep(fit, grid, model=model, **QUIET), sweep)
+
+
+def test_a_flat_prior_has_no_bayes_factor_against_a_proper_one_and_a_screen_names_what_it_skips():
+    rng = np.random.default_rng(1)
+    fit = {
+        "x": rng.normal(size=(2, 500)),
+        "k": rng.poisson(3, (2, 500)),
+        "z": rng.normal(size=(2, 500)),
+    }
+    with pm.Model():
+        pm.Normal("y", pm.Flat("x"), observed=0.0)
+        pm.Poisson("k", 3)
+        pm.Normal("z")
+        with pytest.warns(pmi.ModelWarning, match="'x' is improper"):
+            sweep = pmi.sweep(fit, {"x__prior": {"normal": pm.Normal.dist(0, 5)}}, **QUIET)
+        assert "no width: ['k']" in repr(pmi.summary(pmi.screen(fit, **QUIET)))
+    assert sweep["reason"].item() == "missing normalising constant"

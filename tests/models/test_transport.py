@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.transport import fitting
@@ -121,3 +121,26 @@ def test_intervals_cover_unless_the_map_is_fitted_to_the_same_draws():
         control = scores(16)
     with pytest.raises(AssertionError):
         assert_covers(control)
+
+
+def test_one_fit_reaches_far_in_two_hyperparameters():
+    rng, y = np.random.default_rng(3), np.linspace(-2, 3, 40)
+    fit = {"x": rng.normal(y * 0.09 / 1.09, (0.09 / 1.09) ** 0.5, (4, 1000, 40))}
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", 0, 0.3, shape=40), observed=y)
+        grid = {"x__mu": [-1, 0, 1, 2], "x__sigma": np.geomspace(0.1, 5, 3)}
+        sweep = pmi.sweep(fit, grid, var_names=[], **QUIET)
+    mu, sigma = np.meshgrid(*grid.values(), indexing="ij")
+    exact = stats.norm.logpdf(y, mu[..., None], np.hypot(1, sigma)[..., None]).sum(axis=2)
+    exact -= stats.norm.logpdf(y, 0, np.hypot(1, 0.3)).sum()
+    assert_within(sweep["log_bf"], exact, sweep["mcse_log_bf"])
+
+
+def test_a_long_tail_that_the_draws_missed_does_not_pass():
+    rng, widths, scores = np.random.default_rng(4), np.array([2.0, 3.0]), []
+    with pm.Model():
+        pm.Exponential("x", 1)
+        for _ in range(25):
+            sweep = pmi.sweep({"x": rng.exponential(size=(4, 1000))}, {"x__width": widths}, **QUIET)
+            scores.append((sweep["mean/x"] - widths) / sweep["mcse_mean/x"])
+    assert np.abs(scores).max() < 4

@@ -110,3 +110,29 @@ def test_the_meta_analysis_of_crins_et_al():
         assert_within(mean, value, mcse)
         draws = full.posterior[name].values
         assert_within(mean, draws.mean(), np.hypot(mcse, az.mcse(draws)))
+
+
+def located(draws, h=0.0):
+    return -0.5 * ((draws["x"] - h) ** 2).sum(axis=1)
+
+
+def location_runs(y, centres):
+    """x ~ Normal(h, 1), y ~ Normal(x, 1)."""
+    rng = np.random.default_rng(2)
+    fits = [{"x": rng.normal((h + y) / 2, 0.5**0.5, (4, 1000, len(y)))} for h in centres]
+    return pmi.combine(fits, {"h": centres}, log_density=located)
+
+
+@pytest.mark.parametrize("prior", [stats.norm(0, 0.2), pm.Normal.dist(0, 0.2)])
+def test_data_that_conflict_with_the_hyperprior_draw_the_nodes_out(prior):
+    runs = location_runs(np.full(50, 3.0), np.arange(0, 2.6, 0.25))
+    own = runs.multiis.average({"h": prior}, log_density=located, var_names=[])["hyperposterior"]
+    assert_within(own["mean"], 1.5, own["mcse_mean"])
+
+
+def test_the_quantiles_of_a_hyperparameter_do_not_snap_to_the_nodes():
+    quantities = {"twice": lambda draws, h: 2 * h + 0 * draws["x"][:, 0]}
+    options = {"log_density": located, "quantities": quantities, "quantiles": [0.2, 0.5, 0.9]}
+    found = location_runs(np.ones(1), [-2, 0, 2]).multiis.average({"h": stats.norm()}, **options)
+    exact = 2 * stats.norm(1 / 3, (2 / 3) ** 0.5).ppf([0.2, 0.5, 0.9])
+    assert_within(found["quantile/twice"], exact, found["mcse_quantile/twice"])

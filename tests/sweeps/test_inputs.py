@@ -40,7 +40,7 @@ def table(pattern="x[{}]", chain="chain", draw="draw"):
         table(),
         table().sample(frac=1, random_state=1).iloc[:, ::-1],
         table().set_index(["chain", "draw"]),
-        table("x.{}", ".chain", ".iteration").assign(lp__=0.0, lprior=1.0),
+        table("x.{}", ".chain", ".iteration").assign(lp__=0.0, lprior=1.0, note="checked"),
     ],
     ids=["plain", "shuffled", "indexed", "from R"],
 )
@@ -91,7 +91,7 @@ def test_bad_tables_are_explained(tmp_path):
         (table().iloc[:-1], "differ in length"),
         (table().drop(columns="chain"), "blank or repeated"),
         (table().assign(x=1.0), "do not fill an array"),
-        (table().assign(note="a"), "'a' in the column 'note'"),
+        (table().assign(note="1,5"), "'1,5' in the column 'note'"),
         (
             cmdstan(tmp_path, lambda text: text[: text.index("\n# \n") - 30].encode()),
             "middle of a row",

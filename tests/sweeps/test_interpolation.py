@@ -17,6 +17,7 @@ FEATURES = {
     ),
     "jump": lambda x, h, at: (h > at) * np.cos(x),
     "narrow peak": lambda x, h, at: np.exp(-(((h - at) / 0.004) ** 2)) * np.sin(3 * x),
+    "support that cuts a few": lambda x, h, at: np.where(x < 5.5 - h - at / 4, 0, -np.inf),
     "moving support": lambda x, h, at: np.where(x < h + at, 0, -np.inf),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_multiis.MultiISWarning")
