@@ -13,7 +13,7 @@ from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, Shape
 from pymc_multiis.core.engine import Baseline, Engine
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.core.folds import FOLDS, cross_fitting, thinned
+from pymc_multiis.core.folds import FOLDS, cross_fitting, thinned, with_rounding
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.core.pareto import largest, pareto_shape
 from pymc_multiis.core.references import Normal, candidates
@@ -109,9 +109,11 @@ def bridge(
     score = agreement.disagreement(stage, np.ones(2, bool)).max()
     return Bridge(
         log_m=float(found.log_bf[0]),
-        mcse=float(found.mcse_log_bf[0]),
+        mcse=float(with_rounding(found.mcse_log_bf, found.log_bf)[0]),
         influence=influence,
-        reference_variance=float(found.variance_by_run[0, 1]),
+        reference_variance=float(
+            with_rounding(found.variance_by_run[:, 1] ** 0.5, found.log_bf)[0] ** 2
+        ),
         reference=best,
         pareto_k=float(shapes[worse]),
         tail_ratio=float(rises[worse]),

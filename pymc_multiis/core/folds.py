@@ -27,6 +27,11 @@ def cross_fitting(shapes: list[Shape], times: Array) -> tuple[Array, list[list[A
     return np.concatenate(folds), training
 
 
+def with_rounding(mcse: Array, log_m: Array) -> Array:
+    """Add rounding error, which is all that is left where a map or a reference is exact."""
+    return np.asarray(np.hypot(mcse, 1e-8 + 1e-11 * np.abs(np.nan_to_num(log_m))))
+
+
 def thinned(index: Array, count: int) -> Array:
     """Pick up to `count` evenly spaced entries."""
     return np.asarray(index[np.unique(np.linspace(0, len(index) - 1, count).astype(int))])

@@ -24,7 +24,6 @@ from pymc_multiis.density.plain import Plain, starting_draw
 from pymc_multiis.text import label
 
 _MAX_POINTS = 8
-_NATIVE_FROM = 20_000
 
 
 @dataclass(frozen=True)
@@ -40,10 +39,10 @@ class Setting:
         """The model, whose shared data may stand at another point."""
         return self.graphs.model
 
-    def evaluate(self, keys: Sequence[Key], draws: Draws, native: bool = False) -> list[Array]:
+    def evaluate(self, keys: Sequence[Key], draws: Draws) -> list[Array]:
         """Evaluate by the plain route. A term that this model lacks is zero."""
         own = [key for key in keys if key in self.graphs.graphs]
-        values = self.plain(own, list(self.data.values()), draws, native) if own else []
+        values = self.plain(own, list(self.data.values()), draws) if own else []
         found = dict(zip(own, values, strict=True))
         return [found.get(key, np.zeros(draws.size)) for key in keys]
 
@@ -108,10 +107,9 @@ class CheckedDensity(Density):
             wrong = [key for key in fast if self._checked_sum([key], points, draws) is None]
             self.slow |= set(wrong or fast)
         if slow := [key for key in keys if key not in fast]:
-            native = self.compiles_once and len(points) * draws.size >= _NATIVE_FROM
             for row, point in zip(out, points, strict=True):
                 self._refuse_random(slow, point, draws)
-                row += np.sum(self.setting(point).evaluate(slow, draws, native), axis=0)
+                row += np.sum(self.setting(point).evaluate(slow, draws), axis=0)
         return out
 
     def _checked_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array | None:
@@ -167,8 +165,7 @@ class CheckedDensity(Density):
             self.slow |= set(wrong or fast)
         if slow := [key for key in keys if key not in fast]:
             self._refuse_random(slow, point, draws)
-            native = self.compiles_once and draws.size >= _NATIVE_FROM / 10
-            values += self.setting(point).evaluate(slow, draws, native)
+            values += self.setting(point).evaluate(slow, draws)
         return {name: value for (_, name), value in zip(fast + slow, values, strict=True)}
 
     def _checked_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array] | None:

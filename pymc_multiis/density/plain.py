@@ -2,8 +2,9 @@
 
 import contextlib
 import threading
+import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,50 @@ from pymc_multiis.density.graphs.extract import (
 from pymc_multiis.density.graphs.tools import GRAPH_LOCK, INTERPRETED, Var, graph_work
 
 Function = Callable[..., list[Array]]
+_SECONDS_TO_COMPILE = 2.0
+
+
+class DrawByDraw:
+    """PyMC's function of some `outputs`, given named `roots` and shared `data`.
+
+    It is interpreted at first, and compiled once that has cost about as much as compiling does.
+    """
+
+    def __init__(
+        self, model: Model, outputs: Sequence[Var], roots: Mapping[str, Var], data: Sequence[Var]
+    ) -> None:
+        self._model, self._outputs, self._roots, self._data = model, list(outputs), roots, data
+        self._function: Function | None = None
+        self._spent, self._lock = 0.0, threading.Lock()
+
+    def _compile(self, native: bool) -> Function:
+        inputs = {var: var.type() for var in self._data}
+        # PyMC reads `check_bounds` from the context.
+        with GRAPH_LOCK if native else graph_work(), self._model:
+            outputs = clone_replace(self._outputs, inputs) if inputs else self._outputs
+            arguments, mode = (
+                [*self._roots.values(), *inputs.values()],
+                None if native else INTERPRETED,
+            )
+            return compile_graphs(arguments, outputs, mode=mode, on_unused_input="ignore")
+
+    def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        """Evaluate each output, giving (draws, ...)."""
+        fixed = [np.asarray(x, var.dtype) for var, x in zip(self._data, data, strict=True)]
+        columns = [np.array(draws[name], var.dtype) for name, var in self._roots.items()]
+        rows = []
+        with self._lock, np.errstate(all="ignore"):
+            self._function = self._function or self._compile(native=False)
+            for i in range(draws.size):
+                start = time.thread_time()
+                values = self._function(*(column[i, ...] for column in columns), *fixed)
+                rows.append(list(map(np.array, values)))
+                self._spent += time.thread_time() - start
+                if self._spent > _SECONDS_TO_COMPILE:
+                    self._spent = -np.inf
+                    with contextlib.suppress(Exception):  # Interpreting still works.
+                        self._function = self._compile(native=True)
+        return [np.array(column) for column in zip(*rows, strict=True)]
 
 
 class Plain:
@@ -34,50 +79,22 @@ class Plain:
         self._source, self._data = graphs, list(data)
         self._graphs = dict(graphs.graphs)
         self.terms = [key for key in self._graphs if key[0] in (FACTOR, CONSTANT)]
-        self._functions: dict[tuple[bool, tuple[Key, ...]], Function] = {}
-        self._lock = threading.Lock()
+        self._functions: dict[tuple[Key, ...], DrawByDraw] = {}
 
-    def _compile(self, keys: Sequence[Key], native: bool) -> Function:
-        inputs = {var: var.type() for var in self._data}
-        outputs = [self._graphs[key] for key in keys]
-        outputs = [
-            v if k[0] == DETERMINISTIC else v.sum() for k, v in zip(keys, outputs, strict=True)
-        ]
-        outputs = clone_replace(outputs, inputs) if inputs else outputs
-        arguments = [*self._source.values.values(), *inputs.values()]
-        # PyMC reads `check_bounds` from the context.
-        with GRAPH_LOCK if native else graph_work(), self._source.model:
-            mode = None if native else INTERPRETED
-            return compile_graphs(arguments, outputs, mode=mode, on_unused_input="ignore")
-
-    def _function(self, keys: tuple[Key, ...], native: bool) -> Function:
-        if (native, keys) not in self._functions:
-            function = None
-            if native:
-                with contextlib.suppress(Exception):
-                    function = self._compile(keys, native)
-            self._functions[native, keys] = function or self._compile(keys, native=False)
-        return self._functions[native, keys]
-
-    def __call__(
-        self, keys: Sequence[Key], data: Sequence[ArrayLike], draws: Draws, native: bool = False
-    ) -> list[Array]:
-        """Evaluate each graph, giving (draws, ...). Terms of the density are summed.
-
-        Compiling to `native` code takes seconds, and pays only for very many draws.
-        """
+    def __call__(self, keys: Sequence[Key], data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        """Evaluate each graph, giving (draws, ...). Terms of the density are summed."""
         # One function of all terms serves every check.
-        shared = not native and set(keys) <= set(self.terms) and draws.size < 100
-        compiled = tuple(self.terms if shared else keys)
-        fixed = [np.asarray(x, var.dtype) for var, x in zip(self._data, data, strict=True)]
-        columns = [np.array(draws[name], var.dtype) for name, var in self._source.values.items()]
-        with self._lock, np.errstate(all="ignore"):
-            function = self._function(compiled, native)
-            rows = [
-                list(map(np.array, function(*(column[i, ...] for column in columns), *fixed)))
-                for i in range(draws.size)
-            ]
-        return [np.array([row[compiled.index(key)] for row in rows]) for key in keys]
+        wanted = tuple(self.terms if set(keys) <= set(self.terms) and draws.size < 100 else keys)
+        if wanted not in self._functions:
+            with graph_work():
+                outputs = [
+                    self._graphs[k] if k[0] == DETERMINISTIC else self._graphs[k].sum()
+                    for k in wanted
+                ]
+            source = self._source
+            self._functions[wanted] = DrawByDraw(source.model, outputs, source.values, self._data)
+        found = dict(zip(wanted, self._functions[wanted](data, draws), strict=True))
+        return [found[key] for key in keys]
 
     def joint(self, data: Sequence[ArrayLike], draws: Draws, jacobian: bool) -> Array:
         """Evaluate the density as PyMC has it, with the Jacobians of its transforms if asked."""

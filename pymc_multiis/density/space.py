@@ -1,7 +1,6 @@
 """The unconstrained space of a model, in which samplers work: draws as rows of real numbers."""
 
 import math
-import threading
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -9,29 +8,28 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc import Model
 from pymc.distributions.transforms import CircularTransform
-from pymc.pytensorf import compile as compile_graphs
-from pytensor.graph.replace import clone_replace
 
 from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.density.base import Draws, Point
 from pymc_multiis.density.checked import CheckedDensity, Setting, same_values
 from pymc_multiis.density.graphs.extract import ModelGraphs, as_tensors
 from pymc_multiis.density.graphs.prepare import Expression
-from pymc_multiis.density.graphs.tools import INTERPRETED, Var, graph_work, is_labelled, placeholder
-from pymc_multiis.density.plain import Function
+from pymc_multiis.density.graphs.tools import Var, graph_work, is_labelled, placeholder
+from pymc_multiis.density.plain import DrawByDraw
 
 
 class _Batched:
     """Graphs of one draw, for many: by the fast route if it agrees with PyMC's at the first use."""
 
     def __init__(
-        self, outputs: Sequence[Var], roots: Mapping[str, Var], data: Sequence[Var]
+        self, model: Model, outputs: Sequence[Var], roots: Mapping[str, Var], data: Sequence[Var]
     ) -> None:
         self._outputs, self._roots, self._data = list(outputs), roots, list(data)
+        self._plain = DrawByDraw(model, outputs, roots, data)
         self._expression: Expression | None = None
         self._trusted: bool | None = None
-        self._lock = threading.Lock()
 
     def fast(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         """Evaluate by the fast route, unchecked."""
@@ -44,24 +42,6 @@ class _Batched:
                 graphs = {("", str(i)): g for i, g in enumerate(as_tensors(self._outputs, roots))}
                 self._expression = Expression(graphs, values, list(inputs.values()))
         return [value[0] for value in self._expression.each([data], draws)]
-
-    @cached_property
-    def _function(self) -> Function:
-        inputs = {var: var.type() for var in self._data}
-        with graph_work():
-            outputs = clone_replace(self._outputs, inputs) if inputs else self._outputs
-            arguments = [*self._roots.values(), *inputs.values()]
-            return compile_graphs(arguments, outputs, mode=INTERPRETED, on_unused_input="ignore")
-
-    def _plain(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
-        fixed = [np.asarray(x, var.dtype) for var, x in zip(self._data, data, strict=True)]
-        columns = [np.array(draws[name], var.dtype) for name, var in self._roots.items()]
-        with self._lock, np.errstate(all="ignore"):
-            rows = [
-                list(map(np.array, self._function(*(c[i, ...] for c in columns), *fixed)))
-                for i in range(draws.size)
-            ]
-        return [np.array(column) for column in zip(*rows, strict=True)]
 
     def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         if self._trusted is None:
@@ -90,12 +70,14 @@ class _Maps:
         self.changed = [rv.name for rv in self._rvs if model.rvs_to_transforms[rv] is not None]
         rvs = [model[name] for name in self.changed]
         with graph_work():
-            self.forward = _Batched([graphs.unconstrained(rv) for rv in rvs], graphs.values, data)
+            self.forward = _Batched(
+                model, [graphs.unconstrained(rv) for rv in rvs], graphs.values, data
+            )
             jacobian = sum(
                 (self._log_jacobian(rv) for rv in rvs), pt.constant(0.0, dtype="float64")
             )
             self.backward = _Batched(
-                model.replace_rvs_by_values([*rvs, jacobian]), self._roots, data
+                model, model.replace_rvs_by_values([*rvs, jacobian]), self._roots, data
             )
 
     def _log_jacobian(self, rv: Var) -> Var:
@@ -113,7 +95,7 @@ class _Maps:
         """The log density and its gradient."""
         model = self._graphs.model
         with graph_work():
-            return _Batched([model.logp(), model.dlogp(self._rvs)], self._roots, self._data)
+            return _Batched(model, [model.logp(), model.dlogp(self._rvs)], self._roots, self._data)
 
 
 class Space:

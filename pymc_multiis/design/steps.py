@@ -70,11 +70,11 @@ def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step
     """Choose the next runs, of at least `pilot` draws each. None means that none would help."""
     analysis, sizes = survey.analysis, survey.sizes
     skeleton, times = analysis.runs.skeleton, analysis.engine.times
-    if survey.good.all() and survey.max_mcse <= target:
-        return None
     least = max(pilot, AIMED_ESS * float(np.median(times)))
+    # A fault matters if it condemns a point, or has its run left out with a warning.
+    left_out, tainted = survey.answer.left_out, survey.verdict.run_faults
     faults = {
-        name: runs & survey.verdict.run_faults[name].any() for name, runs in analysis.faults.items()
+        name: runs & (left_out | tainted[name].any()) for name, runs in analysis.faults.items()
     }
     unsound = np.any([faults[name] for name in _REDONE], axis=0)
     ours = skeleton.take(np.array([SEED in fit.attrs for fit in analysis.runs.fits]))
@@ -87,7 +87,7 @@ def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step
         here = [skeleton.matches(point) for point in points]
         wanted = [max(OUTWEIGHS * sizes[at].sum(), AIMED_ESS * times[at].max()) for at in here]
         return Step("lengthen", points, np.array(wanted))
-    if faults["stuck"].any():
+    if tainted["stuck"].any() or (survey.good.all() and survey.max_mcse <= target):
         return None
     if points := repairs(survey):
         return Step("bridge", points, np.full(len(points), least), least * _bridges(survey))

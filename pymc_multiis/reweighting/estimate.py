@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.engine import Baseline
 from pymc_multiis.core.expectations import Quantities, blank, expectations
-from pymc_multiis.core.folds import FOLD, FOLDS
+from pymc_multiis.core.folds import FOLD, FOLDS, with_rounding
 from pymc_multiis.core.lowrank import LowRank, low_rank
 from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.moments import Reference
@@ -40,12 +40,15 @@ class Factors(BayesFactors):
     @classmethod
     def of(cls, weigher: Weigher, weights: Weights, denominator: Baseline) -> "Factors":
         """Estimate at the points of `weights`."""
-        gap = np.zeros(len(weights.values))
+        found, gap = (
+            weigher.engine.bayes_factors(weights, denominator),
+            np.zeros(len(weights.values)),
+        )
         if FOLD in weigher.draws:
+            found = replace(found, mcse_log_bf=with_rounding(found.mcse_log_bf, weights.log_m))
             members = (weigher.draws[FOLD][:, None] == np.arange(FOLDS)).astype(float)
             gap = np.abs(weights.values @ members - members.mean(axis=0)).max(axis=1)
         divergent = weights.values[:, weigher.diverged].sum(axis=1)
-        found = weigher.engine.bayes_factors(weights, denominator)
         return cls(**vars(found), divergent_weight=divergent, fold_gap=gap)
 
 

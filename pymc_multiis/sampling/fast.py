@@ -126,7 +126,10 @@ def _nutpie(model: pm.Model, options: Options) -> Draw:
     compiled = nutpie.compile_pymc_model(model, var_names=options.pop("var_names", None))
     options.pop("nuts_sampler", None)
     # Data that only a starting value uses is not among the compiled model's.
-    known = {getattr(var, "name", var) for var in compiled.shared_var_keys}
+    known = {
+        getattr(var, "name", var)
+        for var in getattr(compiled, "shared_var_keys", compiled.shared_data)
+    }
     data = [var for var in model.data_vars if var.name in known]
 
     def draw(draws: int, seed: int, more: Options) -> xr.DataTree:

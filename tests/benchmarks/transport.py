@@ -73,6 +73,7 @@ def repeat(family, skeleton, grid, rho, repeats):
         columns = {
             "log BF": np.abs(factors.log_bf - exact[0]) <= 1.96 * factors.mcse_log_bf,
             "mean": (np.abs(means.mean - exact[1]) <= 1.96 * means.mcse_mean).mean(axis=1),
+            "score": (factors.log_bf - exact[0]) / factors.mcse_log_bf,
             "reliable": found.verdict.reliable,
         }
         columns["reliable and missed"] = columns["reliable"] & ~columns["log BF"]
@@ -82,7 +83,7 @@ def repeat(family, skeleton, grid, rho, repeats):
 
 def coverage(repeats):
     def show(label, table):
-        by_repeat = table.drop(columns="h").groupby("repeat").mean()
+        by_repeat = table.drop(columns=["h", "score"]).groupby("repeat").mean()
         worst = table.groupby("h")["reliable and missed"].mean().max()
         cells = (100 * by_repeat.mean()).round(1).to_dict()
         print(

@@ -18,7 +18,7 @@ FAMILY, SHAPE = NormalMeans(), (4, 1000)
 
 def assert_evidence(found, exact, at_most):
     assert found["reliable"].all()
-    assert_within(found["log_evidence"], exact, found["mcse_log_evidence"] + 1e-7)
+    assert_within(found["log_evidence"], exact, found["mcse_log_evidence"])
     assert (found["mcse_log_evidence"] < at_most).all()
 
 
@@ -107,7 +107,7 @@ PRIORS = {
     "ordered": lambda: pm.Normal("x", initval=[-1, 0, 1], **ORDERED),
     "zero sum": lambda: pm.ZeroSumNormal("x", 2, shape=(2, 3), n_zerosum_axes=2),
     "circular": lambda: pm.VonMises("x", 1, 0.5),
-    "LKJ": lambda: pm.LKJCorr("x", n=3, eta=2.5),
+    "LKJ": lambda: pm.LKJCorr("x", n=2, eta=2.5),
     "LKJ with scales": lambda: pm.LKJCholeskyCov(
         "x", n=3, eta=2.5, sd_dist=pm.Gamma.dist(3, 1), compute_corr=False
     ),

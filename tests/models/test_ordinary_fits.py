@@ -1,5 +1,7 @@
 """One plain fit of a model that was not written for reweighting."""
 
+from pathlib import Path
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -202,3 +204,15 @@ def test_a_flat_prior_has_no_bayes_factor_against_a_proper_one_and_a_screen_name
             sweep = pmi.sweep(fit, {"x__prior": {"normal": pm.Normal.dist(0, 5)}}, **QUIET)
         assert "no width: ['k']" in repr(pmi.summary(pmi.screen(fit, **QUIET)))
     assert sweep["reason"].item() == "missing normalising constant"
+
+
+@pytest.mark.filterwarnings("ignore::pymc_multiis.MultiISWarning")  # The runs have 40 draws each.
+def test_stored_files_with_names_and_labels_open(model):
+    folder, grid = Path(__file__).parents[1] / "format_1", {"x__sigma": [1.0, 1.1]}
+    sweep = pmi.sweep(
+        folder / "runs_named.nc", grid | {"tau__prior": ["own", "gamma"]}, model=model
+    )
+    with xr.open_datatree(folder / "sweep_named.nc") as stored:
+        found, expected = (pmi.summary(s, kind="report") for s in (sweep, stored))
+    assert found.index.equals(expected.index)
+    np.testing.assert_allclose(found["change"], expected["change"], atol=1e-9)

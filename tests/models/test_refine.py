@@ -37,9 +37,10 @@ def test_given_runs_are_kept_bridged_and_lengthened(model, tmp_path):
     with model:
         runs = pmi.sample({"centre": [0, 9]}, draws=[30, 400], **QUICK)
         before = runs.copy(deep=True)
-        options = {"target_mcse": 0.03, "var_names": "x", "store": tmp_path} | QUICK
+        plain = {"estimator": pmi.Estimator(transport=False)}
+        options = {"target_mcse": 0.03, "var_names": "x", "store": tmp_path} | plain | QUICK
         refined = pmi.refine(runs, grid, **options)
-        sweep = refined.multiis.sweep(grid)
+        sweep = refined.multiis.sweep(grid, **plain)
         stored = sorted(tmp_path.iterdir())
         again = pmi.refine(runs, grid, **options)
     assert runs.identical(before)
@@ -53,11 +54,15 @@ def test_given_runs_are_kept_bridged_and_lengthened(model, tmp_path):
     np.testing.assert_allclose(again["step_max_mcse"], refined["step_max_mcse"])
 
 
+def test_a_hopeless_target_is_given_up_at_once(model):
+    with pytest.warns(pmi.SearchWarning, match="will not do.*the target takes about"):
+        runs = pmi.refine(None, {"scale": [1, 1.5, 2]}, 1e-4, max_draws=7000, model=model, **QUICK)
+    assert list(runs["step_draws"]) == [3000]
+
+
 def test_a_spent_budget_returns_what_there_is(model):
-    with pytest.warns(pmi.SearchWarning, match="budget ran out"):
-        runs = pmi.refine(
-            None, {"scale": [1, 1.5, 2]}, target_mcse=1e-4, max_draws=7000, model=model, **QUICK
-        )
+    with pytest.warns(pmi.SearchWarning, match="The budget ran out"):
+        runs = pmi.refine(None, {"scale": [1, 1.5, 2]}, 9e-3, max_draws=7000, model=model, **QUICK)
     assert 3000 < runs["step_draws"][-1] <= 7000
 
 

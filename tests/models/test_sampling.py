@@ -169,7 +169,7 @@ def test_transforms_that_change_shape_take_the_fast_route(sampler):
         pm.ZeroSumNormal("x", pm.Data("h", 1.0), shape=3)
         pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Exponential.dist(1), compute_corr=False)
         pm.Uniform("u", 0, pm.Gamma("top", 20, 10))
-        runs = pmi.sample({"h": [1, 2]}, **OPTIONS | {"nuts_sampler": sampler})
+        runs = pmi.sample({"h": [1, 2]}, **OPTIONS | {"nuts_sampler": sampler, "draws": 1000})
         sweep = runs.multiis.sweep({"h": 1.5}, progressbar=False)
     assert_within(sweep["log_bf"], 0, sweep["mcse_log_bf"])
     assert "multiis_plain_route" not in runs["skeleton_0"].attrs

@@ -114,13 +114,15 @@ def test_what_cannot_be_transported_is_explained(normal_runs):
 def test_intervals_cover_unless_the_map_is_fitted_to_the_same_draws():
     def scores(repeats):
         table = study.repeat(GammaShapes(40), FAMILY.skeleton, GRID[1::2], 0.9, repeats)
-        return table.groupby("repeat")[["log BF", "mean"]].mean()
+        return table.groupby("repeat")[["log BF", "mean", "score"]].mean()
 
-    assert_covers(scores(16))
+    own = scores(16)
     with mock.patch.object(fitting, "cross_fitting", on_the_same_draws):
         control = scores(16)
-    with pytest.raises(AssertionError):
-        assert_covers(control)
+    assert_covers(own[["log BF", "mean"]])
+    # Bias shows in far fewer repeats than a loss of coverage does.
+    assert abs(own["score"].mean()) < 3 * own["score"].sem()
+    assert abs(control["score"].mean()) > 3 * control["score"].sem()
 
 
 def test_one_fit_reaches_far_in_two_hyperparameters():

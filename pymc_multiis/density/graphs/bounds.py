@@ -25,13 +25,10 @@ def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, flo
     transform = model.rvs_to_transforms[rv]
     if transform is None:
         return -np.inf, np.inf
-    if (
-        type(transform).__name__ == "Ordered"
-        or bool(getattr(transform, "ndim_supp", None))
-        or is_labelled(rv)
-    ):
+    whole = is_labelled(rv) or getattr(rv.owner.op, "ndim_supp", 1) != 0
+    if whole or type(transform).__name__ == "Ordered" or hasattr(transform, "transform_list"):
         return None
-    if hasattr(transform, "transform_list") or hasattr(transform, "diag_idxs"):
+    if getattr(transform, "ndim_supp", None):
         return None
     ends = [transform.backward(constant(x), *rv.owner.inputs) for x in (-1e3, 1e3)]
     if any(map(is_random, ancestors(ends))):

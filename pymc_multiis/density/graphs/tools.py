@@ -26,7 +26,9 @@ MIXED = DRAW | POINT
 
 GRAPH_LOCK = threading.RLock()
 # PyTensor's usual rewrites, which PyMC's densities rely on, with nothing compiled.
-INTERPRETED = Mode("py", "fast_run").excluding("fusion", "BlasOpt", "inplace", "cxx_only")
+INTERPRETED = Mode("py", "fast_run").excluding(
+    "fusion", "BlasOpt", "inplace", "cxx_only", "local_pow_to_nested_squaring"
+)
 
 
 @contextmanager
