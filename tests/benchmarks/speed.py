@@ -1,6 +1,6 @@
 """Speed and scale, as ratios within one run. Run it when nothing else runs.
 
-python -m tests.benchmarks.speed [pymbar|pymbar_jax|model|root_rot|refit|memory|scaling] ...
+python -m tests.benchmarks.speed [pymbar|pymbar_jax|model|root_rot|refit|screen|memory|scaling] ...
 """
 
 import logging
@@ -160,6 +160,23 @@ def against_refitting():
         report(f"Model to summary, {sampler}", own, 20 * ten)
 
 
+def screen_against_its_fit():
+    import pymc as pm
+
+    rng = np.random.default_rng(1)
+    x, group = rng.normal(size=(300, 7)), rng.integers(10, size=300)
+    y = x @ rng.normal(size=7) / 2 + rng.normal(size=10)[group] + rng.normal(size=300)
+    with pm.Model():
+        slopes = sum(pm.Normal(f"b{i}", 0, 1) * x[:, i] for i in range(7))
+        levels = pm.Normal("levels", pm.Normal("mu", 0, 2), pm.HalfNormal("tau", 1), shape=10)
+        pm.Normal("y", levels[group] + slopes, pm.Exponential("sigma", 1), observed=y)
+        fit_model = partial(pm.sample, chains=4, random_seed=1, quiet=True)
+        fit = fit_model()
+        screen = partial(pmi.screen, fit, progressbar=False)
+        assert screen().sizes["prior"] == 10
+        report("A screen of ten priors", *seconds(screen, fit_model, repeats=3))
+
+
 def memory():
     sweep = cheap_problem(runs=10, draws=40_000, points=2000)[1]
     (taken,) = seconds(lambda: sweep(var_names="x"), repeats=1)
@@ -185,6 +202,7 @@ BENCHMARKS = {
     "model": model_against_numpy,
     "root_rot": root_rot_against_numpy,
     "refit": against_refitting,
+    "screen": screen_against_its_fit,
     "scaling": scaling,
 }
 

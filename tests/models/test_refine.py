@@ -54,15 +54,14 @@ def test_given_runs_are_kept_bridged_and_lengthened(model, tmp_path):
     np.testing.assert_allclose(again["step_max_mcse"], refined["step_max_mcse"])
 
 
-def test_a_hopeless_target_is_given_up_at_once(model):
+def test_a_hopeless_target_is_given_up_at_once_and_a_spent_budget_returns_what_there_is(model):
+    grid, options = {"scale": [1, 1.5, 2]}, {"max_draws": 7000, "model": model, **QUICK}
     with pytest.warns(pmi.SearchWarning, match="will not do.*the target takes about"):
-        runs = pmi.refine(None, {"scale": [1, 1.5, 2]}, 1e-4, max_draws=7000, model=model, **QUICK)
-    assert list(runs["step_draws"]) == [3000]
-
-
-def test_a_spent_budget_returns_what_there_is(model):
-    with pytest.warns(pmi.SearchWarning, match="The budget ran out"):
-        runs = pmi.refine(None, {"scale": [1, 1.5, 2]}, 9e-3, max_draws=7000, model=model, **QUICK)
+        start = pmi.refine(None, grid, 1e-4, **options)
+    assert list(start["step_draws"]) == [3000]
+    # Halving the error takes four times the draws: over the budget, but not twice over.
+    with pytest.warns(pmi.SearchWarning, match="budget ran out"):
+        runs = pmi.refine(start, grid, start["step_max_mcse"].item() / 1.9, **options)
     assert 3000 < runs["step_draws"][-1] <= 7000
 
 
