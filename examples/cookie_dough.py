@@ -142,9 +142,13 @@ def main(path: str | None, quick: bool) -> xr.DataTree:
     runs = make_runs(x, y, *((100, 30) if quick else (1250, 200)))
     grid = {name: values[:: 6 if quick else 1] for name, values in GRID.items()}
     sweep = runs.multiis.sweep(
-        grid, log_density=log_density, var_names=[], quantities={"beta": coefficients(x, y)},
-        quantiles=[], baseline=BASELINE,
-    )  # fmt: skip
+        grid,
+        log_density=log_density,
+        var_names=[],
+        quantities={"beta": coefficients(x, y)},
+        quantiles=[],
+        baseline=BASELINE,
+    )
     print(repr(pmi.summary(sweep, kind="bayes_factor").nlargest(3, "log_bf")))
     print(f"Largest relative SE: {float(sweep['mcse_log_bf'].max()):.1%}")
 

@@ -12,9 +12,15 @@ from scipy import stats
 import pymc_multiis as pmi
 
 SCHOOLS = [
-    "Choate", "Deerfield", "Phillips Andover", "Phillips Exeter",
-    "Hotchkiss", "Lawrenceville", "St. Paul's", "Mt. Hermon",
-]  # fmt: skip
+    "Choate",
+    "Deerfield",
+    "Phillips Andover",
+    "Phillips Exeter",
+    "Hotchkiss",
+    "Lawrenceville",
+    "St. Paul's",
+    "Mt. Hermon",
+]
 Y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 SIGMA = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 

@@ -102,9 +102,12 @@ def stage2_rules(rng: np.random.Generator, size: int) -> None:
     for rule in RULES:
         estimator = pmi.Estimator(stage1=first, se="bm", stage1_weights=[0.82, 0.18], weights=rule)
         sweep = second.multiis.sweep(
-            {"location": grid}, log_density=log_density, quantiles=[], estimator=estimator,
+            {"location": grid},
+            log_density=log_density,
+            quantiles=[],
+            estimator=estimator,
             progressbar=False,
-        )  # fmt: skip
+        )
         errors = (np.exp(sweep["log_bf"]) * sweep["mcse_log_bf"], sweep["mcse_mean/x"])
         for ax, error in zip(axes, errors, strict=True):
             ax.semilogy(grid, size * error**2, label=rule)

@@ -7,22 +7,24 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
+from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.design.plan import plan
 from pymc_multiis.marginal.bounded import Bounds
+from pymc_multiis.parallel import Executor
 from pymc_multiis.points import PointsLike
 from pymc_multiis.questions.average import Asked, average
 from pymc_multiis.questions.tipping import Curve, tipping_points
 from pymc_multiis.reweighting import ratios
 from pymc_multiis.reweighting.empirical_bayes import empirical_bayes
 from pymc_multiis.reweighting.power_scale import power_scale
+from pymc_multiis.reweighting.quantities import Names
 from pymc_multiis.reweighting.resample import resample
 from pymc_multiis.reweighting.sweep import sweep
 from pymc_multiis.sampling.runs import Runs, ordinary_fit
 
-Function = Callable[..., Any]
-Names = str | Sequence[str] | None
+Function = Callable[..., ArrayLike]
 
 
 @xr.register_datatree_accessor("multiis")
@@ -35,23 +37,23 @@ class MultiIS:
         From `sample`, `combine` or `refine`, or an ordinary fit, which is one run.
     """
 
-    def __init__(self, runs: Any) -> None:
+    def __init__(self, runs: object) -> None:
         self._runs = runs
 
     def sweep(
         self,
         grid: PointsLike,
         *,
-        model: Any = None,
+        model: ModelLike = None,
         log_density: Function | None = None,
         var_names: Names = None,
         quantities: Mapping[str, Function] | None = None,
         quantiles: Sequence[float] | None = None,
-        baseline: Any = None,
+        baseline: object = None,
         evidence: bool = False,
         bounds: Bounds | None = None,
         estimator: Estimator | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progressbar: bool = True,
     ) -> xr.DataTree:
         """Estimate Bayes factors and posterior summaries at every point of a grid.
@@ -74,7 +76,7 @@ class MultiIS:
             progressbar=progressbar,
         )
 
-    def ratios(self, *, baseline: Any = None, estimator: Estimator | None = None) -> xr.Dataset:
+    def ratios(self, *, baseline: object = None, estimator: Estimator | None = None) -> xr.Dataset:
         """Estimate the Bayes factors among the skeleton points. This needs no model.
 
         Parameters
@@ -121,9 +123,9 @@ class MultiIS:
         self,
         bounds: Mapping[str, tuple[float, float]],
         *,
-        model: Any = None,
+        model: ModelLike = None,
         log_density: Function | None = None,
-        baseline: Any = None,
+        baseline: object = None,
         estimator: Estimator | None = None,
     ) -> xr.Dataset:
         """Find the hyperparameters that maximise the marginal likelihood.
@@ -228,9 +230,9 @@ class MultiIS:
         point: Any,
         *,
         draws: int | None = None,
-        model: Any = None,
+        model: ModelLike = None,
         log_density: Function | None = None,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         estimator: Estimator | None = None,
     ) -> Any:
         """Make an ordinary fit at a point that was never sampled.
@@ -292,22 +294,29 @@ class MultiIS:
             normalised, so ``log_bf`` is NaN unless ``prior_power`` is 1.
         """
         return power_scale(
-            self._runs, run, {"prior": prior_power, "likelihood": likelihood_power},
+            self._runs,
+            run,
+            {"prior": prior_power, "likelihood": likelihood_power},
             {"prior": prior_var_names, "likelihood": likelihood_var_names},
-            {"var_names": var_names, "quantities": quantities, "quantiles": quantiles,
-             "estimator": estimator, "progressbar": progressbar},
-        )  # fmt: skip
+            {
+                "var_names": var_names,
+                "quantities": quantities,
+                "quantiles": quantiles,
+                "estimator": estimator,
+                "progressbar": progressbar,
+            },
+        )
 
     def plan(
         self,
         grid: PointsLike,
         *,
         target_mcse: float,
-        model: Any = None,
+        model: ModelLike = None,
         log_density: Function | None = None,
         var_names: Names = None,
         quantities: Mapping[str, Function] | None = None,
-        baseline: Any = None,
+        baseline: object = None,
         estimator: Estimator | None = None,
     ) -> xr.Dataset:
         """Work out the draws that a precision needs. This samples nothing.
@@ -330,6 +339,13 @@ class MultiIS:
             ``reason``.
         """
         return plan(
-            self._runs, grid, target_mcse, model, log_density, var_names, quantities, baseline,
+            self._runs,
+            grid,
+            target_mcse,
+            model,
+            log_density,
+            var_names,
+            quantities,
+            baseline,
             estimator,
-        )  # fmt: skip
+        )

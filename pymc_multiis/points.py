@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -19,13 +19,45 @@ from pymc_multiis.text import label
 PointsLike: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
 
 # Names that results use at the root of a sweep, as groups, or as dimensions.
-RESERVED = frozenset({
-    "log_bf", "mcse_log_bf", "bf", "mcse_bf", "cov_log_bf", "weights", "ess", "pareto_k",
-    "extrapolated", "reliable", "reason", "mean", "sd", "quantile", "mcse_mean", "mcse_sd",
-    "mcse_quantile", "skeleton", "other_skeleton", "variance", "diagnostics", "stage", "cause",
-    "by_run", "by_stage", "failed", "ess_mcmc", "tail_ratio", "reliable_expectations", "point",
-    "hyperparameter", "chain", "draw", "chains", "draws",
-})  # fmt: skip
+RESERVED = frozenset(
+    {
+        "log_bf",
+        "mcse_log_bf",
+        "bf",
+        "mcse_bf",
+        "cov_log_bf",
+        "weights",
+        "ess",
+        "pareto_k",
+        "extrapolated",
+        "reliable",
+        "reason",
+        "mean",
+        "sd",
+        "quantile",
+        "mcse_mean",
+        "mcse_sd",
+        "mcse_quantile",
+        "skeleton",
+        "other_skeleton",
+        "variance",
+        "diagnostics",
+        "stage",
+        "cause",
+        "by_run",
+        "by_stage",
+        "failed",
+        "ess_mcmc",
+        "tail_ratio",
+        "reliable_expectations",
+        "point",
+        "hyperparameter",
+        "chain",
+        "draw",
+        "chains",
+        "draws",
+    }
+)
 _MAX_POINTS = 50_000_000
 
 
@@ -229,12 +261,19 @@ def _stacked(values: Iterable[Any], name: str) -> Array:
     return numbers(listed, name)
 
 
-def parse_points(points: Any, what: str) -> Points:
-    """Read a skeleton or a grid. A grid's axes lose their repeats, and numbers are sorted."""
+def parse_points(
+    points: Any, what: str, takes: Callable[[str], bool] = lambda name: False
+) -> Points:
+    """Read a skeleton or a grid. A grid's axes lose their repeats, and numbers are sorted.
+
+    A level of a DataFrame's index is a hyperparameter if the density `takes` it.
+    """
     if isinstance(points, Points):
         return points
     if isinstance(points, pd.DataFrame):
-        indexed = [n for n in points.index.names if n not in (None, *RESERVED, *points.columns)]
+        # An index may just number the rows, or name them.
+        levels = [name for name in points.index.names if name not in (None, *points.columns)]
+        indexed = [name for name in levels if points.columns.empty or takes(name)]
         points = points.reset_index(indexed) if indexed else points
         parsed = Points({n: _stacked(column.to_numpy(), str(n)) for n, column in points.items()})
     elif isinstance(points, Mapping):

@@ -58,9 +58,13 @@ def test_ten_predictors_agree_with_enumeration():
     x = x[:, ::5]
     grid = {"neg_log_lambda": [1.5, 3, 4.5], "w": [0.15, 0.2, 0.35]}
     sweep = cookie_dough.make_runs(x, y, draws=250, thin=15, chains=4).multiis.sweep(
-        grid, log_density=cookie_dough.log_density, baseline=cookie_dough.BASELINE, quantiles=[],
-        var_names=[], quantities={"beta": cookie_dough.coefficients(x, y)},
-    )  # fmt: skip
+        grid,
+        log_density=cookie_dough.log_density,
+        baseline=cookie_dough.BASELINE,
+        quantiles=[],
+        var_names=[],
+        quantities={"beta": cookie_dough.coefficients(x, y)},
+    )
 
     models = np.array(list(itertools.product([False, True], repeat=10)))
     log_m, means = np.empty((3, 3)), np.empty((3, 3, 10))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Seed = int | np.random.Generator | None
 Shape = tuple[int, int]  # chains, draws
 
 # Numbers in one working array. Every loop over points, draws or quantities is cut to this.

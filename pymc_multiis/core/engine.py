@@ -163,10 +163,12 @@ class Engine:
         """Estimate Bayes factors at the points of `weights`."""
         influence = weights.influence() - baseline.influence
         by_run = self.variance(influence).T
-        by_stage = np.column_stack([
-            self._first.variance(self._errors @ influence.gradient).sum(axis=0),
-            self.segments.variance(influence.sums).sum(axis=0),
-        ])  # fmt: skip
+        by_stage = np.column_stack(
+            [
+                self._first.variance(self._errors @ influence.gradient).sum(axis=0),
+                self.segments.variance(influence.sums).sum(axis=0),
+            ]
+        )
         share = self.weight_by_run(weights)
         lost = weights.empty | self.overlap.linked.apart(share, baseline.weight_by_run)
         by_run[lost] = by_stage[lost] = np.inf

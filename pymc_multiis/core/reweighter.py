@@ -64,6 +64,8 @@ class Reweighter:
         stage1_regeneration: Sequence[ArrayLike] | None = None,
     ) -> None:
         estimator = estimator or Estimator()
+        if estimator.transport is True:
+            raise ValueError("Transport needs the whole density of a model. Leave it at 'auto'.")
         stage = Stage.pool(log_densities, marks=regeneration)
         self._size = stage.log_density.shape[1]
         if draws is not None:

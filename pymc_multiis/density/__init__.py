@@ -1,5 +1,6 @@
 """Draws and a point in, log density out. PyMC is imported only when a model is used."""
 
+import inspect
 import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -33,6 +34,20 @@ def find_source(
     from pymc_multiis.density.source import Source
 
     return model if isinstance(model, Source) else Source(model, provenance or Provenance())
+
+
+def taken_by(model: ModelLike, log_density: LogDensity | None) -> Callable[[str], bool]:
+    """Give a test of whether a name can be a hyperparameter."""
+
+    def takes(name: str) -> bool:
+        source = find_source(model, log_density)
+        function = log_density if source is None else source.function
+        if source is not None and function is None:
+            return "__" in str(name) or name in source.unedited({}).named_vars
+        assert function is not None
+        return "__" in str(name) or name in inspect.signature(function).parameters
+
+    return takes
 
 
 def make_density(

@@ -130,7 +130,7 @@ class Density(ABC):
         """Give a context in which a PyMC model, or None, stands at `point`."""
         raise NotImplementedError
 
-    def data_at(self, point: Point) -> dict[str, dict[str, Any]]:
+    def data_at(self, point: Point) -> dict[str, dict[str, Array]]:
         """Give the observed and constant data that the density uses at `point`, by ArviZ group."""
         return {}
 

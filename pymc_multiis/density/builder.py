@@ -7,11 +7,11 @@ at every point. Graphs that differ only in their real constants then share one p
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc import Model
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Draws, Effects, Layout, Point, identity
@@ -62,9 +62,9 @@ class BuilderDensity(CheckedDensity):
                     f"the argument, for example to 'prior_{var.name}'."
                 )
         # One model from each branch that the function has taken.
-        self._branches: dict[tuple[int, ...], Any] = {}
-        self._exemplars: dict[Any, tuple[Var, Signature]] = {}
-        self._expressions: dict[Any, Expression] = {}
+        self._branches: dict[tuple[int, ...], Model] = {}
+        self._exemplars: dict[Hashable, tuple[Var, Signature]] = {}
+        self._expressions: dict[Hashable, Expression] = {}
         self._built: dict[Hashable, dict[Key, _Graph]] = {}
         self._bytes = 0
         self._reference = self._graphs(skeleton[0])
@@ -160,11 +160,11 @@ class BuilderDensity(CheckedDensity):
         return out
 
     @contextmanager
-    def model_at(self, point: Point) -> Iterator[Any]:
+    def model_at(self, point: Point) -> Iterator[Model]:
         """Build the model at `point`."""
         yield self._build(point)
 
-    def data_at(self, point: Point) -> dict[str, dict[str, Any]]:
+    def data_at(self, point: Point) -> dict[str, dict[str, Array]]:
         """Give the observed and constant data at `point`."""
         return data_of(self._build(point), self.names)
 
@@ -195,7 +195,7 @@ class BuilderDensity(CheckedDensity):
         return one.keys() != other.keys() or not all(g.same(other[k]) for k, g in one.items())
 
 
-def _outline(model: Any) -> tuple[Any, ...]:
+def _outline(model: Model) -> tuple[object, ...]:
     lengths = {dim: len(values) for dim, values in model.coords.items() if values is not None}
     shapes = {var.name: var.type.shape for var in model.free_RVs + model.deterministics}
     return lengths, shapes

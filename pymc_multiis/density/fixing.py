@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.density.editing import copy_model, marks, shallow_copy
 
 
-def hold_fixed(model: Any, values: Mapping[str, Any]) -> tuple[Any, list[str]]:
+def hold_fixed(model: Model, values: Mapping[str, Any]) -> tuple[Model, list[str]]:
     """Copy `model` with data in place of the free variables in `values`.
 
     Their whole prior goes: parents that serve nothing else, and Potentials on them alone. Also
@@ -55,12 +56,12 @@ def hold_fixed(model: Any, values: Mapping[str, Any]) -> tuple[Any, list[str]]:
     return fixed, sorted(prior)
 
 
-def _names_above(model: Any, var: Any) -> set[str]:
+def _names_above(model: Model, var: Variable) -> set[str]:
     above = set(ancestors([var]))
     return {name for name, other in model.named_vars.items() if other in above}
 
 
-def _reads_array(potential: Any, values: Mapping[str, Any]) -> bool:
+def _reads_array(potential: Variable, values: Mapping[str, Any]) -> bool:
     largest = max(np.size(value) for value in values.values())
     roots = (var for var in ancestors([potential]) if var.owner is None)
     contents = (v.get_value() if hasattr(v, "get_value") else getattr(v, "data", 0) for v in roots)

@@ -2,16 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.text import choices, label
 
 
-def accepted(function: Callable[..., Any], names: Sequence[str], what: str, skip: int) -> list[str]:
+def accepted(
+    function: Callable[..., ArrayLike], names: Sequence[str], what: str, skip: int
+) -> list[str]:
     """Find which hyperparameters `function` takes, after `skip` positional arguments."""
     try:
         parameters = list(inspect.signature(function).parameters.values())[skip:]
@@ -39,7 +41,9 @@ def defaults(function: Callable[..., object] | None, names: Sequence[str]) -> Po
     return {n: v for n, v in found.items() if v is not inspect.Parameter.empty and v is not None}
 
 
-def require_all(function: Callable[..., Any], names: Sequence[str], what: str, skip: int) -> None:
+def require_all(
+    function: Callable[..., ArrayLike], names: Sequence[str], what: str, skip: int
+) -> None:
     """Refuse a function that does not take every hyperparameter."""
     taken = accepted(function, names, what, skip)
     for name in names:
@@ -51,7 +55,7 @@ def require_all(function: Callable[..., Any], names: Sequence[str], what: str, s
 class FunctionDensity(Density):
     """Calls ``function(draws, **point)``."""
 
-    def __init__(self, function: Callable[..., Any], names: Sequence[str]) -> None:
+    def __init__(self, function: Callable[..., ArrayLike], names: Sequence[str]) -> None:
         if not callable(function):
             raise TypeError("log_density must be a function (draws, **hyperparameters) -> array.")
         require_all(function, names, "log_density", skip=1)

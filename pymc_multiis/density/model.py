@@ -59,7 +59,7 @@ def effects_among(models: Sequence[Model], parts: Iterable[Effects]) -> Effects:
     return Effects.union([*parts, Effects(missing=missing)])
 
 
-def data_of(model: Any, names: Collection[str]) -> dict[str, dict[str, Any]]:
+def data_of(model: Model, names: Collection[str]) -> dict[str, dict[str, Array]]:
     """Read the data that the density of `model` uses, and the hyperparameters in `names`."""
     used = {var.name for var in ancestors(model.basic_RVs + model.potentials)} | set(names)
     with graph_work():
@@ -168,7 +168,7 @@ class ModelDensity(CheckedDensity):
         return self.total(self.active, points, draws)
 
     @contextmanager
-    def model_at(self, point: Point) -> Iterator[Any]:
+    def model_at(self, point: Point) -> Iterator[Model]:
         """Set the model's data to `point`, and restore it afterwards."""
         before = {var: var.get_value() for var in self._inputs}
         try:
@@ -179,7 +179,7 @@ class ModelDensity(CheckedDensity):
             for var, value in before.items():
                 var.set_value(value)
 
-    def data_at(self, point: Point) -> dict[str, dict[str, Any]]:
+    def data_at(self, point: Point) -> dict[str, dict[str, Array]]:
         """Give the observed and constant data at `point`."""
         with self.model_at(point) as model:
             return data_of(model, self.names)

@@ -6,33 +6,37 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.forecast import Slopes, allot
+from pymc_multiis.density import taken_by
+from pymc_multiis.density.base import ModelLike
 from pymc_multiis.design.criteria import propose, repairs
 from pymc_multiis.design.survey import Survey, check_target
 from pymc_multiis.points import PointsLike, parse_points
 from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.reweighting.quantities import Names
 from pymc_multiis.text import element_label
 
 
 def plan(
-    runs: Any,
+    runs: object,
     grid: PointsLike,
     target_mcse: float,
-    model: Any,
-    log_density: Callable[..., Any] | None,
-    var_names: Any,
-    quantities: Mapping[str, Any] | None,
-    baseline: Any,
+    model: ModelLike,
+    log_density: Callable[..., ArrayLike] | None,
+    var_names: Names,
+    quantities: Mapping[str, Callable[..., ArrayLike]] | None,
+    baseline: object,
     estimator: Estimator | None,
 ) -> xr.Dataset:
     """Do the work of `MultiIS.plan`."""
     variance = check_target(target_mcse) ** 2
     if estimator is not None and not isinstance(estimator.stage1, float | None):
         raise ValueError("plan sizes one set of runs. Give stage1 a fraction, or leave it out.")
-    typed = parse_points(grid, "grid")
+    typed = parse_points(grid, "grid", taken_by(model, log_density))
     analysis, points = Analysis.open(runs, typed, model, log_density, estimator, baseline)
     survey = Survey(analysis, points, var_names, quantities)
     verdict, skeleton = survey.verdict, analysis.runs.skeleton

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, Seed
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.density import make_density
-from pymc_multiis.density.base import check_effect
+from pymc_multiis.density import make_density, taken_by
+from pymc_multiis.density.base import ModelLike, check_effect
 from pymc_multiis.design.criteria import CRITERIA
 from pymc_multiis.design.steps import Step, central_baseline, first_step, next_step
 from pymc_multiis.design.survey import Survey, check_target
 from pymc_multiis.exceptions import SearchWarning, warn
+from pymc_multiis.parallel import Executor
 from pymc_multiis.points import Points, PointsLike, complete, one_point, parse_point, parse_points
 from pymc_multiis.progress import progress
 from pymc_multiis.reweighting.analysis import Analysis
@@ -44,15 +46,15 @@ def refine(
     target_mcse: float | None = None,
     *,
     max_draws: int = 1_000_000,
-    model: Any = None,
+    model: ModelLike = None,
     var_names: str | Sequence[str] | None = None,
-    quantities: Mapping[str, Callable[..., Any]] | None = None,
-    baseline: Any = None,
+    quantities: Mapping[str, Callable[..., ArrayLike]] | None = None,
+    baseline: object = None,
     criterion: str = "minimax",
     estimator: Estimator | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     store: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progressbar: bool = True,
     **sample_kwargs: Any,
 ) -> xr.DataTree:
@@ -105,7 +107,7 @@ def refine(
         raise ValueError(f"draws and max_draws must each be one number, {_MIN_LENGTH} or more.")
     if "log_density" in sample_kwargs:
         raise TypeError("refine samples, so it needs model=. With a log_density, use plan.")
-    points = parse_points(grid, "grid")
+    points = parse_points(grid, "grid", taken_by(model, None))
     given = None
     if runs is not None:
         typed = [points] if baseline is None else [points, one_point(baseline, "baseline")]

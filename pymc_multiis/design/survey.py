@@ -1,12 +1,12 @@
 """How far runs are from a target precision, and what other runs would achieve."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_multiis import geometry
 from pymc_multiis.core.arrays import Array
@@ -17,7 +17,7 @@ from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import Request
 from pymc_multiis.reweighting.health import MIN_ESS
-from pymc_multiis.reweighting.quantities import select
+from pymc_multiis.reweighting.quantities import Names, select
 from pymc_multiis.reweighting.routes import answer, following
 from pymc_multiis.reweighting.verdict import BEST
 
@@ -29,7 +29,7 @@ _CANDIDATES = 160
 AIMED_ESS = 2 * MIN_ESS
 
 
-def check_target(target_mcse: Any) -> float:
+def check_target(target_mcse: object) -> float:
     """Refuse a target that cannot be met."""
     if not isinstance(target_mcse, Real) or not 0 < float(target_mcse) < np.inf:
         raise ValueError(
@@ -45,7 +45,11 @@ class Survey:
     """
 
     def __init__(
-        self, analysis: Analysis, grid: Points, var_names: Any, quantities: Mapping[str, Any] | None
+        self,
+        analysis: Analysis,
+        grid: Points,
+        var_names: Names,
+        quantities: Mapping[str, Callable[..., ArrayLike]] | None,
     ) -> None:
         names = [] if var_names is None else var_names
         selection = select(analysis, analysis.effects(grid).deterministics, names, quantities)

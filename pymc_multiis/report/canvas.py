@@ -18,7 +18,7 @@ SPARSE = 12
 _MAX_PANELS = 40
 
 
-def text(label: Any) -> str:
+def text(label: object) -> str:
     """Keep matplotlib from reading a user's label as mathematics."""
     return str(label).replace("$", r"\$")
 
@@ -68,9 +68,13 @@ def finish(axes: Sequence[Any], own_figure: bool) -> Any:
         fit = int(figure.get_figwidth() * 72 / (0.62 * max(map(len, entries)) + 4) / _font())
         rows = -(-len(entries) // max(fit, 1))
         figure.legend(
-            entries.values(), entries, loc="outside lower center", frameon=False,
-            ncols=-(-len(entries) // rows), fontsize=_font(),
-        )  # fmt: skip
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            frameon=False,
+            ncols=-(-len(entries) // rows),
+            fontsize=_font(),
+        )
     elif entries:
         # A map has no empty corner, so its legend goes underneath.
         below = {
@@ -217,9 +221,17 @@ class Chart:
         skeleton = skeleton[self.in_sight(column, skeleton)]
         if len(skeleton):
             ax.plot(
-                skeleton, 0 * skeleton, linestyle="none", marker="^", color=ink(), markersize=6,
-                transform=ax.get_xaxis_transform(), clip_on=False, zorder=5, label="Skeleton",
-            )  # fmt: skip
+                skeleton,
+                0 * skeleton,
+                linestyle="none",
+                marker="^",
+                color=ink(),
+                markersize=6,
+                transform=ax.get_xaxis_transform(),
+                clip_on=False,
+                zorder=5,
+                label="Skeleton",
+            )
         label_axis(ax, "x", column, x)
         if self.ticks:
             slant = {"rotation": 30, "ha": "right"} if len("".join(self.ticks)) > 24 else {}
@@ -279,9 +291,18 @@ class Chart:
 def mark(ax: Any, x: Any, y: Any, marker: str, size: float, label: str) -> None:
     """Draw markers that show on any background."""
     ax.plot(
-        x, y, linestyle="none", marker=marker, markersize=size, markerfacecolor="white",
-        markeredgecolor="black", markeredgewidth=1, clip_on=False, zorder=6, label=label,
-    )  # fmt: skip
+        x,
+        y,
+        linestyle="none",
+        marker=marker,
+        markersize=size,
+        markerfacecolor="white",
+        markeredgecolor="black",
+        markeredgewidth=1,
+        clip_on=False,
+        zorder=6,
+        label=label,
+    )
 
 
 def draw_curve(

@@ -21,8 +21,9 @@ from pymc_multiis.report.canvas import (
     text,
 )
 from pymc_multiis.report.robustness import plot_robustness
-from pymc_multiis.report.view import Element, Names, View
+from pymc_multiis.report.view import Element, View
 from pymc_multiis.reweighting.health import MIN_ESS
+from pymc_multiis.reweighting.quantities import Names
 from pymc_multiis.reweighting.ratios import overlap
 from pymc_multiis.reweighting.verdict import MAX_K
 from pymc_multiis.sampling.runs import Runs
@@ -43,7 +44,7 @@ def _against(view: View) -> str:
 
 
 def plot_bayes_factor(
-    sweep: xr.DataTree | xr.Dataset, *, coords: Mapping[str, Any] | None = None, ax: Any = None
+    sweep: xr.DataTree | xr.Dataset, *, coords: Mapping[str, object] | None = None, ax: Any = None
 ) -> Any:
     """Draw the log Bayes factor with its Monte Carlo error.
 
@@ -121,7 +122,7 @@ def plot_sensitivity(
     var_names: Names = None,
     *,
     filter_vars: Literal["like", "regex"] | None = None,
-    coords: Mapping[str, Any] | None = None,
+    coords: Mapping[str, object] | None = None,
     reference: float | None = None,
     tipping_points: xr.Dataset | None = None,
     ax: Any = None,
@@ -210,7 +211,7 @@ def _spread(view: View, element: Element) -> tuple[Array, Array, str]:
 
 
 def plot_diagnostics(
-    sweep: xr.DataTree, *, coords: Mapping[str, Any] | None = None, ax: Any = None
+    sweep: xr.DataTree, *, coords: Mapping[str, object] | None = None, ax: Any = None
 ) -> Any:
     """Draw the effective sample size, Pareto k and the MCSE of the log Bayes factor.
 

@@ -10,14 +10,13 @@ from scipy import interpolate, ndimage
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.density import LogDensity
+from pymc_multiis.density import LogDensity, taken_by
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.points import PointsLike, parse_points
 from pymc_multiis.report.canvas import BAND, SPARSE, Z, finish, make_axes, text
-from pymc_multiis.report.view import Names
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import Request
-from pymc_multiis.reweighting.quantities import Quantity, select
+from pymc_multiis.reweighting.quantities import Names, Quantity, select
 from pymc_multiis.reweighting.routes import answer, following
 from pymc_multiis.text import choices, element_label, label
 
@@ -58,7 +57,7 @@ def plot_dist(
     -------
     matplotlib Axes, or an array of them
     """
-    typed = parse_points(points, "grid")
+    typed = parse_points(points, "grid", taken_by(model, log_density))
     if len(typed) > SPARSE:
         raise ValueError(f"{len(typed)} curves are too many to tell apart. Use plot_sensitivity.")
     analysis, grid = Analysis.open(fit, typed, model, log_density, estimator)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ import xarray as xr
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.questions.screen import SCREEN
 from pymc_multiis.report.rounding import Table
-from pymc_multiis.report.view import Element, Names, View
+from pymc_multiis.report.view import Element, View
+from pymc_multiis.reweighting.quantities import Names
 from pymc_multiis.reweighting.spans import SPANS
 from pymc_multiis.text import choices, reasons, short
 
@@ -25,7 +26,7 @@ def summary(
     var_names: Names = None,
     *,
     filter_vars: Literal["like", "regex"] | None = None,
-    coords: Mapping[str, Any] | None = None,
+    coords: Mapping[str, object] | None = None,
     kind: Literal["posterior", "bayes_factor", "sensitivity", "report", "screen"] | None = None,
     reference: float | Mapping[str, float] = 0,
     round_to: int | Literal["auto", "none"] | None = "auto",

@@ -9,7 +9,8 @@ import xarray as xr
 from pymc_multiis.questions.screen import SCREEN
 from pymc_multiis.report.canvas import BAND, HATCH, Z, finish, ink, make_axes, text
 from pymc_multiis.report.summary import ranked_priors
-from pymc_multiis.report.view import Names, View
+from pymc_multiis.report.view import View
+from pymc_multiis.reweighting.quantities import Names
 from pymc_multiis.text import short
 
 if TYPE_CHECKING:

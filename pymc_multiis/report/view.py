@@ -13,11 +13,9 @@ import xarray as xr
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.marginal.comparison import POINTS
-from pymc_multiis.reweighting.quantities import select_names
+from pymc_multiis.reweighting.quantities import Names, select_names
 from pymc_multiis.sampling.runs import check_format
 from pymc_multiis.text import choices, element_label
-
-Names = str | Sequence[str] | None
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Element:
 class View:
     """A sweep, after selecting `coords`. Its points are flattened, the last dimension fastest."""
 
-    def __init__(self, sweep: Any, coords: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, sweep: Any, coords: Mapping[str, object] | None = None) -> None:
         # Whether this is a Bayes factor between two models, which has a root and nothing else.
         self.between_models = isinstance(sweep, xr.Dataset) and POINTS in sweep.attrs
         sweep = xr.DataTree(sweep) if self.between_models else sweep

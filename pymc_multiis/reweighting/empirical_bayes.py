@@ -6,15 +6,16 @@ times minus the inverse Hessian. The gradient's error is linearised like any Bay
 
 from collections.abc import Callable, Mapping
 from itertools import product
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import optimize
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.mixture import Influence
+from pymc_multiis.density.base import ModelLike
 from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.points import Points, complete, parse_bounds
 from pymc_multiis.reweighting.advice import advise
@@ -157,11 +158,11 @@ def _unit_errors(analysis: Analysis, surface: _Surface, best: Array, axes: Array
 
 
 def empirical_bayes(
-    runs: Any,
+    runs: object,
     bounds: Mapping[str, tuple[float, float]],
-    model: Any,
-    log_density: Callable[..., Any] | None,
-    baseline: Any,
+    model: ModelLike,
+    log_density: Callable[..., ArrayLike] | None,
+    baseline: object,
     estimator: Estimator | None,
 ) -> xr.Dataset:
     """Do the work of `MultiIS.empirical_bayes`."""

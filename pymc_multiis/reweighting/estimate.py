@@ -19,7 +19,7 @@ from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.moments import Reference
 from pymc_multiis.core.results import BayesFactors, Summaries, join
 from pymc_multiis.density.base import Point
-from pymc_multiis.parallel import Results, cores, run_tasks, threads
+from pymc_multiis.parallel import Executor, Results, cores, run_tasks, threads
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis, Weigher
 from pymc_multiis.reweighting.health import MIN_ESS
@@ -187,7 +187,7 @@ def estimate(
     analysis: Analysis,
     points: Points,
     request: Request | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     advance: Callable[[int], None] = lambda count: None,
 ) -> tuple[Factors, Summaries]:
     """Estimate at `points`."""

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.function import FunctionDensity
 from pymc_multiis.points import Points, parse_points
-from pymc_multiis.reweighting.quantities import select_names
+from pymc_multiis.reweighting.quantities import Names, select_names
 from pymc_multiis.reweighting.sweep import sweep
 from pymc_multiis.sampling.combine import assemble
 from pymc_multiis.sampling.fits import SAMPLE_DIMS, divergences, posterior_of, statistic
@@ -29,7 +29,7 @@ def _log_density(draws: Mapping[str, Array], prior_power: float, likelihood_powe
     return (prior_power - 1) * prior + (likelihood_power - 1) * likelihood
 
 
-def _total(fit: xr.DataTree, part: str, var_names: Any) -> Array:
+def _total(fit: xr.DataTree, part: str, var_names: Names) -> Array:
     group = f"log_{part}"
     known = list(map(str, fit[group].data_vars)) if group in fit.children else []
     if known:
@@ -48,7 +48,7 @@ def _total(fit: xr.DataTree, part: str, var_names: Any) -> Array:
 
 
 def power_scale(
-    source: Any, run: int, powers: dict[str, Any], names: dict[str, Any], options: dict[str, Any]
+    source: object, run: int, powers: dict[str, Any], names: dict[str, Any], options: dict[str, Any]
 ) -> xr.DataTree:
     """Do the work of `MultiIS.power_scale`. `powers` and `names` go by "prior" and "likelihood"."""
     fit = ordinary_fit(Runs.read(source).fit(run))

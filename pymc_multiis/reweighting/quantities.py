@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, blocks
@@ -16,7 +17,8 @@ from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.sampling.tables import bookkeeping
 from pymc_multiis.text import choices, label
 
-Function = Callable[..., Any]
+Names = str | Sequence[str] | None
+Function = Callable[..., ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ def _call(
 
 
 def select_names(
-    var_names: Any, known: Sequence[str], hidden: Collection[str] = ()
+    var_names: Names, known: Sequence[str], hidden: Collection[str] = ()
 ) -> tuple[list[str], bool]:
     """Apply `var_names` as ArviZ does, ``~`` included. Also say if they were spelt out.
 
@@ -144,7 +146,7 @@ def select_names(
 
 
 def select(
-    analysis: Analysis, stale: list[str], var_names: Any, functions: Mapping[str, Function] | None
+    analysis: Analysis, stale: list[str], var_names: Names, functions: Mapping[str, Function] | None
 ) -> Selection:
     """Resolve the arguments of a sweep."""
     runs, density = analysis.runs, analysis.density

@@ -23,7 +23,7 @@ def _coords(runs: Runs) -> dict[str, Any]:
     return dict.fromkeys(_PAIR, np.arange(len(runs))) | scalars
 
 
-def ratios(tree: Any, baseline: Any, estimator: Estimator | None) -> xr.Dataset:
+def ratios(tree: object, baseline: object, estimator: Estimator | None) -> xr.Dataset:
     """Do the work of `MultiIS.ratios`."""
     runs = Runs.read(tree)
     start = None if baseline is None else parse_point(baseline, runs.skeleton, "baseline")
@@ -65,7 +65,7 @@ def ratios(tree: Any, baseline: Any, estimator: Estimator | None) -> xr.Dataset:
     return xr.Dataset({name: (_PAIR[: v.ndim], v) for name, v in arrays.items()}, coords)
 
 
-def overlap(tree: Any) -> xr.DataArray:
+def overlap(tree: object) -> xr.DataArray:
     """Do the work of `MultiIS.overlap`."""
     runs = Runs.read(tree)
     solution = Stage.pool(runs.stored_matrices()).natural

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
+from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.estimator import Estimator
+from pymc_multiis.density.base import ModelLike
 from pymc_multiis.points import one_point
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.health import MIN_ESS
@@ -20,12 +23,12 @@ from pymc_multiis.text import label
 
 
 def resample(
-    tree: Any,
+    tree: object,
     point: Any,
     draws: int | None,
-    model: Any,
-    log_density: Callable[..., Any] | None,
-    random_seed: Any,
+    model: ModelLike,
+    log_density: Callable[..., ArrayLike] | None,
+    random_seed: Seed,
     estimator: Estimator | None,
 ) -> Any:
     """Do the work of `MultiIS.resample`."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_multiis import compat
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.expectations import Quantities
-from pymc_multiis.density import LogDensity
+from pymc_multiis.density import LogDensity, taken_by
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.marginal.anchoring import Anchors
@@ -86,7 +86,7 @@ def sweep(
         and ``baseline_quantile``; and ``skeleton``, ``variance`` and ``diagnostics``.
     """
     check_executor(executor)
-    typed = parse_points(grid, "grid")
+    typed = parse_points(grid, "grid", taken_by(model, log_density))
     # The size is checked from shapes alone first, since all else takes time for every point.
     stored = Runs.read(fit)
     sizes = {str(n): int(np.prod(v.shape[2:])) for n, v in stored.posteriors[0].data_vars.items()}

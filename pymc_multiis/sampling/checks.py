@@ -124,7 +124,9 @@ def _differ(ours: Array, known: Array) -> bool:
         return bool((np.abs(ours - known) > _slack(ours)).any())
 
 
-def _check_data(fit: xr.DataTree, data: dict[str, dict[str, Any]], runs: Runs, where: str) -> None:
+def _check_data(
+    fit: xr.DataTree, data: dict[str, dict[str, Array]], runs: Runs, where: str
+) -> None:
     assert runs.layout is not None
     for group, values in data.items():
         stored = arrange(_group(fit, group), runs.layout.dims, runs.layout.coords)

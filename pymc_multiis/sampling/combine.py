@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.agreement import swapped
 from pymc_multiis.core.stages import Stage
-from pymc_multiis.density import find_source
-from pymc_multiis.density.base import Density, Effects, Layout, check_effect
+from pymc_multiis.density import find_source, taken_by
+from pymc_multiis.density.base import Density, Effects, Layout, ModelLike, check_effect
 from pymc_multiis.exceptions import RunWarning, warn
 from pymc_multiis.points import Points, PointsLike, parse_points
 from pymc_multiis.sampling import checks
@@ -24,11 +25,11 @@ from pymc_multiis.text import label
 
 
 def combine(
-    fits: Sequence[Any],
+    fits: Sequence[object],
     skeleton: PointsLike | None = None,
     *,
-    model: Any = None,
-    log_density: Callable[..., Any] | None = None,
+    model: ModelLike = None,
+    log_density: Callable[..., ArrayLike] | None = None,
 ) -> xr.DataTree:
     """Make runs from fits that you already have.
 
@@ -61,7 +62,7 @@ def combine(
     if skeleton is None:
         points = _recorded_points(trees, function, None)
     else:
-        points = parse_points(skeleton, "skeleton")
+        points = parse_points(skeleton, "skeleton", taken_by(model, log_density))
     if len(points) != len(trees):
         raise ValueError(
             f"There are {len(trees)} fits for {len(points)} skeleton points. A mapping is the "

@@ -34,7 +34,7 @@ def load_tree(path: str | os.PathLike[str]) -> xr.DataTree:
         ) from error
 
 
-def read_fit(fit: Any) -> xr.DataTree:
+def read_fit(fit: object) -> xr.DataTree:
     """Make a tree that can be saved, sharing the data of `fit` but leaving it unchanged."""
     if tables.is_table(fit):
         fit = tables.read_table(fit)

@@ -76,7 +76,7 @@ class Runs:
     labels: list[int] | None = None
 
     @classmethod
-    def read(cls, runs: Any) -> "Runs":
+    def read(cls, runs: object) -> "Runs":
         """Read a runs tree. An ordinary fit is one run, whose point is not known yet."""
         if isinstance(runs, Runs):
             return runs

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.mixing import MIN_DRAWS
-from pymc_multiis.density import make_density
-from pymc_multiis.density.base import Density, Point, check_effect
-from pymc_multiis.parallel import check_executor, cores, run_tasks
+from pymc_multiis.density import make_density, taken_by
+from pymc_multiis.density.base import Density, ModelLike, Point, check_effect
+from pymc_multiis.parallel import Executor, check_executor, cores, run_tasks
 from pymc_multiis.points import Points, PointsLike, numbers, parse_points
 from pymc_multiis.progress import progress
 from pymc_multiis.sampling.checks import SEED
@@ -26,10 +27,10 @@ _log = logging.getLogger("pymc_multiis")
 def sample(
     skeleton: PointsLike,
     *,
-    model: Any = None,
-    random_seed: Any = None,
+    model: ModelLike = None,
+    random_seed: Seed = None,
     store: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progressbar: bool = True,
     **sample_kwargs: Any,
 ) -> xr.DataTree:
@@ -64,7 +65,7 @@ def sample(
     -----
     After Ctrl-C or a failure, the exception's ``runs`` attribute holds the finished runs.
     """
-    points = parse_points(skeleton, "skeleton")
+    points = parse_points(skeleton, "skeleton", taken_by(model, None))
     draws = numbers(sample_kwargs.pop("draws", 1000), "draws")
     if draws.shape == (len(points),):
         draws = np.array([draws[points.matches(point)].sum() for point in points.unique()])
@@ -90,9 +91,9 @@ class Campaign:
     def __init__(
         self,
         density: Density,
-        random_seed: Any,
+        random_seed: Seed,
         store: str | os.PathLike[str] | None,
-        executor: Any,
+        executor: Executor | None,
         options: dict[str, Any],
     ) -> None:
         from pymc_multiis.sampling.samplers import Sampler
@@ -196,7 +197,7 @@ class Campaign:
         return carrier
 
 
-def _entropy(random_seed: Any) -> int:
+def _entropy(random_seed: Seed) -> int:
     try:
         return int(np.random.default_rng(random_seed).integers(2**62))
     except (TypeError, ValueError) as error:
@@ -205,7 +206,9 @@ def _entropy(random_seed: Any) -> int:
         ) from error
 
 
-def _completed(options: dict[str, Any], density: Density, executor: Any) -> dict[str, Any]:
+def _completed(
+    options: dict[str, Any], density: Density, executor: Executor | None
+) -> dict[str, Any]:
     """Settle what would otherwise depend on the worker, and keep what reweighting needs."""
     options = {key: value for key, value in options.items() if value is not None}
     if not options.pop("return_inferencedata", True) or "trace" in options:

@@ -85,9 +85,14 @@ def root_rot_study(path, repeats):
                 draws[name] = round(72_000 * (worst / 0.02) ** 2)
             for length, baseline in itertools.product((500, 250), (root_rot.BASELINE, None)):
                 runs = pmi.refine(
-                    None, root_rot.GRID, target_mcse=0.02, baseline=baseline, random_seed=seed,
-                    draws=length, **options,
-                )  # fmt: skip
+                    None,
+                    root_rot.GRID,
+                    target_mcse=0.02,
+                    baseline=baseline,
+                    random_seed=seed,
+                    draws=length,
+                    **options,
+                )
                 assert runs["step_max_mcse"][-1] <= 0.02
                 assert runs["step_unreliable"][-1] == 0
                 draws[f"refine, {length}, {baseline}"] = int(runs["step_draws"][-1])

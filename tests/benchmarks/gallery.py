@@ -40,7 +40,7 @@ def scores(sweep, refit):
         draws = refit.posterior[name].transpose("chain", "draw", *mean.dims)
         flat = draws.values.reshape(*draws.shape[:2], -1).astype(float)
         error = [
-            az.mcse(flat[..., i]) if np.ptp(flat[..., i]) > 1e-9 else 1
+            np.ravel(az.mcse(flat[..., i]))[0] if np.ptp(flat[..., i]) > 1e-9 else 1
             for i in range(flat.shape[2])
         ]
         error = np.hypot(np.ravel(error), sweep["mcse_mean"][name].values.ravel())

@@ -26,9 +26,14 @@ from tests.models.test_traps import normal_means
 FAMILY = NormalMeans()
 SKELETON = {"h": [0.8, 1.2, 1.6, 2.4]}
 OPTIONS = {
-    "chains": 2, "cores": 1, "draws": 400, "tune": 200, "nuts_sampler": "pymc", "random_seed": 3,
+    "chains": 2,
+    "cores": 1,
+    "draws": 400,
+    "tune": 200,
+    "nuts_sampler": "pymc",
+    "random_seed": 3,
     "progressbar": False,
-}  # fmt: skip
+}
 
 
 @pytest.fixture(scope="module")

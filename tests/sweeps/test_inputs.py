@@ -143,6 +143,8 @@ def test_rounded_or_sticky_draws_and_a_parameter_called_weight_are_sound():
 def test_a_grid_in_an_index():
     grid = pd.DataFrame({"h": [0.9, 1.0]})
     assert_same(swept({"x": X}, grid.set_index("h")), swept({"x": X}, grid))
+    named = grid.assign(case=["a", "b"]).set_index("case")
+    assert_same(swept({"x": X}, named), swept({"x": X}, grid))
 
 
 def test_power_scaling_finds_stans_terms_and_those_of_old_files():

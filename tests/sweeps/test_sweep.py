@@ -77,9 +77,12 @@ def test_geobayes_estimates_are_reproduced(data_folder):
     runs = pmi.combine([{"z": z[None]} for z in stored["z"]], skeleton, log_density=log_density)
     with pytest.warns(pmi.MultiISWarning):  # A hundred draws per run are few.
         sweep = runs.multiis.sweep(
-            expected[["phi", "omega"]], log_density=log_density, var_names=[],
-            baseline={"phi": 200, "omega": 2}, estimator=pmi.Estimator(stage1=0.8, se="bm"),
-        )  # fmt: skip
+            expected[["phi", "omega"]],
+            log_density=log_density,
+            var_names=[],
+            baseline={"phi": 200, "omega": 2},
+            estimator=pmi.Estimator(stage1=0.8, se="bm"),
+        )
     for name in ("log_bf", "mcse_log_bf"):
         np.testing.assert_allclose(sweep[name], expected[name], rtol=0, atol=1e-6)
 

@@ -38,7 +38,7 @@ class Gaussian(Op):
         """Apply to the value and the parameters."""
         return Apply(self, list(inputs), [pt.dscalar()])
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         """Refuse: `expand_gaussians` comes first."""
         raise NotImplementedError
 
@@ -55,7 +55,7 @@ def gaussian_parameters(rv: Var) -> list[Var] | None:
 def expand_gaussians(outputs: list[Var], roles: Roles) -> list[Var]:
     """Replace each `Gaussian` by its arithmetic."""
 
-    def rule(node: Any, inputs: list[Var]) -> list[Var] | None:
+    def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
         return [_log_density(roles, *inputs)] if isinstance(node.op, Gaussian) else None
 
     return rebuild(outputs, rule)

@@ -7,11 +7,13 @@ NumPy is about as fast, provided that the common nodes avoid PyTensor's Python l
 import importlib
 import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from scipy import linalg
 
 from pymc_multiis.core.arrays import Array
@@ -34,7 +36,7 @@ _SCALAR: dict[str, Any] = {
 _REDUCE = {"Sum": np.add, "Prod": np.multiply, "All": np.logical_and, "Any": np.logical_or}
 
 
-def kernel(node: Any) -> Kernel:
+def kernel(node: Apply) -> Kernel:
     """Make the function of `node`. It returns a tuple only for a node with several outputs."""
     op = node.op
     name = type(op).__name__
@@ -58,7 +60,7 @@ def _working_dtype(variable: Any) -> Any:
     return np.dtype(float if variable.dtype.startswith("float") else variable.dtype)
 
 
-def _elementwise(node: Any) -> Kernel | None:
+def _elementwise(node: Apply) -> Kernel | None:
     scalar = node.op.scalar_op
     name = type(scalar).__name__
     dtype = _working_dtype(node.outputs[0])
@@ -80,7 +82,7 @@ def _elementwise(node: Any) -> Kernel | None:
     return lambda *inputs: np.asarray(function(*(np.asarray(x, dtype) for x in inputs)), dtype)
 
 
-def _reduction(node: Any, ufunc: Any) -> Kernel:
+def _reduction(node: Apply, ufunc: Any) -> Kernel:
     ndim, dtype = node.inputs[0].ndim, _working_dtype(node.outputs[0])
     axes = tuple(range(ndim) if node.op.axis is None else node.op.axis)
     if ufunc is np.add and dtype.kind == "f":
@@ -90,8 +92,8 @@ def _reduction(node: Any, ufunc: Any) -> Kernel:
     return lambda x: ufunc.reduce(x, axis=axes, dtype=dtype)
 
 
-def _fallback(node: Any) -> Kernel:
-    storage: dict[Any, list[Any]] = {v: [None] for v in (*node.inputs, *node.outputs)}
+def _fallback(node: Apply) -> Kernel:
+    storage: dict[Hashable, list[Any]] = {v: [None] for v in (*node.inputs, *node.outputs)}
     computed = {v: [True] for v in storage}
     thunk = node.op.make_thunk(node, storage, computed, [], impl="py")
     lock = threading.Lock()
@@ -147,7 +149,7 @@ def _solve_lower(a: Array, b: Array) -> Array:
     return x
 
 
-def _make_solve(op: Any, node: Any) -> Kernel | None:
+def _make_solve(op: Op, node: Apply) -> Kernel | None:
     if not op.lower or op.unit_diagonal:
         return None
     if op.b_ndim == 1:
@@ -155,7 +157,7 @@ def _make_solve(op: Any, node: Any) -> Kernel | None:
     return _solve_lower
 
 
-def _make_eigh(op: Any, node: Any) -> Kernel | None:
+def _make_eigh(op: Op, node: Apply) -> Kernel | None:
     def eigh(matrices: Array) -> tuple[Array, Array]:
         finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
         values, vectors = np.linalg.eigh(np.where(finite[..., None], matrices, 0.0))
@@ -165,7 +167,7 @@ def _make_eigh(op: Any, node: Any) -> Kernel | None:
     return eigh if lower and len(node.inputs) == 1 else None
 
 
-_LINEAR: dict[str, Callable[[Any, Any], Kernel | None]] = {
+_LINEAR: dict[str, Callable[[Op, Apply], Kernel | None]] = {
     "Dot": lambda op, node: _matmul if min(x.ndim for x in node.inputs) > 1 else None,
     "Cholesky": lambda op, node: _cholesky if op.lower else None,
     "SolveTriangular": _make_solve,

@@ -23,7 +23,7 @@ def _parts(transform: Any) -> dict[str, Any]:
     return {type(p).__name__: getattr(getattr(p, "args_fn", 0), "__code__", None) for p in chained}
 
 
-def restricts(model: Any, rv: Var) -> set[str]:
+def restricts(model: Model, rv: Var) -> set[str]:
     """Name the transforms of `rv` that may cut its support, which PyMC does not renormalise."""
     used = _parts(model.rvs_to_transforms.get(rv))
     own = _parts(_default_transform(rv.owner.op, rv)) if used else {}

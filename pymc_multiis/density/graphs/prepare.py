@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
@@ -48,7 +48,7 @@ class Expression:
     def _stable(self) -> list[Var]:
         """Apply PyMC's conventions: a failed check is -inf, and log(sigmoid) keeps its digits."""
 
-        def rule(node: Any, inputs: list[Var]) -> list[Var] | None:
+        def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
             if not isinstance(node.op, CheckAndRaise):
                 return None
             if not isinstance(inputs[0].type, pt.TensorType) or inputs[0].dtype != "float64":
@@ -98,7 +98,7 @@ class Expression:
                 if parts
             }
 
-    def violation(self, point: Sequence[Any], draws: Draws | None) -> str | None:
+    def violation(self, point: Sequence[ArrayLike], draws: Draws | None) -> str | None:
         """Name a condition that `point` breaks on its own, or with every one of `draws`."""
         for role, (messages, program) in self._checks.items():
             if role == POINT or draws is not None:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 
@@ -29,7 +30,7 @@ Memory = dict[Var, Any]
 class _Steps:
     """Nodes in order, with the results that outlive them."""
 
-    def __init__(self, nodes: list[Any], wanted: set[Var]) -> None:
+    def __init__(self, nodes: list[Apply], wanted: set[Var]) -> None:
         last_use = {var: node for node in nodes for var in node.inputs}
         self.kept = [var for node in nodes for var in node.outputs if var in wanted]
         self._constants = {var: var.data for var in last_use if isinstance(var, Constant)}
@@ -115,7 +116,7 @@ class Program:
                 draws.cache[self, part.start] = memory
         return given | memory
 
-    def _point_groups(self, points: Sequence[Sequence[Any]]) -> Iterator[dict[int, Memory]]:
+    def _point_groups(self, points: Sequence[Sequence[ArrayLike]]) -> Iterator[dict[int, Memory]]:
         group: dict[int, Memory] = {}
         held = 0
         for i, point in enumerate(points):
@@ -126,13 +127,13 @@ class Program:
                 yield group
                 group, held = {}, 0
 
-    def at_point(self, point: Sequence[Any]) -> list[Any]:
+    def at_point(self, point: Sequence[ArrayLike]) -> list[Any]:
         """Evaluate outputs that depend on no draw."""
         with np.errstate(all="ignore"):
             memory = next(self._point_groups([point]))[0]
         return [memory[var] for var in self._outputs]
 
-    def __call__(self, points: Sequence[Sequence[Any]], draws: Draws) -> list[Array]:
+    def __call__(self, points: Sequence[Sequence[ArrayLike]], draws: Draws) -> list[Array]:
         """Evaluate each output, giving (points, draws, ...)."""
         results: list[Array] = []
         with np.errstate(all="ignore"):

@@ -2,10 +2,10 @@
 
 from functools import reduce
 from operator import add, mul
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
 
 from pymc_multiis.density.graphs.tools import (
     DRAW,
@@ -81,7 +81,7 @@ def single(var: Var, roles: Roles) -> Term:
 def factor_products(outputs: list[Var], roles: Roles) -> list[Var]:
     """Turn ``(s * A) @ x`` into ``s * (A @ x)`` where ``s * A`` would be a matrix per draw."""
 
-    def rule(node: Any, inputs: list[Var]) -> list[Var] | None:
+    def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
         if op_name(node.outputs[0]) != "Dot" or MIXED not in map(roles, inputs):
             return None
         scalar, tensor = single(remake(node, inputs)[0], roles)

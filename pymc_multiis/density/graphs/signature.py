@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
 from pymc_multiis.density.graphs.tools import Var
@@ -16,7 +17,7 @@ from pymc_multiis.density.graphs.tools import Var
 class Signature:
     """A graph's `structure`, equal for graphs that differ only in their real `constants`."""
 
-    structure: tuple[Any, ...]
+    structure: tuple[object, ...]
     constants: list[Var]
 
     def changed(self, other: "Signature") -> tuple[int, ...]:
@@ -60,7 +61,7 @@ def _content(data: Any) -> str:
     return f"{data.dtype}{data.shape}{hashlib.sha256(data.tobytes()).hexdigest()}"
 
 
-def _operation(op: Any) -> Any:
+def _operation(op: Op) -> Any:
     if not hasattr(op, "inner_outputs"):
         return op
     inner = signature(op.inner_outputs, op.inner_inputs)

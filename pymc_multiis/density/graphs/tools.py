@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
@@ -19,7 +19,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_multiis.density.graphs.kernels import kernel
 
 Var: TypeAlias = Variable
-Rule = Callable[[Any, list[Var]], list[Var] | None]
+Rule = Callable[[Apply, list[Var]], list[Var] | None]
 
 DRAW, POINT = 1, 2
 MIXED = DRAW | POINT
@@ -96,7 +96,7 @@ def shape_of(var: Var) -> tuple[int, ...]:
         return tuple(map(int, pytensor.function([], lengths, mode=INTERPRETED)()))
 
 
-def remake(node: Any, inputs: Sequence[Var]) -> list[Var]:
+def remake(node: Apply, inputs: Sequence[Var]) -> list[Var]:
     """Apply the operation of `node` to `inputs`, inferring the output types afresh."""
     if not hasattr(node, "clone_with_new_inputs"):
         # A frozen node of an inner graph.
@@ -145,7 +145,7 @@ def simplify(outputs: Sequence[Var], keep: tuple[str, ...] = ()) -> list[Var]:
         single = isinstance(var, pt.TensorConstant) and var.dtype in ("float16", "float32")
         return constant(var.data) if single else var
 
-    def rule(node: Any, inputs: list[Var]) -> list[Var] | None:
+    def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
         name = op_name(node.outputs[0])
         if name in ("Shape", "Shape_i") and size_of(inputs[0]) is not None:
             lengths = np.array(inputs[0].type.shape, "int64")
@@ -180,7 +180,7 @@ def simplify(outputs: Sequence[Var], keep: tuple[str, ...] = ()) -> list[Var]:
 _NEVER_FOLDED = ("CheckParameterValue", "Gaussian")
 
 
-def _fold(node: Any) -> list[Var]:
+def _fold(node: Apply) -> list[Var]:
     with np.errstate(all="ignore"):
         result = kernel(node)(*(var.data for var in node.inputs))
     values = result if len(node.outputs) > 1 else [result]
