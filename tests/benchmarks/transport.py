@@ -129,10 +129,11 @@ def many_groups(groups, runs):
         pmi.sample, {"tau": skeleton}, model=model, chains=4, random_seed=1, **QUIET
     )
     sweep, own_time = timed(pmi.sweep, fits, {"tau": grid}, model=model, **QUIET, **options)
-    gaps = (sweep["log_bf"] - log_m(grid) + log_m(0.1))[1:] / sweep["mcse_log_bf"][1:]
+    mcse = sweep["mcse_log_bf"].where(sweep["reliable"])[1:]
+    gaps = (sweep["log_bf"] - log_m(grid) + log_m(0.1))[1:] / mcse
     plain = pmi.sweep(fits, {"tau": grid}, model=model, var_names=[], **PLAIN, **QUIET)
     shares = [f"{found['reliable'].mean().item():.0%}" for found in (plain, sweep)]
-    print(f"Reliable without and with: {shares}. MCSE {sweep['mcse_log_bf'].max().item():.3f}.")
+    print(f"Reliable without and with: {shares}. MCSE {mcse.max().item():.3f}.")
     print(f"Largest error {abs(gaps).max().item():.1f} MCSE. Fits {fit_time:.0f} s.")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"Sweep {own_time:.0f} s. The whole process peaks at {peak:.1f} GB.")
