@@ -41,6 +41,11 @@ class Mixture:
         if regress:
             self._regress(draw_weights)
 
+    @cached_property
+    def by_draw(self) -> Array:
+        """The memberships as (draws, k), for gathering draws."""
+        return np.ascontiguousarray(self.membership.T)
+
     def _regress(self, draw_weights: Array) -> None:
         """Prepare control variates: p - a has mean zero, and spans the usual regressors."""
         weighted = self.membership * draw_weights

@@ -8,6 +8,7 @@ delta method without a density estimate. Only the nearer tail of the sorted draw
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.mixture import Weights
@@ -71,11 +72,12 @@ class _LowTails:
         starts = np.searchsorted(flat, np.arange(len(values) + 1) * values.shape[1])
         self._counts = np.diff(starts)
         real = np.arange(self._counts.max()) < self._counts[:, None]
-        index = flat[np.minimum(starts[:-1, None] + np.arange(real.shape[1]), len(flat) - 1)]
+        index = flat[np.minimum(starts[:-1, None] + np.arange(real.shape[1]), starts[1:, None] - 1)]
         unsorted = np.where(real, values.ravel()[index], np.nan)
         order = np.argsort(np.where(np.isnan(unsorted), np.inf, unsorted), axis=1)
         order += real.shape[1] * np.arange(len(values))[:, None]
-        self.values, self.draws = unsorted.ravel()[order], index.ravel()[order] % values.shape[1]
+        self.values, self.draws = unsorted.ravel()[order], index.ravel()[order]
+        self.draws -= values.shape[1] * np.arange(len(values))[:, None]
         self.weights = weights[self.draws] * real.ravel()[order]
         self.running = np.cumsum(self.weights, axis=1)
 
@@ -124,10 +126,11 @@ def _low_quantile(
     # An atom at the very end has nothing before it, so its own weight stands in.
     ends = ~before.any(axis=1)
     before[ends] = tails.values[ends] == estimate[ends, None]
-    rows, draws, parts = np.nonzero(before)[0], tails.draws[before], tails.weights[before]
-    cells = mixture.segments.of_draw[draws] * count + rows
+    lengths, draws, parts = before.sum(axis=1), tails.draws[before], tails.weights[before]
+    cells = mixture.segments.of_draw[draws] * count + np.repeat(np.arange(count), lengths)
     sums = np.bincount(cells, parts, len(weights.sums) * count).reshape(-1, count)
-    by_member = np.array([np.bincount(rows, p[draws] * parts, count) for p in mixture.membership])
+    chosen = (parts, draws, np.append(0, np.cumsum(lengths)))
+    by_member = (sparse.csr_array(chosen, (count, len(mixture.offset))) @ mixture.by_draw).T
     share = by_member.sum(axis=0)
     influence = mixture.influence(
         sums - weights.sums * share, by_member - weights.by_member * share

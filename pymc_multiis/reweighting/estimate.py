@@ -24,6 +24,7 @@ from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis, Weigher
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import Selection
+from pymc_multiis.sampling.runs import rows_on_threads
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,12 +171,7 @@ def _low_rank(analysis: Analysis, points: Points) -> LowRank | None:
 
     def evaluate(index: Array, chosen: Array | None) -> Array:
         draws = weigher.draws if chosen is None else weigher.draws.take(chosen)
-        count = min(threads(), len(index)) if weigher.density.thread_safe and chosen is None else 1
-        parts = [list(points.take(part)) for part in np.array_split(index, count)]
-        if count == 1:
-            return weigher.density.rows(parts[0], draws)
-        with threadpool_limits(cores() // count, "blas"), ThreadPoolExecutor(count) as pool:
-            return np.vstack(list(pool.map(lambda part: weigher.density.rows(part, draws), parts)))
+        return rows_on_threads(weigher.density, list(points.take(index)), draws)
 
     def baseline(chosen: Array) -> Array:
         return np.asarray(weigher.density.rows([analysis.baseline], weigher.draws.take(chosen))[0])

@@ -2,16 +2,19 @@
 
 import json
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array, Shape, run_slices
 from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point, Prior
+from pymc_multiis.parallel import cores, threads
 from pymc_multiis.points import Points
 from pymc_multiis.sampling.fits import SAMPLE_DIMS, aligned_posteriors, pool, read_fit, statistic
 from pymc_multiis.text import label
@@ -152,7 +155,11 @@ class Runs:
     def matrices(self, density: Density, draws: Draws | None = None) -> list[Array]:
         """Evaluate the log density (chain, draw, k) of each run."""
         points = list(self.skeleton)
-        rows = density.rows(points, self.draws if draws is None else draws)
+        rows = (
+            density.rows(points, self.draws)
+            if draws is None
+            else rows_on_threads(density, points, draws)
+        )
         self.check_rows(rows, points)
         return [
             rows[:, run].T.reshape(*shape, len(self))
@@ -179,6 +186,18 @@ class Runs:
                 own["log_density"]["joint"] = (SAMPLE_DIMS, joints[i])
             groups |= {f"skeleton_{i}/{path}".removesuffix("/."): g for path, g in own.items()}
         return xr.DataTree.from_dict(groups)
+
+
+def rows_on_threads(density: Density, points: Sequence[Point], draws: Draws) -> Array:
+    """Evaluate (points, draws), on several cores if there is enough work and the density allows."""
+    count = min(threads(), len(points)) if density.thread_safe and draws.size >= 2000 else 1
+    if count == 1:
+        return density.rows(points, draws)
+    parts = [
+        points[i * len(points) // count : (i + 1) * len(points) // count] for i in range(count)
+    ]
+    with threadpool_limits(cores() // count, "blas"), ThreadPoolExecutor(count) as pool:
+        return np.vstack(list(pool.map(lambda part: density.rows(part, draws), parts)))
 
 
 def check_rows(

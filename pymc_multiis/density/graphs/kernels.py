@@ -25,10 +25,21 @@ def _smallest_first(function: Kernel, *arrays: Array) -> Any:
     return reduce(function, sorted(arrays, key=lambda array: array.size))
 
 
+def _switch(condition: Array, first: Array, second: Array) -> Array:
+    """Choose, without a copy where one side is never taken, as with most checks."""
+    shape = np.broadcast_shapes(np.shape(condition), np.shape(first), np.shape(second))
+    if np.shape(first) == shape and np.all(condition):
+        return first
+    if np.shape(second) == shape and not np.any(condition):
+        return second
+    return np.where(condition, first, second)
+
+
 _SCALAR: dict[str, Any] = {
     "Add": partial(_smallest_first, operator.add),
     "Mul": partial(_smallest_first, operator.mul),
     "Second": lambda a, b: np.broadcast_arrays(a, b)[1],
+    "Switch": _switch,
     "Identity": lambda x: x,
     "Softplus": lambda x: np.logaddexp(0.0, x),
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
