@@ -8,12 +8,13 @@ import uuid
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent import futures
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
 import cloudpickle
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Results = Generator[tuple[int, Any], None, None]
 
@@ -43,6 +44,17 @@ def cores() -> int:
 def threads() -> int:
     """Count the threads for array work. Each holds a block, and memory feeds only so many."""
     return min(cores(), 4)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    # Finding them takes longer than a small sweep. NumPy and SciPy have loaded theirs by now.
+    return ThreadpoolController()
+
+
+def one_core_each(workers: int) -> AbstractContextManager[object]:
+    """Keep matrix products to their share of the cores, while `workers` run side by side."""
+    return _libraries().limit(limits=max(1, cores() // workers), user_api="blas")
 
 
 def check_executor(executor: Any) -> None:
@@ -75,7 +87,7 @@ def _work(token: str, source: bytes | Path, parent: int, task: Any) -> Any:
             _jobs.clear()
             _jobs[token] = pickle.loads(source.read_bytes() if isinstance(source, Path) else source)
         job = _jobs[token]
-    with threadpool_limits(1, "blas") if os.getpid() != parent else nullcontext():
+    with one_core_each(cores()) if os.getpid() != parent else nullcontext():
         return job(task)
 
 

@@ -28,6 +28,11 @@ def run_slices(shapes: list[Shape]) -> list[slice]:
     return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
 
 
+def thinned(index: Array, count: int) -> Array:
+    """Pick up to `count` evenly spaced entries."""
+    return np.asarray(index[np.unique(np.linspace(0, len(index) - 1, count).astype(int))])
+
+
 def stretches(flags: Array) -> Iterator[tuple[int, int]]:
     """Find where each stretch of true flags starts and stops."""
     changes = np.flatnonzero(np.diff(np.concatenate([[0], flags, [0]]).astype(int)))

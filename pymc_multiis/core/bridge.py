@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_multiis.core import agreement
-from pymc_multiis.core.arrays import Array, Shape
+from pymc_multiis.core.arrays import Array, Shape, thinned
 from pymc_multiis.core.engine import Baseline, Engine
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.core.folds import FOLDS, cross_fitting, thinned, with_rounding
+from pymc_multiis.core.folds import FOLDS, cross_fitting, with_rounding
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.core.pareto import largest, pareto_shape
 from pymc_multiis.core.references import Normal, candidates

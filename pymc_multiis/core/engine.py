@@ -9,16 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.core.arrays import Array, blocks, safe_log, softmax
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
-from pymc_multiis.core.logistic import pseudo_inverse, solve
-from pymc_multiis.core.mixture import Influence, Mixture, Weights
+from pymc_multiis.core.logistic import Solution, pseudo_inverse, solve
+from pymc_multiis.core.mixture import Influence, Mixture
 from pymc_multiis.core.overlap import Overlap
 from pymc_multiis.core.pareto import pareto_shape
 from pymc_multiis.core.results import BayesFactors, Ratios
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.variance import Batches, LagWindow, Segments, make_segments
 from pymc_multiis.core.weighting import by_distance, fixed_weights, optimal_weights
+from pymc_multiis.core.weights import DirectWeights, Weights
 
 
 @dataclass(frozen=True)
@@ -77,25 +78,24 @@ class Engine:
             solution = solve(first.log_density, first.slices, weights, solution.log_m)
         self.log_m, self.first_weights = solution.log_m, solution.weights
         # The error in zeta, by segment: minus B's pseudo-inverse times the sums of a p / n.
-        sums = self._first.totals(solution.membership * solution.draw_weights)
+        sums = self._first.totals(solution.membership)
+        sums *= solution.draw_weights[self._first.starts, None]
         self._errors = -sums @ pseudo_inverse(solution.joint, groups)
 
         self.weights = fixed_weights(estimator.weights, stage.sizes, self.times, "weights")
         self.by_distance = estimator.weights in DISTANCE_RULES
-        self._mixture = self._mix(self.weights)
+        self.mixture = self._mix(self.weights, solution)
 
     def _segments(self, stage: Stage, times: Array) -> Segments:
         se, size = self.estimator.se, self.estimator.batch_size
         return make_segments(se, size, stage.shapes, times, stage.marks)
 
-    def _mix(self, weights: Array) -> Mixture:
-        regress = self.estimator.control_variates
-        return Mixture(self.stage.log_density, self.log_m, weights, self.segments, regress)
-
-    @property
-    def offset(self) -> Array:
-        """What turns the log densities of the draws into log weights, but for distance rules."""
-        return self._mixture.offset
+    def _mix(self, weights: Array, solved: Solution | None = None) -> Mixture:
+        if solved is not None and self.pooled and np.array_equal(weights, solved.weights):
+            shares = solved.membership, solved.log_mixture
+        else:
+            shares = softmax(self.stage.log_density + (safe_log(weights) - self.log_m)[:, None])
+        return Mixture(*shares, weights, self.segments, self.estimator.control_variates)
 
     def blocks(self, points: int) -> list[slice]:
         """Cut a grid into blocks. Long runs get more room: thin blocks starve matrix products."""
@@ -103,25 +103,29 @@ class Engine:
         each = max(draws, 4 * self.segments.count, 4 * self._first.count)
         return list(blocks(points, each, float(np.clip(draws / 150_000, 1, 1.75))))
 
-    def weigh(self, log_density: Array, distances: Array | None = None) -> Iterator[Weights]:
+    def weigh(self, log_density: Array, distances: Array | None = None) -> Iterator[DirectWeights]:
         """Turn `log_density` (g, draws) into weights, in place, in one or more parts."""
         if not self.by_distance:
-            yield Weights(self._mixture, log_density)
+            yield DirectWeights(self.mixture, log_density)
             return
         if distances is None:
             raise ValueError(
                 f"weights={self.estimator.weights!r} needs `distances` from points to runs."
             )
         for row, distance in zip(log_density, distances, strict=True):
-            yield Weights(self._mix(by_distance(self.weights, distance)), row[None])
+            yield DirectWeights(self._mix(by_distance(self.weights, distance)), row[None])
 
     def variance(self, influence: Influence) -> Array:
         """Split the variance of m estimates among the runs, giving (k, m)."""
+        if not self.pooled:
+            return np.asarray(np.add(*self._by_stage(influence)))
         carried = self._errors @ influence.gradient
-        if self.pooled:
-            carried += influence.sums
-            return self.segments.variance(carried)
-        return self.segments.variance(influence.sums) + self._first.variance(carried)
+        carried += influence.sums
+        return self.segments.variance(carried, influence.mix)
+
+    def _by_stage(self, influence: Influence) -> tuple[Array, Array]:
+        first = self._first.variance(self._errors @ influence.gradient, influence.mix)
+        return first, self.segments.variance(influence.sums, influence.mix)
 
     def ratios(self, baseline: int) -> Ratios:
         """Estimate the skeleton's Bayes factors against run `baseline`."""
@@ -147,33 +151,23 @@ class Engine:
         influence = Influence(np.zeros((self.segments.count, 1)), -unit)
         return Baseline(self.log_m[run], influence, unit[:, 0])
 
-    def free_baseline(self, weights: Weights) -> Baseline:
+    def free_baseline(self, weights: DirectWeights) -> Baseline:
         """Divide by stage 2's normalising constant of the single point in `weights`."""
         if weights.empty[0]:
             raise ValueError(
                 "No draw is possible at the baseline. Choose one nearer to the skeleton."
             )
-        return Baseline(weights.log_m[0], weights.influence(), self.weight_by_run(weights)[0])
-
-    def weight_by_run(self, weights: Weights) -> Array:
-        """Total each point's weights by run, giving (g, k)."""
-        return np.asarray(self.segments.by_run @ weights.sums).T
+        return Baseline(weights.log_m[0], weights.influence(), weights.by_run()[0])
 
     def bayes_factors(self, weights: Weights, baseline: Baseline) -> BayesFactors:
         """Estimate Bayes factors at the points of `weights`."""
         influence = weights.influence() - baseline.influence
         by_run = self.variance(influence).T
-        by_stage = np.column_stack(
-            [
-                self._first.variance(self._errors @ influence.gradient).sum(axis=0),
-                self.segments.variance(influence.sums).sum(axis=0),
-            ]
-        )
-        share = self.weight_by_run(weights)
+        by_stage = np.sum(self._by_stage(influence), axis=1).T
+        share = weights.by_run()
         lost = weights.empty | self.overlap.linked.apart(share, baseline.weight_by_run)
         by_run[lost] = by_stage[lost] = np.inf
-        parts = (weights.values[:, run] for run in self.stage.slices)
-        squares = np.column_stack([np.einsum("ij,ij->i", part, part) for part in parts])
+        squares = weights.squares()
         squares[weights.empty] = np.inf
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             tail_ratio = weights.tails[:, -1] / weights.tails[:, 0]

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, blocks
-from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.moments import Reference, VarianceByRun, moments
 from pymc_multiis.core.quantiles import quantile, quantiles_at_point
 from pymc_multiis.core.results import Summaries
+from pymc_multiis.core.weights import Weights
 
 
 class Quantities:
@@ -34,6 +34,15 @@ class Quantities:
         """The positions that sort each quantity."""
         return np.argsort(self.values, axis=1)
 
+    @cached_property
+    def norms(self) -> Array:
+        """The second and fourth norms (2, q) of each quantity about its centre."""
+        squares = (
+            (row - centre) ** 2 for row, centre in zip(self.values, self.centre, strict=True)
+        )
+        with np.errstate(over="ignore"):
+            return np.reshape([(s.sum() ** 0.5, (s @ s) ** 0.25) for s in squares], (-1, 2)).T
+
 
 def blank(points: int, quantities: int, runs: int, probabilities: int) -> Summaries:
     """Make summaries that are all NaN."""
@@ -50,13 +59,13 @@ def expectations(
 ) -> Summaries:
     """Summarise `quantities` at each point of `weights`."""
     values, segments = quantities.values, weights.mixture.segments
-    g, (q, draws) = len(weights.values), values.shape
+    g, (q, draws) = len(weights), values.shape
     out = vars(blank(g, q, len(segments.shapes), len(quantities.probabilities)))
 
     redo = np.tile(~quantities.finite, (g, 1))
     finite = np.flatnonzero(quantities.finite)
     for block in blocks(
-        len(finite), max(4 * g * segments.count, draws / 2 if g > 1 else 6 * draws)
+        len(finite), max(4 * weights.width * segments.count, draws / 2 if g > 1 else 6 * draws)
     ):
         rows = finite[block]
         part, centre = reference and reference.take(rows), quantities.centre[rows]
@@ -78,7 +87,9 @@ def expectations(
 
     if g == 1 and quantities.probabilities:
         for block in blocks(q, 6 * draws):
-            found = quantiles_at_point(weights, values[block], quantities.probabilities, variance)
+            found = quantiles_at_point(
+                weights.row(0), values[block], quantities.probabilities, variance
+            )
             out["quantile"][0, block], out["mcse_quantile"][0, block] = found
     elif quantities.probabilities:
         for row, order in enumerate(quantities.order):

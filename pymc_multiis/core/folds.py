@@ -32,11 +32,6 @@ def with_rounding(mcse: Array, log_m: Array) -> Array:
     return np.asarray(np.hypot(mcse, 1e-8 + 1e-11 * np.abs(np.nan_to_num(log_m))))
 
 
-def thinned(index: Array, count: int) -> Array:
-    """Pick up to `count` evenly spaced entries."""
-    return np.asarray(index[np.unique(np.linspace(0, len(index) - 1, count).astype(int))])
-
-
 def standardise(rows: Array, gradients: Array | None = None) -> tuple[Array, Array]:
     """Find a centre and a scale for each column of `rows` (n, d).
 

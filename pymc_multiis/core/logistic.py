@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csgraph
 
-from pymc_multiis.core.arrays import Array, softmax
+from pymc_multiis.core.arrays import Array, blocks, softmax
 
 _MAX_ITERATIONS = 200
 _TOLERANCE = 1e-13
 _ACCEPTABLE = 1e-8
+_MAX_RESCALING = 20.0
 
 
 @dataclass(frozen=True)
@@ -17,13 +18,14 @@ class Solution:
     """A solved regression.
 
     `log_m` holds the log normalising constants up to a common constant, `membership` (k, draws)
-    the paper's p, and `joint` the weighted mean of ``p p'``.
+    the paper's p, `log_mixture` its log denominator, and `joint` the weighted mean of ``p p'``.
     """
 
     weights: Array
     draw_weights: Array
     log_m: Array
     membership: Array
+    log_mixture: Array
     joint: Array
 
 
@@ -58,35 +60,31 @@ def solve(
     """Solve ``<p_r> = a_r`` for `log_density` (k, draws) by damped Newton steps."""
     draw_weights = spread(weights, slices)
     log_m = _first_guess(log_density, slices) if start is None else start
-    # Centring once keeps huge log densities from costing precision in every step.
-    logits = log_density + (np.log(weights) - log_m)[:, None]
-    logits -= logits.max(axis=0)
+    chances = _Chances(log_density, np.log(weights) - log_m, draw_weights)
 
-    def evaluate(shift: Array) -> tuple[Array, float, Array]:
-        membership, log_total = softmax(logits + shift[:, None])
-        loss = float(log_total @ draw_weights - shift @ weights)
-        return membership, loss, membership @ draw_weights - weights
+    def evaluate(shift: Array) -> tuple[float, Array]:
+        loss, mean = chances.at(shift)
+        return loss - float(shift @ weights), mean - weights
 
     def error(residual: Array) -> float:
         return float(np.abs(residual / weights).max())
 
     shift = np.zeros(len(weights))
-    membership, loss, residual = evaluate(shift)
+    loss, residual = evaluate(shift)
     damping = 0.1
     for _ in range(_MAX_ITERATIONS):
         if error(residual) < _TOLERANCE:
             break
-        curvature = hessian((membership * draw_weights) @ membership.T)
         ridge = np.diag(weights * (damping * error(residual) + 1e-14))
-        step = np.linalg.solve(curvature + ridge, -residual)
+        step = np.linalg.solve(hessian(chances.joint(shift)) + ridge, -residual)
         step -= step.mean()
         trial = evaluate(shift + step)
         # Near the solution the loss is flat to rounding, and the residual decides.
-        if trial[1] < loss - 1e-13 or (
-            trial[1] < loss + 1e-12 and error(trial[2]) < error(residual)
+        if trial[0] < loss - 1e-13 or (
+            trial[0] < loss + 1e-12 and error(trial[1]) < error(residual)
         ):
             shift += step
-            membership, loss, residual = trial
+            loss, residual = trial
             damping /= 10
         elif error(residual) < _ACCEPTABLE:
             break
@@ -98,8 +96,58 @@ def solve(
             "Check that each run comes from its stated point, and add skeleton points between "
             "runs that barely overlap."
         )
-    joint = (membership * draw_weights) @ membership.T
-    return Solution(weights, draw_weights, log_m - shift, membership, joint)
+    joint = chances.joint(shift)
+    return Solution(weights, draw_weights, log_m - shift, *chances.finish(shift), joint)
+
+
+class _Chances:
+    """The softmax of ``log_density + intercepts + shift``, as the shift varies.
+
+    A small shift only rescales the rows, so no step needs an exponential of its own.
+    """
+
+    def __init__(self, log_density: Array, intercepts: Array, draw_weights: Array) -> None:
+        self._log_density, self._intercepts = log_density, intercepts
+        self._draw_weights = draw_weights
+        self._values = np.empty_like(log_density)
+        self._centre_on(np.zeros(len(intercepts)))
+
+    def _centre_on(self, shift: Array) -> None:
+        logits = np.add(self._log_density, self._intercepts[:, None], out=self._values)
+        # Centring first keeps huge log densities from costing the loss its precision.
+        self._top = logits.max(axis=0)
+        logits -= self._top
+        logits += shift[:, None]
+        self._log_total, self._centre = softmax(logits)[1], shift.copy()
+
+    def _scales(self, shift: Array) -> tuple[Array, Array]:
+        """Give the factor of each row, and then the total of each column."""
+        if np.abs(shift - self._centre).max() > _MAX_RESCALING:
+            self._centre_on(shift)
+        rows = np.exp(shift - self._centre)
+        return rows, rows @ self._values
+
+    def at(self, shift: Array) -> tuple[float, Array]:
+        """Average the log normaliser, up to a constant, and the chances."""
+        rows, totals = self._scales(shift)
+        loss = float((np.log(totals) + self._log_total) @ self._draw_weights)
+        return loss, rows * (self._values @ (self._draw_weights / totals))
+
+    def joint(self, shift: Array) -> Array:
+        """Average ``p p'``."""
+        rows, totals = self._scales(shift)
+        roots, total = np.sqrt(self._draw_weights) / totals, np.zeros((len(rows), len(rows)))
+        for part in blocks(len(roots), len(rows), 0.02):
+            scaled = self._values[:, part] * roots[part]
+            total += scaled @ scaled.T
+        return np.asarray(total * np.outer(rows, rows))
+
+    def finish(self, shift: Array) -> tuple[Array, Array]:
+        """Give up the working array, as the chances. Also give their log normaliser."""
+        rows, totals = self._scales(shift)
+        self._values *= rows[:, None]
+        self._values /= totals
+        return self._values, self._top + self._log_total + np.log(totals)
 
 
 def _first_guess(log_density: Array, slices: list[slice]) -> Array:

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from pymc_multiis.core.arrays import Array, blocks
-from pymc_multiis.core.folds import thinned
+from pymc_multiis.core.arrays import Array, blocks, thinned
 
 # From the positions of points, and of draws or None for all, to log densities (points, draws).
 Evaluate = Callable[[Array, Array | None], Array]
@@ -59,7 +58,8 @@ def low_rank(
     rounding = 1e-11 * np.maximum(np.abs(known).max(axis=1), 1.0)
     tolerance = np.maximum(_TOLERANCE * spread / np.sqrt(size), rounding)
     limit = min(_MAX_RANK, count // 2, _MAX_BASIS_ELEMENTS // size)
-    if (pivots := _pivots(known, tolerance, limit)) is None:
+    aim = _AIM * np.sqrt(len(probes)) * tolerance[:, None]
+    if (pivots := pick_rows((known - known.mean(axis=1, keepdims=True)) / aim, limit)) is None:
         return None
     rows = evaluate(pivots, None)
     if not np.isfinite(rows).all():
@@ -92,20 +92,24 @@ def low_rank(
         return None
     checks = np.unique([others[error[others].argmax()], *thinned(others, 3)])
     gaps = np.abs(evaluate(checks, None) - coefficients[checks] @ basis).max(axis=1)
-    return LowRank(coefficients, basis, usable) if (gaps <= tolerance[checks]).all() else None
+    holds = (gaps <= tolerance[checks]).all()
+    return LowRank(coefficients, basis, usable) if holds else None
 
 
-def _pivots(known: Array, tolerance: Array, limit: int) -> Array | None:
-    """Pick rows, each the one that those before it explain worst, until all are explained."""
-    left = (known - known.mean(axis=1, keepdims=True)) / tolerance[:, None]
+def pick_rows(rows: Array, limit: int) -> Array | None:
+    """Pick up to `limit` rows that leave every row a residual of norm under one, or give None.
+
+    This is pivoted QR, which LAPACK would not stop early. It may overwrite `rows`.
+    """
+    left = np.ascontiguousarray(rows)
     chosen: list[int] = []
     while len(chosen) <= limit:
         squares = np.einsum("ij,ij->i", left, left)
         worst = int(squares.argmax())
-        if chosen and squares[worst] <= _AIM**2 * left.shape[1]:
+        if chosen and squares[worst] <= 1:
             return np.sort(chosen)
         chosen.append(worst)
         direction = left[worst] / max(np.sqrt(squares[worst]), 1e-300)
-        for block in blocks(len(left), left.shape[1], 0.02):
+        for block in blocks(len(left), left.shape[1], 0.01):
             left[block] -= np.outer(left[block] @ direction, direction)
     return None

@@ -5,6 +5,7 @@ a whole sweep, so they are vectorised here and tested against ArviZ.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, special
@@ -52,15 +53,36 @@ def _split(series: Array) -> Array:
     return np.concatenate([series[:, :, :half], series[:, :, -half:]], axis=1)
 
 
+@lru_cache(maxsize=4)
+def _score_table(size: int) -> Array:
+    # Tied values share their mean rank, a multiple of one half.
+    return np.asarray(special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4)))
+
+
+def _sorted(rows: Array) -> tuple[Array, Array]:
+    """Sort each row. Give the positions in the flattened array, and the values."""
+    size = rows.shape[1]
+    starts, mask = size * np.arange(len(rows))[:, None], (1 << size.bit_length()) - 1
+    # Sorting is three times as fast as argsort, so the positions ride in the last digits.
+    keys = np.ascontiguousarray(rows).view(np.int64) & ~mask
+    # With their other bits flipped, negative floats sort as integers do.
+    keys ^= (keys >> 63) & (np.iinfo(np.int64).max & ~mask)
+    keys |= np.arange(size)
+    keys.sort(axis=1)
+    order = (keys & mask) + starts
+    ordered = rows.take(order)
+    for row in np.flatnonzero(~(ordered[:, 1:] >= ordered[:, :-1]).all(axis=1)):
+        order[row] = np.argsort(rows[row]) + starts[row]
+        ordered[row] = rows.take(order[row])
+    return order, ordered
+
+
 def _normal_scores(series: Array) -> tuple[Array, Array]:
     """Replace values by the normal quantiles of their ranks; also return each median."""
     flat = series.reshape(len(series), -1)
     size = flat.shape[1]
-    order = np.argsort(flat, axis=1)
-    order += size * np.arange(len(flat))[:, None]
-    ordered = flat.ravel()[order]
-    # Tied values share their mean rank, a multiple of one half.
-    table = special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
+    order, ordered = _sorted(flat)
+    table = _score_table(size)
     fresh = np.ones(flat.shape, bool)
     fresh[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
     scores = np.empty(flat.size)

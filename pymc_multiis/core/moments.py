@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, blocks
-from pymc_multiis.core.mixture import Influence, Weights
+from pymc_multiis.core.mixture import Influence
+from pymc_multiis.core.weights import DirectWeights, Weights
 
 VarianceByRun = Callable[[Influence], Array]
 
@@ -19,7 +20,7 @@ class Reference:
     influence: Influence
 
     @classmethod
-    def at(cls, weights: Weights, values: Array) -> "Reference":
+    def at(cls, weights: DirectWeights, values: Array) -> "Reference":
         """Average `values` (q, draws) under the single point of `weights`."""
         own, mixture = weights.values[0], weights.mixture
         mean = np.empty(len(values))
@@ -42,13 +43,6 @@ class Reference:
         own = self.influence
         return Reference(self.mean[rows], Influence(own.sums[:, rows], own.gradient[:, rows]))
 
-    def variance_of_change(self, means: Influence, variance: VarianceByRun) -> Array:
-        """Estimate (g, q), from the influence (..., q, g) of the means at g points."""
-        sums = means.sums - self.influence.sums[..., None]
-        gradient = means.gradient - self.influence.gradient[..., None]
-        flat = Influence(sums.reshape(len(sums), -1), gradient.reshape(len(gradient), -1))
-        return np.asarray(variance(flat).sum(axis=0).reshape(sums.shape[1:]).T)
-
 
 def moments(
     weights: Weights,
@@ -61,23 +55,12 @@ def moments(
 
     Also returns where the centre was so far off that the variance lost its digits.
     """
-    g, q = len(weights.values), len(values)
+    g, q = len(weights), len(values)
     powers = np.empty((2 * q, values.shape[1]))
     np.subtract(values, centre[:, None], out=powers[:q])
     np.square(powers[:q], out=powers[q:])
-    sums = weights.mixture.segments.products(weights.values, powers)
-    by_member = weights.products_by_member(powers)
-    raw = by_member.sum(axis=0)
-    # The series are f - mean, and (f - mean)^2 - spread.
-    for products, plain in ((sums, weights.sums), (by_member, weights.by_member)):
-        for part in blocks(len(products), raw.size, 0.02):
-            strip = products[part]
-            strip -= plain[part, None] * raw
-            strip[:, q:] -= strip[:, :q] * (2 * raw[:q])
-    series = sums.reshape(len(sums), -1), by_member.reshape(len(by_member), -1)
-    influence = weights.mixture.influence(*series)
-    by_run = variance(influence)
-    of_mean, of_spread = by_run.reshape(-1, 2, q, g).transpose(1, 3, 2, 0)
+    raw, means, spreads = weights.moments(powers)
+    of_mean, of_spread = (variance(own).reshape(-1, q, g).T for own in (means, spreads))
     mean, square = raw[:q].T, raw[q:].T
     spread = np.maximum(square - mean**2, 0.0)
     sd = np.sqrt(spread)
@@ -89,7 +72,7 @@ def moments(
         "variance_by_run": of_mean,
     }
     if reference is not None:
-        means = Influence(*(x.reshape(-1, 2 * q, g)[:, :q] for x in vars(influence).values()))
         result["change"] = result["mean"] - reference.mean
-        result["mcse_change"] = np.sqrt(reference.variance_of_change(means, variance))
+        of_change = variance(means - reference.influence).sum(axis=0)
+        result["mcse_change"] = np.sqrt(of_change.reshape(q, g).T)
     return result, spread < 1e-6 * square

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.moments import VarianceByRun
 from pymc_multiis.core.variance import indicator
+from pymc_multiis.core.weights import DirectWeights, Weights
 
 _BIN = 32
 _CHUNK_ELEMENTS = 100_000
@@ -26,16 +26,16 @@ _SLACK = 1e-10
 class _Tail:
     """The weights (draws, g) in a given order, gathered only as far as they are needed."""
 
-    def __init__(self, by_draw: Array, order: Array) -> None:
-        self._by_draw, self._order = by_draw, order
-        size = min(_CHUNK_ELEMENTS // by_draw.shape[1], len(order) // 4)
+    def __init__(self, weights: Weights, order: Array) -> None:
+        self._weights, self._order = weights, order
+        size = min(_CHUNK_ELEMENTS // len(weights), len(order) // 4)
         self._step = _BIN * max(1, size // _BIN)
         self.chunks: list[tuple[int, Array]] = []
-        self._running = [np.zeros((1, by_draw.shape[1]))]
+        self._running = [np.zeros((1, len(weights)))]
 
     def _extend(self) -> None:
         start = len(self.chunks) * self._step
-        chunk = self._by_draw.take(self._order[start : start + self._step], axis=0)
+        chunk = self._weights.of_draws(self._order[start : start + self._step])
         self.chunks.append((start, chunk))
         whole = len(chunk) // _BIN
         bins = np.ones(_BIN) @ chunk[: whole * _BIN].reshape(whole, _BIN, chunk.shape[1])
@@ -58,7 +58,7 @@ class _Tail:
         points = np.arange(len(mass))
         bins = np.argmax(running[1:] >= mass, axis=0)
         positions = np.minimum(bins[:, None] * _BIN + np.arange(_BIN), size - 1)
-        inside = np.cumsum(self._by_draw[self._order[positions], points[:, None]], axis=1)
+        inside = np.cumsum(self._weights.of_own_draws(self._order[positions]), axis=1)
         reached = inside + running[bins, points][:, None] >= mass[:, None]
         reached[:, -1] = True
         return np.asarray(positions[points, reached.argmax(axis=1)])
@@ -89,7 +89,7 @@ class _LowTails:
 
 
 def quantiles_at_point(
-    weights: Weights, values: Array, probabilities: Sequence[float], variance: VarianceByRun
+    weights: DirectWeights, values: Array, probabilities: Sequence[float], variance: VarianceByRun
 ) -> tuple[Array, Array]:
     """Do as `quantile` does, for many `values` (q, draws) at one point. Give (q, probabilities).
 
@@ -143,9 +143,9 @@ def quantile(
 ) -> tuple[Array, Array]:
     """Estimate one quantile of `values` (draws,), which `order` sorts, and its SE at each point."""
     upper = probability > 0.5
-    mass = np.full(len(weights.values), 1 - probability + _SLACK if upper else probability - _SLACK)
+    mass = np.full(len(weights), 1 - probability + _SLACK if upper else probability - _SLACK)
     walk = order[::-1] if upper else order
-    tail = _Tail(weights.by_draw, walk)
+    tail = _Tail(weights, walk)
     estimate = values[walk[tail.locate(mass)]]
 
     below = np.searchsorted(values, estimate, "left", sorter=order)

@@ -11,9 +11,9 @@ from pymc_multiis.core.engine import Engine
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.expectations import Quantities, expectations
 from pymc_multiis.core.mixing import autocorrelation_time
-from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.results import BayesFactors, Expectations, Ratios, join
 from pymc_multiis.core.stages import Stage
+from pymc_multiis.core.weights import DirectWeights
 
 Targets = Sequence[ArrayLike | Callable[[], ArrayLike]] | Array
 
@@ -177,7 +177,7 @@ class Reweighter:
             )
         return array.reshape(self._size, -1).T
 
-    def _weights(self, targets: Targets, distances: ArrayLike | None) -> Iterator[Weights]:
+    def _weights(self, targets: Targets, distances: ArrayLike | None) -> Iterator[DirectWeights]:
         engine = self._engine
         if len(targets) == 0:
             raise ValueError("There are no targets. Give at least one.")

@@ -55,15 +55,22 @@ class Segments:
         expected *= self.share[:, None]
         return np.subtract(sums, expected, out=expected)
 
-    def variance(self, sums: Array) -> Array:
-        """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m)."""
-        squares = np.empty((len(self.shapes), sums.shape[1]))
+    def variance(self, sums: Array, mix: Array | None = None) -> Array:
+        """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m).
+
+        With `mix`, as in `Influence`, do so for the combinations, without forming them.
+        """
+        squares = []
         # Run by run, so that all the passes find the sums in cache.
-        for out, span in zip(squares, self._spans, strict=True):
+        for span in self._spans:
             centred = self.share[span, None] * sums[span].sum(axis=0)
             centred -= sums[span]
-            np.einsum("ij,ij->j", centred, centred, out=out)
-        return np.asarray(squares * self.scale[:, None])
+            if mix is None:
+                squares.append(np.einsum("ij,ij->j", centred, centred))
+            else:
+                series = centred.reshape(-1, *mix.shape[:2]).transpose(1, 0, 2)
+                squares.append(np.einsum("qrg,qrg->qg", series.mT @ series @ mix, mix).ravel())
+        return np.asarray(np.maximum(squares, 0.0) * self.scale[:, None])
 
     def covariance(self, sums: Array) -> Array:
         """Estimate the covariance (m, m) of the totals over all runs."""
@@ -115,10 +122,10 @@ class Lugsail(Batches):
         self._long = Batches(shapes, [s * (b // s) for s, b in zip(short, sizes, strict=True)])
         self._merge = indicator(self._long.of_draw[self.starts], self._long.count).tocsr()
 
-    def variance(self, sums: Array) -> Array:
+    def variance(self, sums: Array, mix: Array | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m)."""
-        long = self._long.variance(self._merge @ sums)
-        return np.asarray(np.maximum(2 * long - super().variance(sums), long))
+        long = self._long.variance(self._merge @ sums, mix)
+        return np.asarray(np.maximum(2 * long - super().variance(sums, mix), long))
 
     def covariance(self, sums: Array) -> Array:
         """Scale the correlations of the long batches, which keeps the matrix positive."""
@@ -154,8 +161,9 @@ class LagWindow(Segments):
             out[run] = smooth[:, : shape[1]].reshape(-1, out.shape[1])
         return out
 
-    def variance(self, sums: Array) -> Array:
+    def variance(self, sums: Array, mix: Array | None = None) -> Array:
         """Estimate the variance of each run's total from the series (draws, m), giving (k, m)."""
+        assert mix is None
         centred = self.centre(sums)
         variance = self.by_run @ (centred * self._smooth(centred))
         # Tukey-Hanning can go negative on antithetic chains, where independence errs safe.

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.folds import thinned
+from pymc_multiis.core.arrays import Array, thinned
 from pymc_multiis.text import choices
 
 Point = dict[str, Any]

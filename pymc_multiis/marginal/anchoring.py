@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, thinned
 from pymc_multiis.core.bridge import Bridge, bridge
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.core.folds import FOLDS, thinned
+from pymc_multiis.core.folds import FOLDS
 from pymc_multiis.density.function import FunctionDensity
 from pymc_multiis.exceptions import ModelWarning, OverlapWarning, warn
 from pymc_multiis.marginal.bounded import BoundedSpace, Bounds

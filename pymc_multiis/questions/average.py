@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.expectations import Quantities, expectations
-from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.moments import Reference
 from pymc_multiis.core.results import Summaries
+from pymc_multiis.core.weights import Weights
 from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import ModelLike, Point
 from pymc_multiis.exceptions import SearchWarning, warn

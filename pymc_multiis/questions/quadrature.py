@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import spatial, special
 
 from pymc_multiis.core.arrays import Array, blocks, safe_log
-from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.results import Summaries
+from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density.base import Point
 from pymc_multiis.points import Points, complete
 from pymc_multiis.questions.hyperpriors import Continuous, Hyperprior
@@ -113,7 +113,7 @@ class Quadrature:
             far = np.maximum(far, np.abs(gaps) / (np.sqrt(self.mass @ gaps**2) + 1e-300))
         return float((self.feared * (1 + far))[~self.verdict.reliable].sum())
 
-    def weigh(self, fine: bool) -> tuple[Weights, list[tuple[Point, Array]], Array]:
+    def weigh(self, fine: bool) -> tuple[DirectWeights, list[tuple[Point, Array]], Array]:
         """Sum the nodes' weights. Also share the draws among nodes, and give means (values, draws).
 
         A draw's node is drawn by its share of that draw's weight. The pair is then a weighted draw
@@ -153,7 +153,7 @@ class Quadrature:
             total[index] = own
             drawn += [(nodes[node], index[chosen == node]) for node in np.unique(chosen)]
         rows = (safe_log(total) - np.nan_to_num(mixture.offset, neginf=0) + log_m)[None]
-        return Weights(mixture, rows), drawn, sums / np.where(total > 0, total, 1.0)
+        return DirectWeights(mixture, rows), drawn, sums / np.where(total > 0, total, 1.0)
 
     def _statistics(self, nodes: Points) -> Array:
         """Give, by node, each hyperparameter's value, and whether it is each of its few values."""

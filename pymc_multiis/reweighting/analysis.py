@@ -14,8 +14,8 @@ from pymc_multiis.core.arrays import Array, Shape
 from pymc_multiis.core.bridge import Bridge
 from pymc_multiis.core.engine import Baseline, Engine
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.stages import Stage
+from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import Density, Draws, Effects, ModelLike, Point, check_effect
 from pymc_multiis.points import Points, complete, one_point, parse_point
@@ -49,12 +49,12 @@ class Weigher:
         check_rows(rows, listed, self.shapes, self.engine.index)
         return rows
 
-    def weigh(self, points: Points, rows: Array | None = None) -> Iterator[Weights]:
+    def weigh(self, points: Points, rows: Array | None = None) -> Iterator[DirectWeights]:
         """Yield the weights of `points`, in one or more parts."""
         far = geometry.distances(points.matrix, self.skeleton) if self.engine.by_distance else None
         return self.engine.weigh(self.rows(points) if rows is None else rows, far)
 
-    def at(self, point: Point) -> Weights:
+    def at(self, point: Point) -> DirectWeights:
         """Weigh one point."""
         return next(self.weigh(Points.of([point])))
 

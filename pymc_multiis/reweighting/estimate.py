@@ -1,30 +1,31 @@
 """Working through a grid in blocks: on this machine's cores, or on an executor."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.combined import CombinedWeights, weight_basis
 from pymc_multiis.core.engine import Baseline
 from pymc_multiis.core.expectations import Quantities, blank, expectations
 from pymc_multiis.core.folds import FOLD, FOLDS, with_rounding
 from pymc_multiis.core.lowrank import LowRank, low_rank
-from pymc_multiis.core.mixture import Weights
 from pymc_multiis.core.moments import Reference
 from pymc_multiis.core.results import BayesFactors, Summaries, join
+from pymc_multiis.core.weights import DirectWeights, Weights
 from pymc_multiis.density.base import Point
-from pymc_multiis.parallel import Executor, Results, cores, run_tasks, threads
+from pymc_multiis.parallel import Executor, Results, one_core_each, run_tasks, threads
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis, Weigher
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import Selection
 from pymc_multiis.sampling.runs import rows_on_threads
+
+_COMBINED_BLOCK = 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,14 +44,18 @@ class Factors(BayesFactors):
         """Estimate at the points of `weights`."""
         found, gap = (
             weigher.engine.bayes_factors(weights, denominator),
-            np.zeros(len(weights.values)),
+            np.zeros(len(weights)),
         )
         if FOLD in weigher.draws:
+            assert isinstance(weights, DirectWeights)
             found = replace(found, mcse_log_bf=with_rounding(found.mcse_log_bf, weights.log_m))
             members = (weigher.draws[FOLD][:, None] == np.arange(FOLDS)).astype(float)
             gap = np.abs(weights.values @ members - members.mean(axis=0)).max(axis=1)
-        divergent = weights.values[:, weigher.diverged].sum(axis=1)
+        divergent = weights.of_draws(weigher.diverged).sum(axis=0)
         return cls(**vars(found), divergent_weight=divergent, fold_gap=gap)
+
+
+Estimates = tuple[Factors, Summaries]
 
 
 @dataclass(frozen=True)
@@ -67,24 +72,33 @@ class Request:
     only_usable: bool = False
 
 
-@dataclass(frozen=True)
-class Block:
-    """Some points, with their rows of a `LowRank` if there is one."""
-
-    points: Points
-    coefficients: Array | None = None
-    usable: Array | None = None
-
-
 class Job:
-    """Estimates everything at a block of points. Quantities that move come after the others."""
+    """Estimates everything at a block of `points`. Quantities that move come after the others."""
 
-    def __init__(self, analysis: Analysis, request: Request, basis: Array | None) -> None:
-        self._basis = basis
+    def __init__(self, analysis: Analysis, points: Points, request: Request) -> None:
         self.weigher, self._denominator = analysis.weigher, analysis.denominator
-        self._baseline, self._request = analysis.baseline, request
+        self._points, self._baseline, self._request = points, analysis.baseline, request
         self._selection = request.selection
         self._shared: tuple[Quantities, Reference | None, Reference | None] | None = None
+        self._low_rank, self._basis = _low_rank(analysis, points), None
+        # Each point is then work enough to share out, and needs all its weights.
+        self._pointwise = analysis.transported or bool(self._selection.part(moves=True))
+        engine = analysis.engine
+        # Lag windows and short batches keep too many sums for combining them to pay.
+        batched = 4 * engine.segments.count < analysis.weigher.draws.size
+        if self._low_rank is not None and batched and not (self._pointwise or engine.by_distance):
+            self._basis = weight_basis(self._low_rank, engine.mixture)
+
+    def blocks(self) -> list[Array]:
+        """Cut the points into tasks."""
+        size, engine = len(self._points), self.weigher.engine
+        count = len(engine.blocks(size))
+        if self._pointwise:
+            count = min(size, max(count, 4 * threads()))
+        elif self._basis is not None and not self._request.probabilities:
+            # Only quantiles make combined weights whole.
+            count = threads() * -(-size // (threads() * _COMBINED_BLOCK))
+        return np.array_split(np.arange(size), count)
 
     def _values(self, moves: bool, point: Point) -> Array:
         return self._selection.values(moves, self.weigher.density, point, self.weigher.draws)
@@ -108,7 +122,7 @@ class Job:
         unsafe = bool(moving) and not self.weigher.density.thread_safe
         return unsafe or any(quantity.function for quantity in moving)
 
-    def _moving(self, weights: Weights, point: Point, ess: float) -> Summaries:
+    def _moving(self, weights: DirectWeights, point: Point, ess: float) -> Summaries:
         engine, probabilities = self.weigher.engine, self._request.probabilities
         if self._request.only_usable and not ess >= MIN_ESS:
             size = sum(quantity.size for quantity in self._selection.part(moves=True))
@@ -116,49 +130,91 @@ class Job:
         quantities = Quantities(self._values(True, point), probabilities)
         return expectations(weights, quantities, engine.variance, self.prepare()[2])
 
-    def rows(self, block: Block) -> Array:
-        """Give the log densities of a block, evaluating those that cannot be combined."""
-        if self._basis is None or block.coefficients is None or block.usable is None:
-            return self.weigher.rows(block.points)
-        rows = np.asarray(block.coefficients @ self._basis)
-        if not block.usable.all():
-            rows[~block.usable] = self.weigher.rows(block.points.take(~block.usable))
-        return rows
+    def evaluated(self, index: Array) -> Array:
+        """Give those of the points at `index` whose log densities cannot be combined."""
+        return index if self._low_rank is None else index[~self._low_rank.usable[index]]
 
-    def __call__(self, block: Block, rows: Array | None = None) -> tuple[Factors, Summaries]:
-        """Estimate, from the log densities in `rows` if they are at hand."""
-        points, rows = block.points, self.rows(block) if rows is None else rows
-        engine, (fixed, reference, _) = self.weigher.engine, self.prepare()
-        factors, summaries, done = [], [], 0
-        for weights in self.weigher.weigh(points, rows):
-            factors.append(Factors.of(self.weigher, weights, self._denominator))
-            summary = expectations(weights, fixed, engine.variance, reference)
-            if self._selection.part(moves=True):
-                each = enumerate(factors[-1].ess_mcmc)
-                moving = [self._moving(weights.row(i), points[done + i], ess) for i, ess in each]
-                summary = join([summary, join(moving)], axis=1)
-            if not self._request.by_run:
-                summary = replace(summary, variance_by_run=summary.variance_by_run[..., :0].copy())
-            summaries.append(summary)
-            done += len(weights.values)
-        return join(factors), join(summaries)
+    def evaluate(self, index: Array) -> Array:
+        """Evaluate the log densities of some points."""
+        return self.weigher.rows(self._points.take(index))
+
+    def __call__(self, index: Array, rows: Array | None = None) -> Estimates:
+        """Estimate at the points at `index`. `rows` may hold the log densities of the evaluated."""
+        found: list[tuple[Array, Estimates]] = []
+        left = np.ones(len(index), bool)
+        if self._basis is not None and (fixed := self.prepare()[0]).finite.all():
+            left = ~np.isfinite(self._basis.error[index])
+            if len(tried := np.flatnonzero(~left)):
+                weights = CombinedWeights(self._basis, index[tried])
+                # What fails the check may be nonsense, and is computed again.
+                with np.errstate(all="ignore"):
+                    found.append((tried, self._estimate(weights, index[tried])))
+                    left[tried] = ~weights.accurate(*found[0][1], fixed)
+        evaluated, direct = self.evaluated(index), np.flatnonzero(left)
+        for block in self.weigher.engine.blocks(len(direct)):
+            own, done = index[direct[block]], block.start
+            for part in self.weigher.weigh(
+                self._points.take(own), self._rows(own, evaluated, rows)
+            ):
+                places = direct[done : (done := done + len(part))]
+                found.append((places, self._estimate(part, index[places])))
+        return _assembled(len(index), found)
+
+    def _rows(self, index: Array, evaluated: Array, rows: Array | None) -> Array:
+        wanted = np.isin(evaluated, index)
+        if rows is not None and not wanted.all():
+            rows = rows[wanted]
+        if rows is None and wanted.any():
+            rows = self.evaluate(evaluated[wanted])
+        if self._low_rank is None:
+            assert rows is not None
+            return rows
+        combined = np.asarray(self._low_rank.coefficients[index] @ self._low_rank.basis)
+        if wanted.any():
+            combined[~self._low_rank.usable[index]] = rows
+        return combined
+
+    def _estimate(self, weights: Weights, index: Array) -> Estimates:
+        fixed, reference, _ = self.prepare()
+        factors = Factors.of(self.weigher, weights, self._denominator)
+        summary = expectations(weights, fixed, self.weigher.engine.variance, reference)
+        if self._selection.part(moves=True):
+            each = enumerate(zip(self._points.take(index), factors.ess_mcmc, strict=True))
+            moving = [self._moving(weights.row(i), point, ess) for i, (point, ess) in each]
+            summary = join([summary, join(moving)], axis=1)
+        if not self._request.by_run:
+            summary = replace(summary, variance_by_run=summary.variance_by_run[..., :0].copy())
+        return factors, summary
 
 
-def _on_threads(job: Job, tasks: list[Block]) -> Results:
+def _assembled(count: int, found: Iterable[tuple[Array, Estimates]]) -> Estimates:
+    """Put estimates at their places among `count` points. Later ones replace earlier ones."""
+    whole: list[dict[str, Array]] = [{}, {}]
+    for places, parts in found:
+        for arrays, part in zip(whole, parts, strict=True):
+            for name, value in vars(part).items():
+                if name not in arrays:
+                    arrays[name] = np.empty((count, *value.shape[1:]))
+                arrays[name][places] = value
+    return Factors(**whole[0]), Summaries(**whole[1])
+
+
+def _on_threads(job: Job, tasks: list[Array]) -> Results:
     count = min(threads(), len(tasks))
     if count == 1 or job.calls_user:
         yield from run_tasks(None, job, tasks)
         return
     job.prepare()
-    pending: deque[tuple[int, Future[Any]]] = deque()
-    with threadpool_limits(cores() // count, "blas"), ThreadPoolExecutor(count) as pool:
-        for i, block in enumerate(tasks):
-            combined = block.usable is not None and block.usable.all()
-            rows = None if combined or job.weigher.density.thread_safe else job.rows(block)
+    pending: deque[tuple[int, Future[Estimates]]] = deque()
+    with one_core_each(count), ThreadPoolExecutor(count) as pool:
+        for i, index in enumerate(tasks):
+            evaluated = job.evaluated(index)
+            here = len(evaluated) and not job.weigher.density.thread_safe
+            rows = job.evaluate(evaluated) if here else None
             if len(pending) == count:
                 j, future = pending.popleft()
                 yield j, future.result()
-            pending.append((i, pool.submit(job, block, rows)))
+            pending.append((i, pool.submit(job, index, rows)))
         for j, future in pending:
             yield j, future.result()
 
@@ -176,7 +232,8 @@ def _low_rank(analysis: Analysis, points: Points) -> LowRank | None:
     def baseline(chosen: Array) -> Array:
         return np.asarray(weigher.density.rows([analysis.baseline], weigher.draws.take(chosen))[0])
 
-    return low_rank(evaluate, baseline, len(points), weigher.engine.offset, weigher.draws.outermost)
+    offset = weigher.engine.mixture.offset
+    return low_rank(evaluate, baseline, len(points), offset, weigher.draws.outermost)
 
 
 def estimate(
@@ -187,38 +244,25 @@ def estimate(
     advance: Callable[[int], None] = lambda count: None,
 ) -> tuple[Factors, Summaries]:
     """Estimate at `points`."""
-    request = request or Request()
-    found, blocks = _low_rank(analysis, points), analysis.engine.blocks(len(points))
-    job = Job(analysis, request, None if found is None else found.basis)
-    if analysis.transported or request.selection.part(moves=True):
-        # Each point is then work enough to share out.
-        count = min(len(points), max(len(blocks), 4 * threads()))
-        blocks = [
-            slice(i * len(points) // count, (i + 1) * len(points) // count) for i in range(count)
-        ]
-    tasks = [
-        Block(points.take(part), *((found.coefficients[part], found.usable[part]) if found else ()))
-        for part in blocks
-    ]
-    whole: list[dict[str, Array]] = [{}, {}]
-    results = _on_threads(job, tasks) if executor is None else run_tasks(executor, job, tasks)
-    with closing(results):
-        for i, parts in results:
-            for arrays, part in zip(whole, parts, strict=True):
-                for name, value in vars(part).items():
-                    if name not in arrays:
-                        arrays[name] = np.empty((len(points), *value.shape[1:]))
-                    arrays[name][blocks[i]] = value
-            advance(len(tasks[i].points))
+    job = Job(analysis, points, request or Request())
+    tasks = job.blocks()
 
-    factors = Factors(**whole[0])
+    def finished() -> Iterator[tuple[Array, Estimates]]:
+        results = _on_threads(job, tasks) if executor is None else run_tasks(executor, job, tasks)
+        with closing(results):
+            for i, found in results:
+                yield tasks[i], found
+                advance(len(tasks[i]))
+
+    factors, summaries = _assembled(len(points), finished())
     for point in points.take(factors.ess == 0):
         analysis.plain.density.check_domain([point], analysis.runs.draws)
     same = points.matches(analysis.baseline) & (factors.ess > 0)
-    for name in ("change", "mcse_change"):
-        whole[1][name][same] = np.where(np.isnan(whole[1][name][same]), np.nan, 0.0)
+    for values in (summaries.change, summaries.mcse_change):
+        values[same] = np.where(np.isnan(values[same]), np.nan, 0.0)
     # In two stages, the paper's estimate at a skeleton baseline is a real one, with an error.
     if analysis.anchor is None and (analysis.engine.pooled or analysis.baseline_run is None):
+        same &= np.isfinite(factors.log_bf)
         for name in ("log_bf", "mcse_log_bf", "variance_by_run", "variance_by_stage"):
-            whole[0][name][same & np.isfinite(factors.log_bf)] = 0.0
-    return factors, Summaries(**whole[1])
+            getattr(factors, name)[same] = 0.0
+    return factors, summaries

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import optimize, spatial
 
 from pymc_multiis import geometry
-from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.folds import FOLD, FOLDS, STANDARD, cross_fitting, standardise, thinned
+from pymc_multiis.core.arrays import Array, thinned
+from pymc_multiis.core.folds import FOLD, FOLDS, STANDARD, cross_fitting, standardise
 from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.density.checked import CheckedDensity
 from pymc_multiis.density.space import Space

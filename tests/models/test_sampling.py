@@ -172,7 +172,7 @@ def test_dask_gives_the_serial_results_though_a_worker_is_killed(model, serial, 
 def test_transforms_that_change_shape_take_the_fast_route(sampler):
     with pm.Model():
         pm.ZeroSumNormal("x", pm.Data("h", 1.0), shape=3)
-        pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Exponential.dist(1), compute_corr=False)
+        pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Gamma.dist(20, 20), compute_corr=False)
         pm.Uniform("u", 0, pm.Gamma("top", 20, 10))
         runs = pmi.sample({"h": [1, 2]}, **OPTIONS | {"nuts_sampler": sampler, "draws": 1000})
         sweep = runs.multiis.sweep({"h": 1.5}, progressbar=False)
