@@ -6,9 +6,9 @@ import tempfile
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
@@ -49,12 +49,22 @@ def threads() -> int:
 @cache
 def _libraries() -> ThreadpoolController:
     # Finding them takes longer than a small sweep. NumPy and SciPy have loaded theirs by now.
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-def one_core_each(workers: int) -> AbstractContextManager[object]:
-    """Keep matrix products to their share of the cores, while `workers` run side by side."""
-    return _libraries().limit(limits=max(1, cores() // workers), user_api="blas")
+def product_threads() -> int:
+    """Count the threads that a matrix product may use now."""
+    return max((own.num_threads for own in _libraries().lib_controllers), default=1)
+
+
+@contextmanager
+def products_on(count: int) -> Iterator[None]:
+    """Set the threads of matrix products.
+
+    Small ones gain nothing from a second thread, which then spins on a core that workers need.
+    """
+    with _libraries().limit(limits=max(1, count)):
+        yield
 
 
 def check_executor(executor: Any) -> None:
@@ -87,7 +97,7 @@ def _work(token: str, source: bytes | Path, parent: int, task: Any) -> Any:
             _jobs.clear()
             _jobs[token] = pickle.loads(source.read_bytes() if isinstance(source, Path) else source)
         job = _jobs[token]
-    with one_core_each(cores()) if os.getpid() != parent else nullcontext():
+    with products_on(1) if os.getpid() != parent else nullcontext():
         return job(task)
 
 

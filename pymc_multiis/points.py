@@ -85,7 +85,9 @@ class Points:
         return {n: v.item(i) if v.ndim == 1 else v[i].copy() for n, v in self.values.items()}
 
     def __iter__(self) -> Iterator[Point]:
-        return (self[i] for i in range(len(self)))
+        columns = [v.tolist() if v.ndim == 1 else v.copy() for v in self.values.values()]
+        rows = zip(*columns, strict=True) if columns else [()]
+        return (dict(zip(self.values, row, strict=True)) for row in rows)
 
     @property
     def names(self) -> list[str]:

@@ -5,6 +5,7 @@ combination is not small beside every weight, and a quantity may be huge where w
 So each result is held against a bound on its own error, and computed again directly if it fails.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,27 +14,31 @@ from scipy import linalg
 
 from pymc_multiis.core.arrays import Array, blocks, thinned
 from pymc_multiis.core.expectations import Quantities
-from pymc_multiis.core.lowrank import LowRank, pick_rows
+from pymc_multiis.core.lowrank import pick_rows
 from pymc_multiis.core.mixture import Influence, Mixture
-from pymc_multiis.core.pareto import largest, tail_length
+from pymc_multiis.core.pareto import largest
 from pymc_multiis.core.results import BayesFactors, Summaries
 from pymc_multiis.core.weights import DirectWeights, Weights
 
 _PROBES, _HELD_OUT, _CANDIDATES = 256, 128, 300
-_MAX_RANK, _MAX_BASIS_ELEMENTS, _POINTS_PER_ROW = 96, 30_000_000, 4
+_MAX_RANK, _MAX_BASIS_ELEMENTS, _POINTS_PER_ROW = 96, 15_000_000, 3
 # The relative error that the fit aims at, and the factor by which its estimate is raised.
 _AIM, _MARGIN = 2e-7, 10
 _SHARE_OF_MCSE = 0.01
 # No sound point has an MCSE so large that this error in its log Bayes factor would pass.
 _HOPELESS = 1e-3
-_NEIGHBOURS = 64
+_BRANCHES = 9
 
 
 @dataclass(frozen=True)
 class WeightBasis:
-    """Weights ``coefficients @ few.values``, whose errors have a Euclidean norm under `error`."""
+    """Weights ``coefficients @ few.values``, whose errors have a Euclidean norm under `error`.
 
-    log_densities: LowRank
+    The log densities are ``scores @ rows``.
+    """
+
+    scores: Array
+    rows: Array
     few: DirectWeights
     coefficients: Array
     log_m: Array
@@ -46,22 +51,23 @@ class WeightBasis:
         return np.array([part @ part.T for part in parts])
 
 
-def weight_basis(rows: LowRank, mixture: Mixture) -> WeightBasis | None:
-    """Approximate the weights of `rows`, or give None if that would not pay or not hold."""
-    size, usable = len(mixture.offset), np.flatnonzero(rows.usable)
-    limit = min(_MAX_RANK, len(usable) // _POINTS_PER_ROW, _MAX_BASIS_ELEMENTS // size)
-    if mixture.calibration is not None or limit < 2:
+def weight_basis(scores: Array, rows: Array, mixture: Mixture) -> WeightBasis | None:
+    """Approximate the weights of ``scores @ rows``, or give None if that would not pay or hold."""
+    size, points = len(mixture.offset), np.arange(len(scores))
+    limit = min(_MAX_RANK, len(points) // _POINTS_PER_ROW, _MAX_BASIS_ELEMENTS // size)
+    # Lag windows and short batches keep too many sums for combining them to pay.
+    if mixture.calibration is not None or limit < 2 or 4 * mixture.segments.count > size:
         return None
-    fitted, held_out, stands_for = _probes(rows, mixture.offset)
+    fitted, held_out, stands_for = _probes(scores, rows, mixture.offset)
     draws = np.concatenate([fitted, held_out])
-    known = rows.coefficients @ rows.basis[:, draws] + mixture.offset[draws]
+    known = scores @ rows[:, draws] + mixture.offset[draws]
     top = known.max(axis=1)
     given, unseen = np.split(np.exp(known - top[:, None]), [len(fitted)], axis=1)
 
-    candidates = thinned(usable, _CANDIDATES)
+    candidates = thinned(points, _CANDIDATES)
     if (picked := pick_rows(given[candidates] / _AIM, limit)) is None:
         return None
-    few = DirectWeights(mixture, rows.coefficients[candidates[picked]] @ rows.basis)
+    few = DirectWeights(mixture, scores[candidates[picked]] @ rows)
     orthonormal, triangle = linalg.qr(few.values[:, fitted].T, mode="economic")
     if not np.diag(triangle).all():
         return None
@@ -69,7 +75,7 @@ def weight_basis(rows: LowRank, mixture: Mixture) -> WeightBasis | None:
     gaps = coefficients @ few.values[:, held_out] - unseen
     # Each of the few has weights that add up to one.
     total = coefficients.sum(axis=1)
-    sound = rows.usable & (total > 0)
+    sound = total > 0
     total[~sound] = 1.0
     rounding = 1e-13 * np.abs(coefficients) @ np.sqrt(few.squares().sum(axis=1))
     error = np.where(sound, _MARGIN * (np.sqrt(gaps**2 @ stands_for) + rounding) / total, np.inf)
@@ -78,28 +84,27 @@ def weight_basis(rows: LowRank, mixture: Mixture) -> WeightBasis | None:
 
     # A feature of a few draws may have escaped, so some new points are checked on every draw.
     others = np.setdiff1d(np.flatnonzero(error < np.inf), candidates[picked])
-    if len(others) < len(usable) / 2:
+    if len(others) < len(points) / 2:
         return None
-    checks = thinned(others, 3)
-    direct = DirectWeights(mixture, rows.coefficients[checks] @ rows.basis).values
+    checks = thinned(others, 2)
+    direct = DirectWeights(mixture, scores[checks] @ rows).values
     if (np.linalg.norm(coefficients[checks] @ few.values - direct, axis=1) > error[checks]).any():
         return None
-    return WeightBasis(rows, few, coefficients, top + np.log(total), error)
+    return WeightBasis(scores, rows, few, coefficients, top + np.log(total), error)
 
 
-def _probes(rows: LowRank, offset: Array) -> tuple[Array, Array, Array]:
+def _probes(scores: Array, rows: Array, offset: Array) -> tuple[Array, Array, Array]:
     """Pick draws to fit and draws to check, and say how many draws each of the latter stands for.
 
     Outlying points lean on few draws, so their heaviest are picked too, ever more sparsely.
     """
     size = len(offset)
     ranks = np.unique(np.geomspace(1, size // 50, 24).astype(int))
-    usable, heavy = rows.coefficients[rows.usable], []
-    # The first row of the basis is constant, and tells no points apart.
-    shapes = usable[:, 1:] - usable[:, 1:].mean(axis=0)
-    scores = shapes @ np.linalg.eigh(shapes.T @ shapes)[1][:, -3:]
-    outlying = np.unique([0, len(usable) - 1, *scores.argmin(axis=0), *scores.argmax(axis=0)])
-    for row in usable[outlying] @ rows.basis + offset:
+    # The first row is constant, and tells no points apart.
+    shapes, heavy = scores[:, 1:] - scores[:, 1:].mean(axis=0), []
+    places = shapes @ np.linalg.eigh(shapes.T @ shapes)[1][:, -3:]
+    outlying = np.unique([0, len(scores) - 1, *places.argmin(axis=0), *places.argmax(axis=0)])
+    for row in scores[outlying] @ rows + offset:
         top = np.argpartition(row, -ranks[-1] - 1)[-ranks[-1] - 1 :]
         heavy.append(top[np.argsort(-row[top])])
     order = np.array(heavy)
@@ -114,17 +119,19 @@ class CombinedWeights(Weights):
     """The weights at the points `index` of a `basis`. Their tails are exact."""
 
     def __init__(self, basis: WeightBasis, index: Array) -> None:
+        self._take(basis, index)
+        scores = np.column_stack([basis.scores[index], np.ones(len(index))])
+        rows, count = np.vstack([basis.rows, self.mixture.offset]), self._few.tails.shape[1]
+        tails, heaviest = _heaviest(scores, rows, count)
+        self.tails = np.exp(tails - self.log_m[:, None])
+        missed = np.abs(self.of_own_draws(heaviest[:, None])[:, 0] - self.tails[:, -1])
+        self._error = np.maximum(basis.error[index], _MARGIN * missed)
+
+    def _take(self, basis: WeightBasis, index: Array) -> None:
         self._basis, self._few, self._index = basis, basis.few, index
         self._mix = np.ascontiguousarray(basis.coefficients[index].T)
         self.mixture, self.log_m = basis.few.mixture, basis.log_m[index]
         self.by_member = self._few.by_member @ self._mix
-        rows = basis.log_densities
-        parts = np.array_split(rows.coefficients[index], -(-len(index) // _NEIGHBOURS))
-        found = [_heaviest(part, rows.basis, self.mixture.offset) for part in parts]
-        tails, heaviest = map(np.concatenate, zip(*found, strict=True))
-        self.tails = np.exp(tails - self.log_m[:, None])
-        missed = np.abs(self.of_own_draws(heaviest[:, None])[:, 0] - self.tails[:, -1])
-        self._error = np.maximum(basis.error[index], _MARGIN * missed)
 
     @cached_property
     def sums(self) -> Array:  # type: ignore[override]
@@ -134,11 +141,19 @@ class CombinedWeights(Weights):
     @property
     def width(self) -> int:
         """The number of series that a quantity needs."""
-        return max(2 * len(self._mix), len(self._mix) * len(self) // len(self._few.sums))
+        segments, runs = len(self._few.sums), len(self.by_member)
+        return len(self._mix) * max(2, runs * len(self) // segments)
 
     def influence(self) -> Influence:
         """Linearise `log_m`."""
         return self.mixture.influence(self._few.sums, self._few.by_member, self._mix[None])
+
+    def pieces(self) -> Iterator[tuple[slice, Weights]]:
+        """Cut the points so finely that all their weights fit in memory at once."""
+        for block in blocks(len(self), len(self.mixture.offset), 2):
+            piece = object.__new__(CombinedWeights)
+            piece._take(self._basis, self._index[block])
+            yield block, piece
 
     def by_run(self) -> Array:
         """Total the weights by run, giving (g, k)."""
@@ -177,8 +192,7 @@ class CombinedWeights(Weights):
 
     def row(self, i: int) -> DirectWeights:
         """Take one point of the block."""
-        rows = self._basis.log_densities
-        return DirectWeights(self.mixture, rows.coefficients[self._index[[i]]] @ rows.basis)
+        return DirectWeights(self.mixture, self._basis.scores[self._index[[i]]] @ self._basis.rows)
 
     def accurate(self, factors: BayesFactors, summaries: Summaries, values: Quantities) -> Array:
         """Say at which points Cauchy-Schwarz puts every error under a hundredth of its MCSE."""
@@ -195,25 +209,35 @@ class CombinedWeights(Weights):
         )
 
 
-def _heaviest(coefficients: Array, basis: Array, offset: Array) -> tuple[Array, Array]:
-    """Find the tails of the log weights at some neighbouring points, and each one's heaviest draw.
+def _heaviest(scores: Array, rows: Array, count: int) -> tuple[Array, Array]:
+    """Sort the `count` largest of each row of ``scores @ rows``, and locate the very largest.
 
-    Bounds over all the points show that most draws are in no point's tail.
+    Neighbouring points have much the same heavy draws, so ever smaller groups of them set aside
+    the draws that are in no member's tail.
     """
-    count, centre = tail_length(len(offset)) + 1, coefficients.mean(axis=0)
-    middle = centre @ basis + offset
-    scores, spans, axes = np.linalg.svd(coefficients - centre, full_matrices=False)
-    # A term that a point adds to all its draws changes no ranks, so it may be taken out.
-    swings = (np.abs(scores).max(axis=0) * spans)[:, None] * axes @ basis
+    # A bound costs as much as several points for each of the rows.
+    if len(scores) <= _BRANCHES * len(rows) or rows.shape[1] <= 2 * count:
+        tails, places = np.empty((len(scores), count)), np.empty(len(scores), int)
+        for strip in blocks(len(scores), rows.shape[1], 0.05):
+            values = scores[strip] @ rows
+            tails[strip], places[strip] = largest(values, count), values.argmax(axis=1)
+        return tails, places
+    found = []
+    for group in np.array_split(scores, _BRANCHES):
+        kept = _possible(group, rows, count)
+        tails, places = _heaviest(group, rows.take(kept, axis=1), count)
+        found.append((tails, kept[places]))
+    tails, places = map(np.concatenate, zip(*found, strict=True))
+    return tails, places
+
+
+def _possible(scores: Array, rows: Array, count: int) -> Array:
+    """Locate all columns that may be among the `count` largest in a row of ``scores @ rows``."""
+    centre = scores.mean(axis=0)
+    middle, axes = centre @ rows, np.linalg.svd(scores - centre, full_matrices=False)[2]
+    swings = np.abs((scores - centre) @ axes.T).max(axis=0)[:, None] * axes @ rows
+    # What a point adds to all its draws changes no ranks, so it may be taken out.
     swings -= swings[:, [middle.argmax()]]
     reach = np.abs(swings, out=swings).sum(axis=0)
     floor = np.partition(middle - reach, -count)[-count]
-    kept = np.flatnonzero(middle + reach >= floor - 1e-9 * (1 + abs(floor)))
-
-    basis = np.vstack([basis.take(kept, axis=1), offset[kept]])
-    coefficients = np.column_stack([coefficients, np.ones(len(coefficients))])
-    tails, heaviest = np.empty((len(coefficients), count)), np.empty(len(coefficients), int)
-    for strip in blocks(len(coefficients), len(kept), 0.05):
-        rows = coefficients[strip] @ basis
-        tails[strip], heaviest[strip] = largest(rows, count), kept[rows.argmax(axis=1)]
-    return tails, heaviest
+    return np.flatnonzero(middle + reach >= floor - 1e-9 * (1 + abs(floor)))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -92,11 +93,11 @@ def expectations(
             )
             out["quantile"][0, block], out["mcse_quantile"][0, block] = found
     elif quantities.probabilities:
-        for row, order in enumerate(quantities.order):
+        for (block, piece), (row, order) in product(weights.pieces(), enumerate(quantities.order)):
             for i, probability in enumerate(quantities.probabilities):
                 with np.errstate(invalid="ignore"):
-                    estimate, mcse = quantile(weights, values[row], order, probability, variance)
-                out["quantile"][:, row, i], out["mcse_quantile"][:, row, i] = estimate, mcse
+                    found = quantile(piece, values[row], order, probability, variance)
+                out["quantile"][block, row, i], out["mcse_quantile"][block, row, i] = found
     for array in out.values():
         array[undefined] = np.nan
     return Summaries(**out)

@@ -72,7 +72,7 @@ def _sorted(rows: Array) -> tuple[Array, Array]:
     order = (keys & mask) + starts
     ordered = rows.take(order)
     for row in np.flatnonzero(~(ordered[:, 1:] >= ordered[:, :-1]).all(axis=1)):
-        order[row] = np.argsort(rows[row]) + starts[row]
+        order[row] = order[row, np.argsort(ordered[row], kind="stable")]
         ordered[row] = rows.take(order[row])
     return order, ordered
 
@@ -88,9 +88,10 @@ def _normal_scores(series: Array) -> tuple[Array, Array]:
     scores = np.empty(flat.size)
     scores[order] = table[::2]
     for row in np.flatnonzero(~fresh.all(axis=1)):
-        starts = np.flatnonzero(fresh[row])
-        lengths = np.diff(starts, append=size)
-        scores[order[row]] = np.repeat(table[2 * starts + lengths - 1], lengths)
+        tied = np.flatnonzero(~(fresh[row] & np.roll(fresh[row], -1)))
+        first = np.flatnonzero(fresh[row, tied])
+        lengths = np.diff(first, append=len(tied))
+        scores[order[row, tied]] = np.repeat(table[2 * tied[first] + lengths - 1], lengths)
     median = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
     return scores.reshape(series.shape), np.where(np.isfinite(median), median, 0.0)
 

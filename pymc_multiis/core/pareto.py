@@ -23,7 +23,7 @@ def largest(weights: Array, count: int | None = None) -> Array:
     # A threshold from every 17th weight spares the sort most of its work.
     probe = weights[:, ::17]
     rank = probe.shape[1] - count // 12 - 8
-    if rank > 0.7 * probe.shape[1]:
+    if rank > 0.5 * probe.shape[1]:
         above = np.flatnonzero(weights >= np.partition(probe, rank, axis=1)[:, [rank]])
         found = np.diff(np.searchsorted(above, draws * np.arange(rows + 1)))
         if found.min() >= count:

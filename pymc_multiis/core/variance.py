@@ -60,17 +60,19 @@ class Segments:
 
         With `mix`, as in `Influence`, do so for the combinations, without forming them.
         """
-        squares = []
+        if mix is not None:
+            series = self.centre(sums).reshape(-1, *mix.shape[:2]).transpose(1, 0, 2)
+            grams = np.stack([series[:, span].mT @ series[:, span] for span in self._spans], axis=1)
+            mixed = grams.reshape(len(mix), -1, mix.shape[1]) @ mix
+            squares = np.einsum("qkrg,qrg->kqg", mixed.reshape(*grams.shape[:3], -1), mix)
+            return np.asarray(squares.reshape(len(self.scale), -1).clip(0) * self.scale[:, None])
+        squares = np.empty((len(self.shapes), sums.shape[1]))
         # Run by run, so that all the passes find the sums in cache.
-        for span in self._spans:
+        for out, span in zip(squares, self._spans, strict=True):
             centred = self.share[span, None] * sums[span].sum(axis=0)
             centred -= sums[span]
-            if mix is None:
-                squares.append(np.einsum("ij,ij->j", centred, centred))
-            else:
-                series = centred.reshape(-1, *mix.shape[:2]).transpose(1, 0, 2)
-                squares.append(np.einsum("qrg,qrg->qg", series.mT @ series @ mix, mix).ravel())
-        return np.asarray(np.maximum(squares, 0.0) * self.scale[:, None])
+            np.einsum("ij,ij->j", centred, centred, out=out)
+        return np.asarray(squares * self.scale[:, None])
 
     def covariance(self, sums: Array) -> Array:
         """Estimate the covariance (m, m) of the totals over all runs."""

@@ -1,6 +1,7 @@
 """Importance weights against the mixture, for a block of points."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +46,10 @@ class Weights(ABC):
     def width(self) -> int:
         """The number of series that a quantity needs."""
         return len(self)
+
+    def pieces(self) -> Iterator[tuple[slice, "Weights"]]:
+        """Cut the points so finely that all their weights fit in memory at once."""
+        yield slice(None), self
 
     def by_run(self) -> Array:
         """Total the weights by run, giving (g, k)."""

@@ -61,14 +61,14 @@ class FunctionDensity(Density):
         require_all(function, names, "log_density", skip=1)
         self.function, self.names = function, list(names)
 
+    # Callers report NaN with its point and draw, which NumPy's warning cannot.
+    @np.errstate(all="ignore")
     def rows(self, points: Sequence[Point], draws: Draws) -> Array:
         """Evaluate (points, draws)."""
         out = np.empty((len(points), draws.size))
         for row, point in zip(out, points, strict=True):
             try:
-                # Callers report NaN with its point and draw, which NumPy's warning cannot.
-                with np.errstate(all="ignore"):
-                    result = np.asarray(self.function(draws, **point))
+                result = np.asarray(self.function(draws, **point))
             except Exception as error:
                 error.add_note(f"Raised by log_density at {label(point)}.")
                 raise

@@ -18,6 +18,7 @@ from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import Density, Draws, Effects, ModelLike, Point, check_effect
+from pymc_multiis.parallel import products_on
 from pymc_multiis.points import Points, complete, one_point, parse_point
 from pymc_multiis.reweighting import support
 from pymc_multiis.reweighting.health import OUTWEIGHS, Health
@@ -111,6 +112,7 @@ class Analysis:
         analysis.check_points(points)
         return analysis, points
 
+    @products_on(1)
     def _solve(self, matrices: list[list[Array]]) -> None:
         """Solve stage 1 from the log densities of each part's runs."""
         on_skeleton = np.flatnonzero(self.runs.skeleton.matches(self.baseline))
@@ -276,6 +278,7 @@ class Analysis:
         return np.asarray(~np.any(kinds, axis=0))
 
     @cached_property
+    @products_on(1)
     def faults(self) -> dict[str, Array]:
         """Which skeleton points have a run with each fault, in either stage."""
         if self.transported:

@@ -18,14 +18,21 @@ from pymc_multiis.core.moments import Reference
 from pymc_multiis.core.results import BayesFactors, Summaries, join
 from pymc_multiis.core.weights import DirectWeights, Weights
 from pymc_multiis.density.base import Point
-from pymc_multiis.parallel import Executor, Results, one_core_each, run_tasks, threads
+from pymc_multiis.parallel import (
+    Executor,
+    Results,
+    product_threads,
+    products_on,
+    run_tasks,
+    threads,
+)
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis, Weigher
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import Selection
 from pymc_multiis.sampling.runs import rows_on_threads
 
-_COMBINED_BLOCK = 500
+_POINTS_PER_BASIS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,25 +87,23 @@ class Job:
         self._points, self._baseline, self._request = points, analysis.baseline, request
         self._selection = request.selection
         self._shared: tuple[Quantities, Reference | None, Reference | None] | None = None
-        self._low_rank, self._basis = _low_rank(analysis, points), None
+        self._low_rank = _low_rank(analysis, points)
         # Each point is then work enough to share out, and needs all its weights.
         self._pointwise = analysis.transported or bool(self._selection.part(moves=True))
-        engine = analysis.engine
-        # Lag windows and short batches keep too many sums for combining them to pay.
-        batched = 4 * engine.segments.count < analysis.weigher.draws.size
-        if self._low_rank is not None and batched and not (self._pointwise or engine.by_distance):
-            self._basis = weight_basis(self._low_rank, engine.mixture)
 
-    def blocks(self) -> list[Array]:
-        """Cut the points into tasks."""
-        size, engine = len(self._points), self.weigher.engine
-        count = len(engine.blocks(size))
-        if self._pointwise:
-            count = min(size, max(count, 4 * threads()))
-        elif self._basis is not None and not self._request.probabilities:
-            # Only quantiles make combined weights whole.
-            count = threads() * -(-size // (threads() * _COMBINED_BLOCK))
-        return np.array_split(np.arange(size), count)
+    def tasks(self) -> list[Array]:
+        """Cut the points into tasks. In each, all log densities are evaluated or none is."""
+        engine, places = self.weigher.engine, np.arange(len(self._points))
+        usable = np.zeros(len(places), bool) if self._low_rank is None else self._low_rank.usable
+        tasks = []
+        for index in (places[usable], places[~usable]):
+            count = len(engine.blocks(len(index)))
+            if self._pointwise:
+                count = max(count, 4 * threads())
+            elif len(index) and not self.evaluates(index):
+                count = min(count, threads() * -(-len(index) // (threads() * _POINTS_PER_BASIS)))
+            tasks += np.array_split(index, min(count, len(index))) if len(index) else []
+        return tasks
 
     def _values(self, moves: bool, point: Point) -> Array:
         return self._selection.values(moves, self.weigher.density, point, self.weigher.draws)
@@ -130,49 +135,48 @@ class Job:
         quantities = Quantities(self._values(True, point), probabilities)
         return expectations(weights, quantities, engine.variance, self.prepare()[2])
 
-    def evaluated(self, index: Array) -> Array:
-        """Give those of the points at `index` whose log densities cannot be combined."""
-        return index if self._low_rank is None else index[~self._low_rank.usable[index]]
+    def evaluates(self, index: Array) -> bool:
+        """Say whether a task evaluates the density."""
+        return self._low_rank is None or not self._low_rank.usable[index[0]]
 
-    def evaluate(self, index: Array) -> Array:
-        """Evaluate the log densities of some points."""
-        return self.weigher.rows(self._points.take(index))
+    def rows(self, index: Array) -> Array:
+        """Give the log densities of a task."""
+        if self._low_rank is None or self.evaluates(index):
+            return self.weigher.rows(self._points.take(index))
+        return np.asarray(self._low_rank.coefficients[index] @ self._low_rank.basis)
 
     def __call__(self, index: Array, rows: Array | None = None) -> Estimates:
-        """Estimate at the points at `index`. `rows` may hold the log densities of the evaluated."""
-        found: list[tuple[Array, Estimates]] = []
+        """Estimate at the points at `index`, from their log densities if those are at hand."""
+        return _assembled(len(index), self._parts(index, rows))
+
+    def _parts(self, index: Array, rows: Array | None) -> Iterator[tuple[Array, Estimates]]:
         left = np.ones(len(index), bool)
-        if self._basis is not None and (fixed := self.prepare()[0]).finite.all():
-            left = ~np.isfinite(self._basis.error[index])
-            if len(tried := np.flatnonzero(~left)):
-                weights = CombinedWeights(self._basis, index[tried])
-                # What fails the check may be nonsense, and is computed again.
-                with np.errstate(all="ignore"):
-                    found.append((tried, self._estimate(weights, index[tried])))
-                    left[tried] = ~weights.accurate(*found[0][1], fixed)
-        evaluated, direct = self.evaluated(index), np.flatnonzero(left)
+        if (combined := self._combined(index)) is not None:
+            places, found, accurate = combined
+            left[places[accurate]] = False
+            yield places, found
+        direct = np.flatnonzero(left)
         for block in self.weigher.engine.blocks(len(direct)):
             own, done = index[direct[block]], block.start
-            for part in self.weigher.weigh(
-                self._points.take(own), self._rows(own, evaluated, rows)
-            ):
-                places = direct[done : (done := done + len(part))]
-                found.append((places, self._estimate(part, index[places])))
-        return _assembled(len(index), found)
+            known = self.rows(own) if rows is None else rows[block]
+            for weights in self.weigher.weigh(self._points.take(own), known):
+                places = direct[done : (done := done + len(weights))]
+                yield places, self._estimate(weights, index[places])
 
-    def _rows(self, index: Array, evaluated: Array, rows: Array | None) -> Array:
-        wanted = np.isin(evaluated, index)
-        if rows is not None and not wanted.all():
-            rows = rows[wanted]
-        if rows is None and wanted.any():
-            rows = self.evaluate(evaluated[wanted])
-        if self._low_rank is None:
-            assert rows is not None
-            return rows
-        combined = np.asarray(self._low_rank.coefficients[index] @ self._low_rank.basis)
-        if wanted.any():
-            combined[~self._low_rank.usable[index]] = rows
-        return combined
+    def _combined(self, index: Array) -> tuple[Array, Estimates, Array] | None:
+        """Estimate from combined weights where that may hold, and say where it did."""
+        engine, fixed, found = self.weigher.engine, self.prepare()[0], self._low_rank
+        if found is None or self.evaluates(index) or self._pointwise or engine.by_distance:
+            return None
+        basis = weight_basis(found.coefficients[index], found.basis, engine.mixture)
+        if basis is None or not fixed.finite.all():
+            return None
+        tried = np.flatnonzero(np.isfinite(basis.error))
+        # What fails the check may be nonsense, and is computed again.
+        with np.errstate(all="ignore"):
+            weights = CombinedWeights(basis, tried)
+            estimates = self._estimate(weights, index[tried])
+            return tried, estimates, weights.accurate(*estimates, fixed)
 
     def _estimate(self, weights: Weights, index: Array) -> Estimates:
         fixed, reference, _ = self.prepare()
@@ -204,13 +208,12 @@ def _on_threads(job: Job, tasks: list[Array]) -> Results:
     if count == 1 or job.calls_user:
         yield from run_tasks(None, job, tasks)
         return
-    job.prepare()
     pending: deque[tuple[int, Future[Estimates]]] = deque()
-    with one_core_each(count), ThreadPoolExecutor(count) as pool:
+    with products_on(product_threads() // count), ThreadPoolExecutor(count) as pool:
+        job.prepare()
         for i, index in enumerate(tasks):
-            evaluated = job.evaluated(index)
-            here = len(evaluated) and not job.weigher.density.thread_safe
-            rows = job.evaluate(evaluated) if here else None
+            here = job.evaluates(index) and not job.weigher.density.thread_safe
+            rows = job.rows(index) if here else None
             if len(pending) == count:
                 j, future = pending.popleft()
                 yield j, future.result()
@@ -227,13 +230,15 @@ def _low_rank(analysis: Analysis, points: Points) -> LowRank | None:
 
     def evaluate(index: Array, chosen: Array | None) -> Array:
         draws = weigher.draws if chosen is None else weigher.draws.take(chosen)
-        return rows_on_threads(weigher.density, list(points.take(index)), draws)
+        with products_on(allowed):
+            return rows_on_threads(weigher.density, list(points.take(index)), draws)
 
     def baseline(chosen: Array) -> Array:
         return np.asarray(weigher.density.rows([analysis.baseline], weigher.draws.take(chosen))[0])
 
-    offset = weigher.engine.mixture.offset
-    return low_rank(evaluate, baseline, len(points), offset, weigher.draws.outermost)
+    offset, allowed = weigher.engine.mixture.offset, product_threads()
+    with products_on(1):
+        return low_rank(evaluate, baseline, len(points), offset, weigher.draws.outermost)
 
 
 def estimate(
@@ -245,7 +250,7 @@ def estimate(
 ) -> tuple[Factors, Summaries]:
     """Estimate at `points`."""
     job = Job(analysis, points, request or Request())
-    tasks = job.blocks()
+    tasks = job.tasks()
 
     def finished() -> Iterator[tuple[Array, Estimates]]:
         results = _on_threads(job, tasks) if executor is None else run_tasks(executor, job, tasks)

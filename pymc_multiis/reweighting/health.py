@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_multiis.core.arrays import Array, Shape
 from pymc_multiis.core.mixing import diagnose
-from pymc_multiis.parallel import threads
+from pymc_multiis.parallel import products_on, threads
 from pymc_multiis.sampling import soundness
 from pymc_multiis.sampling.fits import divergences
 from pymc_multiis.sampling.runs import Runs
@@ -46,10 +46,12 @@ class Health:
         flat = [part[:, :: -(-part.shape[1] // cap)] for part in flat if part.shape[1]]
 
         def one(run: slice, shape: Shape) -> tuple[float, float, bool, float, bool]:
-            series = np.vstack([part[run].T for part in flat], dtype=float).reshape(-1, *shape)
+            series = np.empty((sum(part.shape[1] for part in flat), run.stop - run.start))
+            np.concatenate([part[run].T for part in flat], out=series, casting="unsafe")
+            series = series[np.isfinite(series).all(axis=1)].reshape(-1, *shape)
             return *_worst(series), soundness.repeats_itself(series)
 
-        with ThreadPoolExecutor(threads()) as pool:
+        with products_on(1), ThreadPoolExecutor(threads()) as pool:
             mixing = zip(*pool.map(one, runs.slices, runs.shapes), strict=True)
         diverged = list(map(divergences, runs.fits))
         named = [*runs.layout.shapes, *runs.layout.deterministics] if runs.layout else []
@@ -87,7 +89,6 @@ class Health:
 
 def _worst(series: Array) -> tuple[float, float, bool, float]:
     """Find the longest time, the highest R-hat, whether a chain is stuck, and R-hat's limit."""
-    series = series[np.isfinite(series).all(axis=(1, 2))]
     # What is constant but for rounding has no mixing to speak of.
     series = series[np.ptp(series, axis=(1, 2)) > 1e-12 * np.abs(series).max(axis=(1, 2))]
     mixing = diagnose(series)

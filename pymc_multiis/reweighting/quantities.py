@@ -13,6 +13,7 @@ from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.density.function import accepted
 from pymc_multiis.exceptions import ModelWarning, warn
+from pymc_multiis.parallel import products_on
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.sampling.tables import bookkeeping
 from pymc_multiis.text import choices, label
@@ -187,6 +188,7 @@ def select(
     return Selection(variables + custom, stale, frozenset(read | set(names)))
 
 
+@products_on(1)
 def unusable(
     analysis: Analysis, stale: list[str], names: list[str], needed: Collection[str]
 ) -> list[str]:

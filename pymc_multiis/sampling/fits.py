@@ -108,7 +108,7 @@ def posterior_of(fit: xr.DataTree, what: str, keep: Collection[str] = ()) -> xr.
 
 def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.DataArray | None:
     """Take a variable of another group at the posterior's draws, if it has them all."""
-    if group not in fit.children or name not in fit[group].data_vars:
+    if group not in fit.children or name not in fit.children[group].data_vars:
         return None
     posterior, found = fit.children["posterior"].dataset, fit.children[group].dataset[name]
     if "chain" not in found.dims:

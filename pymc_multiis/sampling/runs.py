@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array, Shape, run_slices
 from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point, Prior
-from pymc_multiis.parallel import one_core_each, threads
+from pymc_multiis.parallel import product_threads, products_on, threads
 from pymc_multiis.points import Points
 from pymc_multiis.sampling.fits import SAMPLE_DIMS, aligned_posteriors, pool, read_fit, statistic
 from pymc_multiis.text import label
@@ -195,7 +195,7 @@ def rows_on_threads(density: Density, points: Sequence[Point], draws: Draws) -> 
     parts = [
         points[i * len(points) // count : (i + 1) * len(points) // count] for i in range(count)
     ]
-    with one_core_each(count), ThreadPoolExecutor(count) as pool:
+    with products_on(product_threads() // count), ThreadPoolExecutor(count) as pool:
         return np.vstack(list(pool.map(lambda part: density.rows(part, draws), parts)))
 
 

@@ -26,8 +26,7 @@ def too_divergent(diverged: Array | None) -> bool:
 
 
 def repeats_itself(series: Array) -> bool:
-    """Say whether `series` (series, chains, draws) holds a chain twice, or resampled draws."""
-    series = series[np.isfinite(series).all(axis=(1, 2))]
+    """Say whether finite `series` (series, chains, draws) holds a chain twice, or a resample."""
     mixed = np.tensordot(np.sqrt(np.arange(2, len(series) + 2)), series, 1)
     if any(
         np.array_equal(a, b) and np.diff(a).astype(bool).sum() > 20
