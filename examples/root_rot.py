@@ -5,12 +5,12 @@ University and published by Zhang (2002).
 """
 
 from itertools import product
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 from scipy import spatial, special
 from study_tools import numeric, options, read_table, save
 
@@ -27,7 +27,7 @@ PAPER = pmi.Estimator(stage1=0.8, se="bm")
 Data = tuple[np.ndarray, np.ndarray, np.ndarray]  # Sites (100, 2), roots counted, roots infected.
 
 
-def spherical(distance: np.ndarray, phi: Any) -> Any:
+def spherical(distance: np.ndarray, phi: float | TensorVariable) -> np.ndarray | TensorVariable:
     """Give the spherical correlation, for a number or a tensor `phi`."""
     scaled = distance / phi
     return (scaled < 1) * (1 - 1.5 * scaled + 0.5 * scaled**3)

@@ -4,10 +4,10 @@ import argparse
 import io
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 
 def options(description: str | None, data: bool) -> argparse.Namespace:
@@ -67,7 +67,7 @@ def _read_rda(path: Path) -> pd.DataFrame:
     except ImportError:
         raise SystemExit("Reading .rda files needs `pip install rdata`.") from None
 
-    def flatten(part: Any, name: str) -> pd.DataFrame:
+    def flatten(part: object, name: str) -> pd.DataFrame:
         if isinstance(part, dict):
             return pd.concat([flatten(value, key) for key, value in part.items()], axis=1)
         if np.ndim(part) == 1:
@@ -80,7 +80,7 @@ def _read_rda(path: Path) -> pd.DataFrame:
     return flatten(rdata.read_rda(path, constructor_dict=classes), "")
 
 
-def save(figure: Any, name: str) -> None:
+def save(figure: Figure, name: str) -> None:
     """Save a figure in the working directory."""
     figure.savefig(name, dpi=130)
     print(f"Saved {name}")

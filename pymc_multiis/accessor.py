@@ -1,7 +1,6 @@
 """``runs.multiis``: everything that can be asked of runs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -104,7 +103,7 @@ class MultiIS:
         """
         return ratios.overlap(self._runs)
 
-    def run(self, i: int) -> Any:
+    def run(self, i: int) -> compat.Fit:
         """Take the fit at one skeleton point.
 
         Parameters
@@ -144,7 +143,14 @@ class MultiIS:
             ``log_bf``, ``mcse_log_bf``, ``reliable`` and ``reason`` at the maximum. It can be
             passed as a point to `resample`, or as a baseline.
         """
-        return empirical_bayes(self._runs, bounds, model, log_density, baseline, estimator)
+        return empirical_bayes(
+            self._runs,
+            bounds,
+            model=model,
+            log_density=log_density,
+            baseline=baseline,
+            estimator=estimator,
+        )
 
     def tipping_points(
         self,
@@ -188,7 +194,14 @@ class MultiIS:
         """
         curve = Curve(of, quantile, against)
         return tipping_points(
-            self._runs, bounds, curve, value, model, log_density, baseline, estimator
+            self._runs,
+            bounds,
+            curve,
+            value,
+            model=model,
+            log_density=log_density,
+            baseline=baseline,
+            estimator=estimator,
         )
 
     def average(
@@ -223,18 +236,26 @@ class MultiIS:
             ``mcse_<name>_density``.
         """
         asked = Asked(var_names, quantities, quantiles)
-        return average(self._runs, hyperprior, asked, model, log_density, baseline, estimator)
+        return average(
+            self._runs,
+            hyperprior,
+            asked,
+            model=model,
+            log_density=log_density,
+            baseline=baseline,
+            estimator=estimator,
+        )
 
     def resample(
         self,
-        point: Any,
+        point: object,
         *,
         draws: int | None = None,
         model: ModelLike = None,
         log_density: Function | None = None,
         random_seed: Seed = None,
         estimator: Estimator | None = None,
-    ) -> Any:
+    ) -> compat.Fit:
         """Make an ordinary fit at a point that was never sampled.
 
         Before ``pm.sample_posterior_predictive``, move the model there too, with
@@ -256,7 +277,15 @@ class MultiIS:
             One chain, with Deterministics recomputed. The posterior's attributes hold
             ``importance_ess``, ``pareto_k`` and ``reliable``.
         """
-        return resample(self._runs, point, draws, model, log_density, random_seed, estimator)
+        return resample(
+            self._runs,
+            point,
+            draws=draws,
+            model=model,
+            log_density=log_density,
+            random_seed=random_seed,
+            estimator=estimator,
+        )
 
     def power_scale(
         self,
@@ -298,13 +327,11 @@ class MultiIS:
             run,
             {"prior": prior_power, "likelihood": likelihood_power},
             {"prior": prior_var_names, "likelihood": likelihood_var_names},
-            {
-                "var_names": var_names,
-                "quantities": quantities,
-                "quantiles": quantiles,
-                "estimator": estimator,
-                "progressbar": progressbar,
-            },
+            var_names=var_names,
+            quantities=quantities,
+            quantiles=quantiles,
+            estimator=estimator,
+            progressbar=progressbar,
         )
 
     def plan(
@@ -342,10 +369,10 @@ class MultiIS:
             self._runs,
             grid,
             target_mcse,
-            model,
-            log_density,
-            var_names,
-            quantities,
-            baseline,
-            estimator,
+            model=model,
+            log_density=log_density,
+            var_names=var_names,
+            quantities=quantities,
+            baseline=baseline,
+            estimator=estimator,
         )

@@ -3,11 +3,28 @@
 import importlib.util
 import sys
 import warnings
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from types import ModuleType
+from typing import Protocol, runtime_checkable
 
 import xarray as xr
+
+
+@runtime_checkable
+class InferenceData(Protocol):
+    """The container of ArviZ 0.23, which is slow to import and absent from ArviZ 1."""
+
+    attrs: Mapping[str, object]
+
+    def groups(self) -> list[str]:
+        """Name the groups."""
+
+    def __getitem__(self, group: str) -> xr.Dataset: ...
+
+
+Fit = xr.DataTree | InferenceData
 
 
 @cache
@@ -15,7 +32,7 @@ def _major(package: str) -> int:
     return int(version(package).split(".")[0])
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor on import.
         warnings.simplefilter("ignore", FutureWarning)
@@ -29,24 +46,29 @@ def nutpie_is_default() -> bool:
     return _major("pymc") >= 6 and importlib.util.find_spec("nutpie") is not None
 
 
+def hides_interrupt(error: BaseException) -> bool:
+    """Say whether `error` is how PyMC reports Ctrl-C during tuning. It leaves no other sign."""
+    return isinstance(error, ValueError) and "Not enough samples" in str(error)
+
+
 def bambi_components(model: object) -> str:
     """Name the attribute that holds the parts of a Bambi model that have a formula."""
     renamed = hasattr(model, "conditional_parameters")
     return "conditional_parameters" if renamed else "distributional_components"
 
 
-def as_tree(fit: Any) -> xr.DataTree | None:
+def as_tree(fit: object) -> xr.DataTree | None:
     """View a DataTree or an InferenceData as a DataTree."""
     if isinstance(fit, xr.DataTree):
         return fit
-    if type(fit).__name__ == "InferenceData":
+    if isinstance(fit, InferenceData):
         tree = xr.DataTree.from_dict({group: fit[group] for group in fit.groups()})
         tree.attrs = dict(fit.attrs)
         return tree
     return None
 
 
-def as_fit(tree: xr.DataTree) -> Any:
+def as_fit(tree: xr.DataTree) -> Fit:
     """Put `tree` in the container that the installed ArviZ's functions take."""
     if _major("arviz") >= 1:
         return tree

@@ -2,8 +2,16 @@
 
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
+from typing import ParamSpec, TypeVar
+
+import xarray as xr
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class MultiISWarning(UserWarning):
@@ -36,6 +44,41 @@ class SearchWarning(MultiISWarning):
 
 class TransportError(Exception):
     """Transport cannot serve this model or these runs. The message completes a sentence."""
+
+
+class ProbeError(Exception):
+    """A density refused values that were made up to test it, as it is free to do."""
+
+
+class SamplingError(RuntimeError):
+    """Sampling failed part of the way. `fits` and `runs` hold what had finished."""
+
+    fits: list[xr.DataTree]
+    runs: xr.DataTree | None = None
+
+
+class SamplingInterrupted(KeyboardInterrupt):
+    """Sampling was stopped part of the way. `fits` and `runs` hold what had finished."""
+
+    fits: list[xr.DataTree]
+    runs: xr.DataTree | None = None
+
+
+def or_none(fast: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
+    """Try a fast route. Whatever goes wrong, the result is None and the plain route takes over."""
+    try:
+        return fast(*args, **kwargs)
+    except Exception:
+        return None
+
+
+@contextmanager
+def probing() -> Iterator[None]:
+    """Call a density on made-up values. It is the user's code, which may raise anything."""
+    try:
+        yield
+    except Exception as error:
+        raise ProbeError from error
 
 
 def warn(message: str, category: type[MultiISWarning]) -> None:

@@ -11,17 +11,22 @@ from concurrent import futures
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
-Results = Generator[tuple[int, Any], None, None]
+if TYPE_CHECKING:
+    from distributed import Client
+
+T = TypeVar("T")
+R = TypeVar("R")
+Results = Generator[tuple[int, R], None, None]
 
 _ATTEMPTS = 4
 _lock = threading.Lock()
 # A worker keeps its latest job, with whatever that has compiled, for the tasks that follow.
-_jobs: dict[str, Callable[[Any], Any]] = {}
+_jobs: dict[str, Callable[..., object]] = {}
 
 
 class Executor(Protocol):
@@ -67,7 +72,7 @@ def products_on(count: int) -> Iterator[None]:
         yield
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: object) -> None:
     """Refuse what cannot run tasks."""
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
@@ -76,7 +81,7 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def run_tasks(executor: Any, job: Callable[[Any], Any], tasks: Sequence[Any]) -> Results:
+def run_tasks(executor: Executor | None, job: Callable[[T], R], tasks: Sequence[T]) -> Results[R]:
     """Yield the position and result of each task as it ends. Closing cancels the rest."""
     if executor is None or not tasks:
         yield from enumerate(map(job, tasks))
@@ -84,12 +89,14 @@ def run_tasks(executor: Any, job: Callable[[Any], Any], tasks: Sequence[Any]) ->
     token = uuid.uuid4().hex
     route = _on_dask if hasattr(executor, "scatter") else _on_executor
     try:
-        yield from route(executor, token, cloudpickle.dumps(job), tasks)
+        yield from cast(
+            Results[R], route(cast("Client", executor), token, cloudpickle.dumps(job), tasks)
+        )
     finally:
         _jobs.pop(token, None)
 
 
-def _work(token: str, source: bytes | Path, parent: int, task: Any) -> Any:
+def _work(token: str, source: bytes | Path, parent: int, task: object) -> object:
     with _lock:
         if token not in _jobs:
             if isinstance(source, Path) and not source.exists():
@@ -101,13 +108,15 @@ def _work(token: str, source: bytes | Path, parent: int, task: Any) -> Any:
         return job(task)
 
 
-def _on_executor(executor: Any, token: str, payload: bytes, tasks: Sequence[Any]) -> Results:
+def _on_executor(
+    executor: futures.Executor, token: str, payload: bytes, tasks: Sequence[object]
+) -> Results[object]:
     # An Executor cannot address its workers, so each one reads the job from a file.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, token)
         path.write_bytes(payload)
 
-        def submit(i: int, source: bytes | Path) -> futures.Future[Any]:
+        def submit(i: int, source: bytes | Path) -> futures.Future[object]:
             return executor.submit(_work, token, source, os.getpid(), tasks[i])
 
         pending = {submit(i, path): i for i in range(len(tasks))}
@@ -126,7 +135,9 @@ def _on_executor(executor: Any, token: str, payload: bytes, tasks: Sequence[Any]
                 future.cancel()
 
 
-def _on_dask(client: Any, token: str, payload: bytes, tasks: Sequence[Any]) -> Results:
+def _on_dask(
+    client: "Client", token: str, payload: bytes, tasks: Sequence[object]
+) -> Results[object]:
     from distributed import as_completed
 
     left = set(range(len(tasks)))

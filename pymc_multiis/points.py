@@ -5,18 +5,18 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_multiis import geometry
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, Index
 from pymc_multiis.density.base import Point, Prior
 from pymc_multiis.text import label
 
-PointsLike: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
+PointsLike: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]] | pd.DataFrame
 
 # Names that results use at the root of a sweep, as groups, or as dimensions.
 RESERVED = frozenset(
@@ -81,7 +81,7 @@ class Points:
         # With no hyperparameter there is just one point.
         return len(next(iter(self.values.values()), [0]))
 
-    def __getitem__(self, i: int | np.integer[Any]) -> Point:
+    def __getitem__(self, i: int | np.intp) -> Point:
         return {n: v.item(i) if v.ndim == 1 else v[i].copy() for n, v in self.values.items()}
 
     def __iter__(self) -> Iterator[Point]:
@@ -125,7 +125,7 @@ class Points:
                 beyond[index] = geometry.outside_hull(self.matrix[index], corners)
         return beyond
 
-    def take(self, index: Any) -> "Points":
+    def take(self, index: Index) -> "Points":
         """Select some of the points."""
         return Points({name: v[index] for name, v in self.values.items()})
 
@@ -158,7 +158,7 @@ class Points:
             else {"point": len(self)}
         )
 
-    def variables(self, dim: str, prefix: str = "") -> dict[str, Any]:
+    def variables(self, dim: str, prefix: str = "") -> dict[str, tuple[tuple[str, ...], Array]]:
         """Lay the values out along `dim`, for xarray."""
         return {
             prefix + name: ((dim, *(f"{prefix}{name}_dim_{i}" for i in range(v.ndim - 1))), v)
@@ -166,7 +166,7 @@ class Points:
         }
 
     @property
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> dict[str, object]:
         """The coordinates of a result over these points."""
         if self.axes is not None:
             return dict(_storable(self.axes))
@@ -227,7 +227,7 @@ def _axis(value: object, name: str) -> Array:
     return _stacked(listed, name)
 
 
-def numbers(value: Any, name: str) -> Array:
+def numbers(value: object, name: str) -> Array:
     """Convert to float64. A float32 becomes the decimal that it prints as."""
     if isinstance(value, Iterable) and not isinstance(value, str) and not hasattr(value, "shape"):
         parts = [numbers(item, name) for item in value]
@@ -247,7 +247,7 @@ def numbers(value: Any, name: str) -> Array:
     return np.asarray(array)
 
 
-def _stacked(values: Iterable[Any], name: str) -> Array:
+def _stacked(values: Iterable[object], name: str) -> Array:
     """Convert one value per point. Arrays are read by position, so labels would mislead."""
     listed = list(values)
     if (labels := _labels(listed, name)) is not None:
@@ -264,7 +264,7 @@ def _stacked(values: Iterable[Any], name: str) -> Array:
 
 
 def parse_points(
-    points: Any, what: str, takes: Callable[[str], bool] = lambda name: False
+    points: object, what: str, takes: Callable[[str], bool] = lambda name: False
 ) -> Points:
     """Read a skeleton or a grid. A grid's axes lose their repeats, and numbers are sorted.
 
@@ -276,13 +276,14 @@ def parse_points(
         # An index may just number the rows, or name them.
         levels = [name for name in points.index.names if name not in (None, *points.columns)]
         indexed = [name for name in levels if points.columns.empty or takes(name)]
-        points = points.reset_index(indexed) if indexed else points
-        parsed = Points({n: _stacked(column.to_numpy(), str(n)) for n, column in points.items()})
+        table = points.reset_index(indexed) if indexed else points
+        parsed = Points({n: _stacked(column.to_numpy(), str(n)) for n, column in table.items()})
     elif isinstance(points, Mapping):
         parsed = _product(points, what)
     else:
-        listed = list(points) if isinstance(points, Iterable) else [points]
-        if not all(isinstance(point, Mapping | pd.Series) for point in listed):
+        given = list(points) if isinstance(points, Iterable) else [points]
+        listed = [point for point in given if isinstance(point, Mapping | pd.Series)]
+        if len(listed) < len(given):
             raise TypeError(
                 f"The {what} must name its hyperparameters. Give a mapping such as "
                 "{'tau': [1, 2, 4]}, a list of mappings, or a DataFrame."
@@ -302,7 +303,7 @@ def parse_points(
     return parsed
 
 
-def _product(points: Mapping[str, Any], what: str) -> Points:
+def _product(points: Mapping[str, object], what: str) -> Points:
     axes = {name: _axis(value, name) for name, value in points.items()}
     for name, axis in axes.items():
         if axis.ndim > 1:
@@ -373,7 +374,7 @@ def complete(points: Points, skeleton: Points, what: str) -> Points:
     return Points(values)
 
 
-def named_values(point: Any) -> dict[str, Any]:
+def named_values(point: object) -> dict[str, object]:
     """View a mapping, a row, or the result of `empirical_bayes` as a dict. All else is empty."""
     if isinstance(point, xr.Dataset) and "estimate" in point:
         point = point["estimate"]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Index = Array | slice | list[int]
 Seed = int | np.random.Generator | None
 Shape = tuple[int, int]  # chains, draws
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, Shape, thinned
-from pymc_multiis.core.engine import Baseline, Engine
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.folds import FOLDS, cross_fitting, with_rounding
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.core.pareto import largest, pareto_shape
 from pymc_multiis.core.references import Normal, candidates
+from pymc_multiis.core.solved import Baseline, SolvedSkeleton
 from pymc_multiis.core.stages import Stage
 
 # Draws of each fold that fit a reference, and that measure it.
@@ -49,11 +49,11 @@ class Bridge:
     overlaps: bool
     agrees: bool
 
-    def baseline(self, engine: Engine, run: int) -> Baseline:
-        """Give the denominator that turns the Bayes factors of `engine` into absolute values."""
-        ratio, series = engine.skeleton_baseline(run), np.zeros((1, engine.stage.slices[-1].stop))
-        series[0, engine.stage.slices[run]] = self.influence
-        own = Influence(engine.segments.totals(series), np.zeros((engine.count, 1)))
+    def baseline(self, solved: SolvedSkeleton, run: int) -> Baseline:
+        """Give the denominator that turns the Bayes factors of `solved` into absolute values."""
+        ratio, series = solved.skeleton_baseline(run), np.zeros((1, solved.stage.slices[-1].stop))
+        series[0, solved.stage.slices[run]] = self.influence
+        own = Influence(solved.segments.totals(series), np.zeros((solved.count, 1)))
         return Baseline(ratio.log_m - self.log_m, ratio.influence - own, ratio.weight_by_run)
 
 
@@ -98,8 +98,8 @@ def bridge(
         np.stack([side, np.zeros(len(side))], axis=-1).reshape(*shape, 2) for side in ratios
     ]
     stage = Stage.pool(matrices, [time, 1.0])
-    engine = Engine(stage, estimator)
-    found, membership = engine.ratios(1), stage.natural.membership
+    solved = SolvedSkeleton(stage, estimator)
+    found, membership = solved.ratios(1), stage.natural.membership
     terms = np.array([membership[1, : len(rows)], membership[0, len(rows) :]])
     tails = largest(terms)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -117,6 +117,6 @@ def bridge(
         reference=best,
         pareto_k=float(shapes[worse]),
         tail_ratio=float(rises[worse]),
-        overlaps=not engine.overlap.firm.labels.any(),
+        overlaps=not solved.overlap.firm.labels.any(),
         agrees=bool(score <= agreement.THRESHOLD),
     )

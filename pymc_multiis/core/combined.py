@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_multiis.core.arrays import Array, blocks, thinned
-from pymc_multiis.core.expectations import Quantities
+from pymc_multiis.core.expectations import QuantityValues
 from pymc_multiis.core.lowrank import pick_rows
 from pymc_multiis.core.mixture import Influence, Mixture
 from pymc_multiis.core.pareto import largest
@@ -194,7 +194,9 @@ class CombinedWeights(Weights):
         """Take one point of the block."""
         return DirectWeights(self.mixture, self._basis.scores[self._index[[i]]] @ self._basis.rows)
 
-    def accurate(self, factors: BayesFactors, summaries: Summaries, values: Quantities) -> Array:
+    def accurate(
+        self, factors: BayesFactors, summaries: Summaries, values: QuantityValues
+    ) -> Array:
         """Say at which points Cauchy-Schwarz puts every error under a hundredth of its MCSE."""
         root, error = np.sqrt(len(self.mixture.offset)), self._error / _SHARE_OF_MCSE
         apart = np.abs(summaries.mean - values.centre)

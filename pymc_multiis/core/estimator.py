@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -44,12 +44,12 @@ class Estimator:
         that plain reweighting leaves unreliable and that it mends, and to check those
         that pass narrowly.
     interpolate : bool
-        On a dense grid, evaluate the density on all draws at a few points only, and combine those
-        for the rest, wherever checks put the error under a hundredth of the MCSE. With `stage1`,
-        every point is evaluated.
+        On a dense grid, evaluate the density and the weights of all draws at a few points only,
+        and combine those for the rest, wherever checks put the error under a hundredth of the
+        MCSE. With `stage1`, every point is evaluated.
     """
 
-    stage1: Any = None
+    stage1: object = None
     se: str = "auto"
     batch_size: int | None = None
     stage1_weights: str | Sequence[float] = "draws"

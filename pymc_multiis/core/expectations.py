@@ -8,13 +8,13 @@ from itertools import product
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, blocks
-from pymc_multiis.core.moments import Reference, VarianceByRun, moments
+from pymc_multiis.core.moments import BaselineMeans, VarianceByRun, moments
 from pymc_multiis.core.quantiles import quantile, quantiles_at_point
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.core.weights import Weights
 
 
-class Quantities:
+class QuantityValues:
     """Values (q, draws), with the work on them that every point shares."""
 
     def __init__(self, values: Array, probabilities: Sequence[float] = ()) -> None:
@@ -54,9 +54,9 @@ def blank(points: int, quantities: int, runs: int, probabilities: int) -> Summar
 
 def expectations(
     weights: Weights,
-    quantities: Quantities,
+    quantities: QuantityValues,
     variance: VarianceByRun,
-    reference: Reference | None = None,
+    reference: BaselineMeans | None = None,
 ) -> Summaries:
     """Summarise `quantities` at each point of `weights`."""
     values, segments = quantities.values, weights.mixture.segments

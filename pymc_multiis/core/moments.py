@@ -13,14 +13,14 @@ VarianceByRun = Callable[[Influence], Array]
 
 
 @dataclass(frozen=True)
-class Reference:
+class BaselineMeans:
     """The means (q,) at one point, and their influence: what changes are measured from."""
 
     mean: Array
     influence: Influence
 
     @classmethod
-    def at(cls, weights: DirectWeights, values: Array) -> "Reference":
+    def at(cls, weights: DirectWeights, values: Array) -> "BaselineMeans":
         """Average `values` (q, draws) under the single point of `weights`."""
         own, mixture = weights.values[0], weights.mixture
         mean = np.empty(len(values))
@@ -38,10 +38,10 @@ class Reference:
                 by_member[:, block] = mixture.membership @ series.T
         return cls(mean, mixture.influence(sums, by_member))
 
-    def take(self, rows: Array | slice) -> "Reference":
+    def take(self, rows: Array | slice) -> "BaselineMeans":
         """Select some of the quantities."""
         own = self.influence
-        return Reference(self.mean[rows], Influence(own.sums[:, rows], own.gradient[:, rows]))
+        return BaselineMeans(self.mean[rows], Influence(own.sums[:, rows], own.gradient[:, rows]))
 
 
 def moments(
@@ -49,7 +49,7 @@ def moments(
     values: Array,
     centre: Array,
     variance: VarianceByRun,
-    reference: Reference | None = None,
+    reference: BaselineMeans | None = None,
 ) -> tuple[dict[str, Array], Array]:
     """Summarise `values` (q, draws) at each point, working about `centre` (q,).
 

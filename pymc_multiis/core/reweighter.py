@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.engine import Engine
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.core.expectations import Quantities, expectations
+from pymc_multiis.core.expectations import QuantityValues, expectations
 from pymc_multiis.core.mixing import autocorrelation_time
 from pymc_multiis.core.results import BayesFactors, Expectations, Ratios, join
+from pymc_multiis.core.solved import SolvedSkeleton
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.weights import DirectWeights
 
@@ -76,8 +77,10 @@ class Reweighter:
                 ).max()
         first = None
         if estimator.stage1 is not None and not isinstance(estimator.stage1, float):
-            first = Stage.pool(estimator.stage1, marks=stage1_regeneration)
-        self._engine = Engine(stage, estimator, first)
+            first = Stage.pool(
+                cast(Sequence[ArrayLike], estimator.stage1), marks=stage1_regeneration
+            )
+        self._solved = SolvedSkeleton(stage, estimator, first)
 
     def ratios(self, baseline: int = 0) -> Ratios:
         """Estimate the Bayes factors among the skeleton points (Theorem 1).
@@ -91,7 +94,7 @@ class Reweighter:
         -------
         Ratios
         """
-        return self._engine.ratios(self._run(baseline))
+        return self._solved.ratios(self._run(baseline))
 
     def overlap(self) -> Array:
         """Measure how much the stage 1 runs overlap.
@@ -101,7 +104,7 @@ class Reweighter:
         ndarray (k, k)
             Row i is the chance that a draw at point i is taken for one from each run.
         """
-        return np.asarray(self._engine.overlap.matrix)
+        return np.asarray(self._solved.overlap.matrix)
 
     def bayes_factors(
         self,
@@ -129,12 +132,12 @@ class Reweighter:
         -------
         BayesFactors
         """
-        engine = self._engine
+        solved = self._solved
         if isinstance(baseline, Integral):
-            base = engine.skeleton_baseline(self._run(int(baseline)))
+            base = solved.skeleton_baseline(self._run(int(baseline)))
         else:
-            base = engine.free_baseline(next(self._weights([baseline], baseline_distances)))
-        return join([engine.bayes_factors(w, base) for w in self._weights(targets, distances)])
+            base = solved.free_baseline(next(self._weights([baseline], baseline_distances)))
+        return join([solved.bayes_factors(w, base) for w in self._weights(targets, distances)])
 
     def expectations(
         self,
@@ -159,14 +162,14 @@ class Reweighter:
         -------
         Expectations
         """
-        engine = self._engine
-        quantities = Quantities(self._series(values, "values")[:, engine.index], quantiles)
+        solved = self._solved
+        quantities = QuantityValues(self._series(values, "values")[:, solved.index], quantiles)
         weights = self._weights(targets, distances)
-        return join([expectations(w, quantities, engine.variance) for w in weights])
+        return join([expectations(w, quantities, solved.variance) for w in weights])
 
     def _run(self, index: int) -> int:
-        if not 0 <= index < self._engine.count:
-            raise ValueError(f"baseline={index} is not a run: give 0 to {self._engine.count - 1}.")
+        if not 0 <= index < self._solved.count:
+            raise ValueError(f"baseline={index} is not a run: give 0 to {self._solved.count - 1}.")
         return index
 
     def _series(self, values: ArrayLike, name: str) -> Array:
@@ -178,13 +181,13 @@ class Reweighter:
         return array.reshape(self._size, -1).T
 
     def _weights(self, targets: Targets, distances: ArrayLike | None) -> Iterator[DirectWeights]:
-        engine = self._engine
+        solved = self._solved
         if len(targets) == 0:
             raise ValueError("There are no targets. Give at least one.")
         spans = None if distances is None else np.atleast_2d(np.asarray(distances, dtype=float))
-        if spans is not None and (spans.shape != (len(targets), engine.count) or spans.min() < 0):
+        if spans is not None and (spans.shape != (len(targets), solved.count) or spans.min() < 0):
             raise ValueError("`distances` needs a row per point of one distance per run, all >= 0.")
-        for block in engine.blocks(len(targets)):
+        for block in solved.blocks(len(targets)):
             rows = []
             for i in range(block.start, block.stop):
                 target = targets[i]
@@ -194,5 +197,5 @@ class Reweighter:
                         f"Target {i} has shape {row.shape}. Give one log density for each of the "
                         f"{self._size} pooled draws."
                     )
-                rows.append(row[engine.index])
-            yield from engine.weigh(np.array(rows), None if spans is None else spans[block])
+                rows.append(row[solved.index])
+            yield from solved.weigh(np.array(rows), None if spans is None else spans[block])

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc_multiis import compat
 from pymc_multiis.density.base import Centring
 from pymc_multiis.density.editing import copy_model
-from pymc_multiis.density.graphs.tools import shape_of
+from pymc_multiis.density.graphs.rewriting import shape_of
 
 
 class _Term(Protocol):

@@ -1,15 +1,21 @@
 """What every density offers, and the draws that it is evaluated on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array, thinned
+from pymc_multiis.core.arrays import Array, Index, thinned
+from pymc_multiis.exceptions import ProbeError, probing
 from pymc_multiis.text import choices
 
+if TYPE_CHECKING:
+    from pymc import Model
+
+# A value is a float, a boolean, an array or a label.
 Point = dict[str, Any]
 # A pm.Model, a Bambi model, an object with a `.model`, a function that builds one, or None.
 ModelLike = object
@@ -59,7 +65,7 @@ class Draws(Mapping[str, Array]):
         for array in self._arrays.values():
             array.flags.writeable = False
         self.size = len(next(iter(arrays.values())))
-        self.cache: dict[Any, Any] = {}
+        self.cache: dict[Hashable, Any] = {}
         self.cached_bytes = 0
 
     def __getitem__(self, name: str) -> Array:
@@ -76,10 +82,10 @@ class Draws(Mapping[str, Array]):
     def __len__(self) -> int:
         return len(self._arrays)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Draws, (self._arrays, self.genuine)
 
-    def take(self, index: Any) -> "Draws":
+    def take(self, index: Index) -> "Draws":
         """Select some of the draws."""
         return Draws({name: array[index] for name, array in self._arrays.items()}, self.genuine)
 
@@ -125,8 +131,8 @@ class Density(ABC):
     def rows(self, points: Sequence[Point], draws: Draws) -> Array:
         """Evaluate (points, draws), up to terms that are the same at every point."""
 
-    def model_at(self, point: Point) -> Any:
-        """Give a context in which a PyMC model, or None, stands at `point`."""
+    def model_at(self, point: Point) -> "AbstractContextManager[Model]":
+        """Give a context in which a PyMC model stands at `point`."""
         raise NotImplementedError
 
     def data_at(self, point: Point) -> dict[str, dict[str, Array]]:
@@ -180,7 +186,7 @@ class Layout:
 
     shapes: dict[str, tuple[int, ...]]
     dims: dict[str, tuple[str | None, ...]]
-    coords: dict[str, Any]
+    coords: dict[str, list[Any]]
     deterministics: list[str]
     discrete: list[str]
     helpers: frozenset[str] = frozenset()  # Left out of results by default.
@@ -196,12 +202,13 @@ def check_effect(
         if len(values) < 2:
             continue
         try:
-            matters = any(
-                density.differs(base, base | {name: value}, draws)
-                for value in reversed(values)
-                for base in (points[0], points[len(points) // 2], points[-1])
-            )
-        except Exception:
+            with probing():
+                matters = any(
+                    density.differs(base, base | {name: value}, draws)
+                    for value in reversed(values)
+                    for base in (points[0], points[len(points) // 2], points[-1])
+                )
+        except ProbeError:
             # A mix of two points may be invalid, which is an effect.
             matters = True
         if not matters:

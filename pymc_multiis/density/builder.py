@@ -5,7 +5,7 @@ at every point. Graphs that differ only in their real constants then share one p
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +18,12 @@ from pymc_multiis.density.base import Draws, Effects, Layout, Point, identity
 from pymc_multiis.density.checked import CheckedDensity, Setting, terms_of
 from pymc_multiis.density.graphs.extract import Key, ModelGraphs, Variables
 from pymc_multiis.density.graphs.prepare import Expression
+from pymc_multiis.density.graphs.rewriting import graph_work, replace
 from pymc_multiis.density.graphs.signature import Signature, signature
-from pymc_multiis.density.graphs.tools import Var, graph_work, replace
+from pymc_multiis.density.graphs.variables import Var
 from pymc_multiis.density.model import data_of, effects_among, effects_of
 from pymc_multiis.density.plain import Plain
+from pymc_multiis.exceptions import or_none
 from pymc_multiis.text import label
 
 # Built points are remembered until their constants take this much.
@@ -184,10 +186,10 @@ class BuilderDensity(CheckedDensity):
         for point in points:
             graphs = self._graphs(point)
             for key in terms_of(dict.fromkeys(self._active + self._varying([point]))):
-                violation = None
-                with suppress(Exception):  # The plain route shows an invalid point later.
-                    violation = self._expression(graphs[key]).violation(graphs[key].values, draws)
-                self._refuse_point(point, violation, draws)
+                self._refuse_point(point, or_none(self._violation, graphs[key], draws), draws)
+
+    def _violation(self, graph: _Graph, draws: Draws | None) -> str | None:
+        return self._expression(graph).violation(graph.values, draws)
 
     def differs(self, first: Point, second: Point, draws: Draws | None) -> bool:
         """Say whether the models at two points differ."""

@@ -19,8 +19,10 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.density.graphs.bounds import describe_cuts, support
 from pymc_multiis.density.graphs.extract import CONSTANT, DETERMINISTIC, FACTOR, Key, ModelGraphs
-from pymc_multiis.density.graphs.tools import Var, graph_work
+from pymc_multiis.density.graphs.rewriting import graph_work
+from pymc_multiis.density.graphs.variables import Var
 from pymc_multiis.density.plain import Plain, starting_draw
+from pymc_multiis.exceptions import or_none
 from pymc_multiis.text import label
 
 _MAX_POINTS = 8
@@ -115,9 +117,7 @@ class CheckedDensity(Density):
     def _checked_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array | None:
         if not keys:
             return np.zeros((len(points), draws.size))
-        try:
-            out = self._fast_sum(keys, points, draws)
-        except Exception:
+        if (out := or_none(self._fast_sum, keys, points, draws)) is None:
             return None
         undefined = np.flatnonzero(~(out.max(axis=1) < np.inf))[:1].tolist()
         chosen, reach = self._unchecked(keys, points, draws)
@@ -169,9 +169,7 @@ class CheckedDensity(Density):
         return {name: value for (_, name), value in zip(fast + slow, values, strict=True)}
 
     def _checked_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array] | None:
-        try:
-            values = self._fast_each(keys, point, draws)
-        except Exception:
+        if (values := or_none(self._fast_each, keys, point, draws)) is None:
             return None
         chosen, reach = self._unchecked(keys, [point], draws)
         # Where every check is a compilation, the first point of each branch has to do.

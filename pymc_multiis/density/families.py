@@ -10,9 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.multivariate import LKJCorrRV
 from pytensor.graph.op import Op
 
-from pymc_multiis.density.graphs.tools import Var
+from pymc_multiis.density.graphs.lkj import LKJCholeskyCovRV
+from pymc_multiis.density.graphs.variables import Var
 
 Arguments = dict[str, Var]
 # From the arguments and a width to the arguments that change.
@@ -250,9 +252,9 @@ BY_NAME = {family.name: family for family in FAMILIES}
 
 def family_of(op: Op) -> Family | None:
     """Find the family of a random variable's operation."""
-    # These have no class of their own in every release, but their operations bear their names.
-    kind = type(op).__name__.strip("_").removesuffix("RV")
-    if kind in ("LogitNormal", "LKJCorr", "LKJCholeskyCov"):
-        return BY_NAME[kind]
+    if type(op).__name__ == "LogitNormal":
+        # PyMC makes a new class for each such variable.
+        return BY_NAME["LogitNormal"]
     types = {getattr(getattr(pm, family.name), "rv_type", None): family for family in FAMILIES}
+    types |= {LKJCorrRV: BY_NAME["LKJCorr"], LKJCholeskyCovRV: BY_NAME["LKJCholeskyCov"]}
     return next((types[base] for base in type(op).__mro__ if base in types), None)

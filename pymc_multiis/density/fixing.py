@@ -1,18 +1,16 @@
 """Holding free variables fixed, so that they can serve as hyperparameters."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pymc as pm
 from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_multiis.density.base import Point
 from pymc_multiis.density.editing import copy_model, marks, shallow_copy
 
 
-def hold_fixed(model: Model, values: Mapping[str, Any]) -> tuple[Model, list[str]]:
+def hold_fixed(model: Model, values: Point) -> tuple[Model, list[str]]:
     """Copy `model` with data in place of the free variables in `values`.
 
     Their whole prior goes: parents that serve nothing else, and Potentials on them alone. Also
@@ -61,7 +59,7 @@ def _names_above(model: Model, var: Variable) -> set[str]:
     return {name for name, other in model.named_vars.items() if other in above}
 
 
-def _reads_array(potential: Variable, values: Mapping[str, Any]) -> bool:
+def _reads_array(potential: Variable, values: Point) -> bool:
     largest = max(np.size(value) for value in values.values())
     roots = (var for var in ancestors([potential]) if var.owner is None)
     contents = (v.get_value() if hasattr(v, "get_value") else getattr(v, "data", 0) for v in roots)

@@ -2,10 +2,10 @@
 
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
@@ -25,8 +25,10 @@ from pymc_multiis.density.graphs.extract import (
     Variables,
 )
 from pymc_multiis.density.graphs.prepare import Expression
-from pymc_multiis.density.graphs.tools import graph_work, placeholder, simplify
+from pymc_multiis.density.graphs.rewriting import graph_work, simplify
+from pymc_multiis.density.graphs.variables import placeholder
 from pymc_multiis.density.plain import Plain
+from pymc_multiis.exceptions import or_none
 
 
 def names_of(kind: str, keys: Collection[Key]) -> list[str]:
@@ -129,8 +131,9 @@ class ModelDensity(CheckedDensity):
         graphs = self._source.graphs | self._graphs
         with graph_work():
             for keys in (list(self._graphs), *([key] for key in self._graphs)):
-                with suppress(Exception):  # Unsimplified, a graph only seems to reach more.
-                    graphs |= zip(keys, simplify([graphs[key] for key in keys]), strict=True)
+                # Unsimplified, a graph only seems to reach more.
+                if (simple := or_none(simplify, [graphs[key] for key in keys])) is not None:
+                    graphs |= zip(keys, simple, strict=True)
                     if len(keys) > 1:
                         break
         return {
@@ -146,7 +149,7 @@ class ModelDensity(CheckedDensity):
             self._expressions[token] = Expression(graphs, self._variables.values, inputs)
         return self._expressions[token]
 
-    def _values(self, point: Point) -> list[Any]:
+    def _values(self, point: Point) -> list[ArrayLike]:
         return [point[name] for name in self.names]
 
     def setting(self, point: Point) -> Setting:
@@ -197,10 +200,10 @@ class ModelDensity(CheckedDensity):
         for var, name in zip(self._inputs.values(), self.names, strict=True):
             _check_values(name, var.dtype, var.type.shape, points)
         for point in points:
-            violation = None
-            with suppress(Exception):  # The plain route shows an invalid point later.
-                violation = self._expression(self.active).violation(self._values(point), draws)
-            self._refuse_point(point, violation, draws)
+            self._refuse_point(point, or_none(self._violation, point, draws), draws)
+
+    def _violation(self, point: Point, draws: Draws | None) -> str | None:
+        return self._expression(self.active).violation(self._values(point), draws)
 
 
 def _wide(dtype: str) -> str:

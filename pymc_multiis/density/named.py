@@ -16,13 +16,8 @@ from pymc_multiis.density.base import Point, Prior
 from pymc_multiis.density.editing import copy_model, title
 from pymc_multiis.density.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.density.graphs.normalisers import restricts
-from pymc_multiis.density.graphs.tools import (
-    Var,
-    graph_work,
-    is_labelled,
-    is_random,
-    shape_of,
-)
+from pymc_multiis.density.graphs.rewriting import graph_work, shape_of
+from pymc_multiis.density.graphs.variables import Var, is_labelled, is_random
 from pymc_multiis.density.reading import WIDTH, Reading, restore
 from pymc_multiis.text import choices
 

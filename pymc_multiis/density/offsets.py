@@ -2,15 +2,17 @@
 
 import numpy as np
 import pymc as pm
+from pytensor import sparse
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_multiis.density.editing import is_helper, title
+from pymc_multiis.density.graphs import ops
 from pymc_multiis.density.graphs.normalisers import is_improper
-from pymc_multiis.density.graphs.tools import is_random, op_name, shape_of
+from pymc_multiis.density.graphs.rewriting import shape_of
+from pymc_multiis.density.graphs.variables import Var, is_labelled, is_random
 from pymc_multiis.density.reading import Reading
 
 _STANDARD = ("Normal", "StudentT", "ZeroSumNormal", "RandomWalk")
-_PRODUCTS = ("Mul", "Dot", "XDot", "Einsum")
 
 
 def chosen_priors(model: pm.Model) -> list[str]:
@@ -54,15 +56,22 @@ def _is_offset(model: pm.Model, reading: Reading) -> bool:
     bare, scaled = {reading.rv}, False
     for node in toposort(model.basic_RVs + model.potentials):
         output = node.outputs[-1]
-        if bare.isdisjoint(node.inputs) or op_name(output).startswith("Shape"):
+        if bare.isdisjoint(node.inputs) or ops.op_class(output) in ops.SHAPES:
             continue
         random = not scales.isdisjoint(ancestors([var for var in node.inputs if var not in bare]))
-        scalar = getattr(node.op, "scalar_op", None)
-        product = op_name(output) in _PRODUCTS or type(scalar).__name__ == "Mul"
-        if random and product:
+        if random and _is_product(output):
             scaled = True
         elif random or is_random(output) or output in model.potentials:
             return False
         else:
             bare.update(node.outputs)
     return scaled
+
+
+def _is_product(var: Var) -> bool:
+    if is_labelled(var):
+        # Importing this warns, unless a model has done so.
+        from pytensor.xtensor.math import Dot
+
+        return type(var.owner.op) is Dot or type(getattr(var.owner.op, "scalar_op", 0)) is ops.Mul
+    return ops.op_class(var) in (ops.Mul, ops.Dot, ops.Einsum, sparse.Dot, sparse.StructuredDot)

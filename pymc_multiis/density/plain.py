@@ -1,6 +1,5 @@
 """The plain route: PyMC's own compiled functions, one draw at a time."""
 
-import contextlib
 import threading
 import time
 import warnings
@@ -23,7 +22,9 @@ from pymc_multiis.density.graphs.extract import (
     Key,
     ModelGraphs,
 )
-from pymc_multiis.density.graphs.tools import GRAPH_LOCK, INTERPRETED, Var, graph_work
+from pymc_multiis.density.graphs.rewriting import GRAPH_LOCK, INTERPRETED, graph_work
+from pymc_multiis.density.graphs.variables import Var
+from pymc_multiis.exceptions import or_none
 
 Function = Callable[..., list[Array]]
 _SECONDS_TO_COMPILE = 2.0
@@ -67,8 +68,7 @@ class DrawByDraw:
                 self._spent += time.thread_time() - start
                 if self._spent > _SECONDS_TO_COMPILE:
                     self._spent = -np.inf
-                    with contextlib.suppress(Exception):  # Interpreting still works.
-                        self._function = self._compile(native=True)
+                    self._function = or_none(self._compile, native=True) or self._function
         return [np.array(column) for column in zip(*rows, strict=True)]
 
 

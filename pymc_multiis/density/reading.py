@@ -11,16 +11,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.families import BY_NAME, Arguments, Family, family_of
+from pymc_multiis.density.graphs import ops
 from pymc_multiis.density.graphs.lkj import LKJ, is_lkj
-from pymc_multiis.density.graphs.tools import (
-    Var,
-    constant,
-    is_labelled,
-    is_random,
-    op_name,
-    shape_of,
-    value_of,
-)
+from pymc_multiis.density.graphs.rewriting import shape_of, value_of
+from pymc_multiis.density.graphs.variables import Var, constant, is_labelled, is_random
 
 WIDTH = "width"
 # Keywords that set a variable's shape, or that hold a distribution.
@@ -266,7 +260,7 @@ def _is_part(parameter: Var) -> bool:
 
 def _random_parents(graph: Var) -> list[Var]:
     random = [var for var in ancestors([graph]) if is_random(var)]
-    shapes = [var for var in ancestors([graph]) if op_name(var).startswith("Shape")]
+    shapes = [var for var in ancestors([graph]) if ops.op_class(var) in ops.SHAPES]
     return [var for var in ancestors([graph], blockers=random + shapes) if is_random(var)]
 
 

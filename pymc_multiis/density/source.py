@@ -16,7 +16,7 @@ from pymc_multiis.density.checked import CheckedDensity
 from pymc_multiis.density.editing import copy_model
 from pymc_multiis.density.function import accepted, defaults, require_all
 from pymc_multiis.density.graphs.extract import Variables
-from pymc_multiis.density.graphs.tools import graph_work
+from pymc_multiis.density.graphs.rewriting import graph_work
 from pymc_multiis.density.model import ModelDensity
 from pymc_multiis.density.priors import PriorsDensity
 from pymc_multiis.text import label

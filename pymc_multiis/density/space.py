@@ -16,8 +16,10 @@ from pymc_multiis.density.base import Draws, Point
 from pymc_multiis.density.checked import CheckedDensity, Setting, same_values
 from pymc_multiis.density.graphs.extract import ModelGraphs, as_tensors
 from pymc_multiis.density.graphs.prepare import Expression
-from pymc_multiis.density.graphs.tools import Var, graph_work, is_labelled, placeholder
+from pymc_multiis.density.graphs.rewriting import graph_work
+from pymc_multiis.density.graphs.variables import Var, is_labelled, placeholder
 from pymc_multiis.density.plain import DrawByDraw
+from pymc_multiis.exceptions import or_none
 
 
 class _Batched:
@@ -47,11 +49,12 @@ class _Batched:
         if self._trusted is None:
             probes = draws.take(draws.spread(3))
             expected = self._plain(data, probes)
-            try:
+
+            def agrees() -> bool:
                 pairs = zip(self.fast(data, probes), expected, strict=True)
-                self._trusted = all(same_values(a, b, 1e-5) for a, b in pairs)
-            except Exception:  # The plain route takes over.
-                self._trusted = False
+                return all(same_values(a, b, 1e-5) for a, b in pairs)
+
+            self._trusted = bool(or_none(agrees))
         return self.fast(data, draws) if self._trusted else self._plain(data, draws)
 
 
@@ -175,9 +178,9 @@ class Space:
 
         These only shape a map or a reference, of which any is valid, so they go unchecked.
         """
-        try:
-            maps, data = self._at(point)
-            value, gradient = maps.slope.fast(data, Draws(self._split(rows, others)))
-        except Exception:
-            return None
+        return or_none(self._slope, point, Draws(self._split(rows, others)))
+
+    def _slope(self, point: Point, draws: Draws) -> tuple[Array, Array]:
+        maps, data = self._at(point)
+        value, gradient = maps.slope.fast(data, draws)
         return value, gradient

@@ -90,7 +90,7 @@ def propose(survey: Survey, criterion: str, count: int) -> tuple[list[int], Arra
 def repairs(survey: Survey) -> list[Point]:
     """Find the points that bridge gaps between runs, or that reach what the runs cannot."""
     skeleton, grid = survey.analysis.runs.skeleton, survey.grid
-    groups = survey.analysis.engine.overlap.firm.labels
+    groups = survey.analysis.solved.overlap.firm.labels
     found: list[Point] = []
     if survey.verdict.causes["no_overlap"].any() and groups.any():
         for group in np.unique(groups):

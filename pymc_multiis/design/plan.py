@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,6 +24,7 @@ def plan(
     runs: object,
     grid: PointsLike,
     target_mcse: float,
+    *,
     model: ModelLike,
     log_density: Callable[..., ArrayLike] | None,
     var_names: Names,
@@ -37,7 +37,9 @@ def plan(
     if estimator is not None and not isinstance(estimator.stage1, float | None):
         raise ValueError("plan sizes one set of runs. Give stage1 a fraction, or leave it out.")
     typed = parse_points(grid, "grid", taken_by(model, log_density))
-    analysis, points = Analysis.open(runs, typed, model, log_density, estimator, baseline)
+    analysis, points = Analysis.open(
+        runs, typed, model=model, log_density=log_density, estimator=estimator, baseline=baseline
+    )
     survey = Survey(analysis, points, var_names, quantities)
     verdict, skeleton = survey.verdict, analysis.runs.skeleton
     survey.answer.warn(points)
@@ -72,7 +74,7 @@ def plan(
     reasons = dict.fromkeys(part for text in verdict.reason[blocked] for part in text.split("; "))
     by_run = {"draws": draws, "equal_draws": equal, "chains": survey.chains}
     by_run["current_draws"] = (survey.sizes // survey.chains).astype(int)
-    variables: dict[str, Any] = {name: ("skeleton", array) for name, array in by_run.items()}
+    variables: dict[str, object] = {name: ("skeleton", array) for name, array in by_run.items()}
     variables |= {
         "new_point": ("hyperparameter", np.array(values, object if skeleton.labelled else float)),
         "new_point_saving": saving,

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -56,7 +56,7 @@ def refine(
     store: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progressbar: bool = True,
-    **sample_kwargs: Any,
+    **sample_kwargs: object,
 ) -> xr.DataTree:
     """Add skeleton points and draws until every grid point is reliable and meets a target.
 
@@ -100,7 +100,7 @@ def refine(
     target = np.inf if target_mcse is None else check_target(target_mcse)
     if estimator is not None and not isinstance(estimator.stage1, float | None):
         raise ValueError("refine grows one set of runs. Give stage1 a fraction, or leave it out.")
-    length = sample_kwargs.pop("draws", 500)
+    length = cast(float, sample_kwargs.pop("draws", 500))
     if criterion not in CRITERIA:
         raise ValueError(f"criterion={criterion!r} is unknown. Choose from {list(CRITERIA)}.")
     if not all(isinstance(n, Real) and float(n) >= _MIN_LENGTH for n in (length, max_draws)):
@@ -128,7 +128,7 @@ def refine(
         sample_kwargs.setdefault("var_names", [name for name in named if name in given.draws])
 
     campaign = Campaign(density, random_seed, store, executor, sample_kwargs)
-    chains = campaign.options["chains"]
+    chains = cast(int, campaign.options["chains"])
     pilot = int(length) * chains
     step: Step | None = first_step(points, baseline, pilot)
     if given is not None:

@@ -69,7 +69,7 @@ def central_baseline(survey: Survey) -> Point | None:
 def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step | None:
     """Choose the next runs, of at least `pilot` draws each. None means that none would help."""
     analysis, sizes = survey.analysis, survey.sizes
-    skeleton, times = analysis.runs.skeleton, analysis.engine.times
+    skeleton, times = analysis.runs.skeleton, analysis.solved.times
     least = max(pilot, AIMED_ESS * float(np.median(times)))
     # A fault matters if it condemns a point, or has its run left out with a warning.
     left_out, tainted = survey.answer.left_out, survey.verdict.run_faults
@@ -103,7 +103,7 @@ def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step
 
 def _bridges(survey: Survey) -> int:
     """Estimate, on the low side, how many more runs it takes to link all that lie apart."""
-    stage, groups = survey.analysis.stages[0], survey.analysis.engine.overlap.firm.labels
+    stage, groups = survey.analysis.stages[0], survey.analysis.solved.overlap.firm.labels
     if not survey.verdict.causes["no_overlap"].any():
         return 0
     gains = [

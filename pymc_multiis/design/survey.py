@@ -59,7 +59,7 @@ class Survey:
         self.verdict = self.answer.verdict
         # Forecasts follow transport where it mends some point, or links runs that lie apart.
         last = self.answer.analyses[-1]
-        links = last.engine.overlap.firm.labels.max() < analysis.engine.overlap.firm.labels.max()
+        links = last.solved.overlap.firm.labels.max() < analysis.solved.overlap.firm.labels.max()
         moved = len(last.kept) == len(analysis.kept) and (self.answer.transported.any() or links)
         self.analysis = last if moved else analysis
         self._selection = following(self.analysis, request).selection
@@ -92,7 +92,7 @@ class Survey:
         causes = self.verdict.causes
         empty = self.factors.ess == 0
         # Where transport links the runs, a point that stays apart is one that it did not reach.
-        linked = self.analysis.transported and not self.analysis.engine.overlap.firm.labels.any()
+        linked = self.analysis.transported and not self.analysis.solved.overlap.firm.labels.any()
         apart = causes["no_overlap"] & ~self.good & linked
         return np.asarray(causes["heavy_tail"] | causes["uncovered_support"] | empty | apart)
 
@@ -101,7 +101,7 @@ class Survey:
         """The draws that each run needs for a good verdict, whatever the target."""
         reached = self.factors.ess_mcmc[self.factors.ess > 0]
         factor = AIMED_ESS / reached.min() if len(reached) else 1.0
-        times = np.maximum(self.analysis.engine.times, 1.0)
+        times = np.maximum(self.analysis.solved.times, 1.0)
         return np.asarray(np.maximum(AIMED_ESS * times, self.sizes * factor))
 
     @cached_property
@@ -126,11 +126,11 @@ class Survey:
 
     def weights(self, points: Points) -> Array:
         """Weigh the forecast's draws at `points`."""
-        weigher = self.analysis.weigher
-        index = weigher.draws.spread(_DRAWS)
+        pool = self.analysis.pool
+        index = pool.draws.spread(_DRAWS)
         parts = [np.zeros((0, len(index)))]
-        for block in weigher.engine.blocks(len(points)):
-            parts += [weights.values[:, index] for weights in weigher.weigh(points.take(block))]
+        for block in pool.solved.blocks(len(points)):
+            parts += [weights.values[:, index] for weights in pool.weigh(points.take(block))]
         values = np.maximum(np.vstack(parts), 0.0)
         return np.asarray(values / np.maximum(values.sum(axis=1, keepdims=True), 1e-300))
 
@@ -144,13 +144,13 @@ class Survey:
         weights = self.weights(self.grid.take(points))
         if not self.of_means:
             return np.asarray(weights - self.baseline_weights)
-        weigher = self.analysis.weigher
-        draws = weigher.draws.take(weigher.draws.spread(_DRAWS))
-        fixed = self._selection.values(False, weigher.density, self.grid[0], draws)
+        pool = self.analysis.pool
+        draws = pool.draws.take(pool.draws.spread(_DRAWS))
+        fixed = self._selection.values(False, pool.density, self.grid[0], draws)
         for row, point, element in zip(weights, points, elements, strict=True):
             source = fixed
             if element >= len(fixed):
-                source = self._selection.values(True, weigher.density, self.grid[point], draws)
+                source = self._selection.values(True, pool.density, self.grid[point], draws)
                 element -= len(fixed)
             values = np.where(row > 0, source[element], 0.0)
             row *= values - row @ values

@@ -149,7 +149,7 @@ class Anchors:
     def at(self, points: Points, found: Answer, executor: Executor | None = None) -> Evidence:
         """Estimate at `points`, each from one run of the group that holds its weight in `found`."""
         analysis, weight = self._analysis, found.factors.weight_by_run
-        groups = analysis.engine.overlap.firm.labels
+        groups = analysis.solved.overlap.firm.labels
         own = groups[weight.argmax(axis=1)]
         known = self.constants_at(analysis.runs.skeleton.joined(points))
         self.constants = known

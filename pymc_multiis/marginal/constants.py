@@ -13,7 +13,7 @@ from pymc_multiis.text import choices
 
 if TYPE_CHECKING:
     from pymc_multiis.density.checked import Setting
-    from pymc_multiis.density.graphs.tools import Var
+    from pymc_multiis.density.graphs.variables import Var
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
 
     from pymc_multiis.density.graphs import normalisers
     from pymc_multiis.density.graphs.bounds import support
-    from pymc_multiis.density.graphs.tools import graph_work, shape_of
+    from pymc_multiis.density.graphs.rewriting import graph_work, shape_of
 
     model, found = at.model, Constants()
     potentials = normalisers.potentials(model)
@@ -75,7 +75,7 @@ def _is_prior(at: "Setting", potential: "Var", flat: list["Var"]) -> bool:
 
 def _identity(at: "Setting", potential: "Var", parents: list["Var"]) -> str:
     """Identify a Potential by what it does to a few values, whatever it is called."""
-    from pymc_multiis.density.graphs.tools import shape_of, value_of
+    from pymc_multiis.density.graphs.rewriting import shape_of, value_of
 
     values = []
     for x in (0.37, 1.9):

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
-from pymc_multiis.core.expectations import Quantities, expectations
-from pymc_multiis.core.moments import Reference
+from pymc_multiis.core.expectations import QuantityValues, expectations
+from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.core.weights import Weights
 from pymc_multiis.density import LogDensity
@@ -21,7 +21,7 @@ from pymc_multiis.questions.hyperpriors import read_hyperprior
 from pymc_multiis.questions.quadrature import Quadrature, nodes_of
 from pymc_multiis.reweighting.advice import warn_of_model, warn_of_runs
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Factors, Request
+from pymc_multiis.reweighting.estimate import DiagnosedFactors, Request
 from pymc_multiis.reweighting.quantities import select
 from pymc_multiis.reweighting.routes import Answer, following, over_all_runs, routes
 from pymc_multiis.reweighting.sweep import interval_ends
@@ -49,6 +49,7 @@ def average(
     runs: object,
     hyperprior: Mapping[str, object],
     asked: Asked,
+    *,
     model: ModelLike,
     log_density: LogDensity | None,
     baseline: object,
@@ -66,7 +67,12 @@ def average(
         raise ValueError("An average has no distance to the runs. Use weights='draws' or 'ess'.")
     priors = {name: read_hyperprior(name, prior, _NODES[smooth]) for name, prior in given.items()}
     analysis, points = Analysis.open(
-        runs, nodes_of(priors)[0], model, log_density, estimator, baseline
+        runs,
+        nodes_of(priors)[0],
+        model=model,
+        log_density=log_density,
+        estimator=estimator,
+        baseline=baseline,
     )
     effects = analysis.effects(points)
     selection = select(analysis, effects.deterministics, asked.var_names, asked.quantities)
@@ -83,9 +89,9 @@ def average(
     weights, drawn, shares = best.weigh(fine=bool(moved.selection.part(moves=True)))
     found, there = _summarise(analysis, best, weights, drawn, moved)
     tree = sweep_tree(analysis, nowhere, request, found, there)
-    variance = best.route.engine.variance
+    variance = best.route.solved.variance
     tree["hyperposterior"] = best.hyperposterior(
-        expectations(weights, Quantities(shares), variance)
+        expectations(weights, QuantityValues(shares), variance)
     )
 
     # These means rest on Bayes factors, so whatever marks those marks them.
@@ -127,18 +133,20 @@ def _summarise(
 ) -> tuple[Answer, Summaries]:
     """Estimate under the averaged `weights`. Also give the summaries at the baseline."""
     route, selection = best.route, request.selection
-    weigher, engine = route.weigher, route.engine
-    fixed = selection.values(False, weigher.density, route.baseline, weigher.draws)
-    moving = selection.values(True, weigher.density, route.baseline, weigher.draws)
-    at_baseline, values = weigher.at(route.baseline), np.vstack([fixed, moving])
-    there = expectations(at_baseline, Quantities(values, request.probabilities), engine.variance)
-    reference = Reference.at(at_baseline, values)
+    pool, solved = route.pool, route.solved
+    fixed = selection.values(False, pool.density, route.baseline, pool.draws)
+    moving = selection.values(True, pool.density, route.baseline, pool.draws)
+    at_baseline, values = pool.at(route.baseline), np.vstack([fixed, moving])
+    there = expectations(
+        at_baseline, QuantityValues(values, request.probabilities), solved.variance
+    )
+    reference = BaselineMeans.at(at_baseline, values)
     for point, index in drawn if len(moving) else ():
-        own = selection.values(True, weigher.density, point, weigher.draws.take(index))
+        own = selection.values(True, pool.density, point, pool.draws.take(index))
         values[len(fixed) :, index] = own
-    quantities = Quantities(values, request.probabilities)
-    summaries = expectations(weights, quantities, engine.variance, reference)
-    factors = Factors.of(weigher, weights, route.denominator)
+    quantities = QuantityValues(values, request.probabilities)
+    summaries = expectations(weights, quantities, solved.variance, reference)
+    factors = DiagnosedFactors.of(pool, weights, route.denominator)
     mode = best.nodes.take([int(best.mass.argmax())])
     verdict: Verdict = judge(route, mode, factors, route.effects(best.nodes))
     verdict = replace(verdict, extrapolated=(best.mass @ best.verdict.extrapolated > 0.5)[None])

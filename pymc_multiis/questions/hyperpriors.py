@@ -129,7 +129,7 @@ def _of_pymc(name: str, dist: object) -> Callable[[Array], Array] | None:
     import pytensor
     import pytensor.tensor as pt
 
-    from pymc_multiis.density.graphs.tools import INTERPRETED, graph_work
+    from pymc_multiis.density.graphs.rewriting import INTERPRETED, graph_work
 
     if getattr(dist, "ndim", 1) or not str(getattr(dist, "dtype", "")).startswith("float"):
         return None

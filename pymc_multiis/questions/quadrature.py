@@ -120,8 +120,8 @@ class Quadrature:
         of the joint posterior, which serves the quantities that move with the hyperparameters. So
         that their quantiles do not snap to the nodes, `fine` gives the draws shifted rules.
         """
-        route, rng, size = self.route, np.random.default_rng(0), self.route.weigher.draws.size
-        mixture, used = route.weigher.at(route.baseline).mixture, np.flatnonzero(self.mass > 1e-12)
+        route, rng, size = self.route, np.random.default_rng(0), self.route.pool.draws.size
+        mixture, used = route.pool.at(route.baseline).mixture, np.flatnonzero(self.mass > 1e-12)
         log_m = special.logsumexp(self.log_bf + safe_log(self.prior)) + route.denominator.log_m
         count = (
             int(np.clip(_SHIFTED_NODES // len(used), 1, _SHIFTS))
@@ -139,7 +139,7 @@ class Quadrature:
             typed, prior, _ = nodes_of(self.priors | moved)
             nodes, draws = (
                 complete(typed, route.runs.skeleton, "hyperprior"),
-                route.weigher.draws.take(index),
+                route.pool.draws.take(index),
             )
             statistics, own = self._statistics(nodes), np.zeros(len(index))
             chosen = np.full(len(index), self.mass.argmax())

@@ -47,7 +47,7 @@ def hyperparameters(model: ModelLike = None) -> pd.DataFrame:
     from pytensor.graph.traversal import ancestors
 
     from pymc_multiis.density import named
-    from pymc_multiis.density.graphs.tools import graph_work
+    from pymc_multiis.density.graphs.rewriting import graph_work
 
     source = find_source(model, None)
     assert source is not None
@@ -107,7 +107,7 @@ def screen(
         priors, and `plot_screen` draws them.
     """
     from pymc_multiis.density import named
-    from pymc_multiis.density.graphs.tools import graph_work
+    from pymc_multiis.density.graphs.rewriting import graph_work
     from pymc_multiis.density.offsets import chosen_priors, unwidened
 
     factors = np.unique(numbers(widths, "widths"))
@@ -140,7 +140,9 @@ def screen(
     grid = {f"{name}__width": np.where(index == i, each, 1.0) for i, name in enumerate(names)}
     grid |= {n: runs.skeleton.values[n][[0] * len(index)] for n in own if n not in grid}
     baseline = own | {f"{name}__width": 1.0 for name in names}
-    analysis, points = Analysis.open(runs, Points(grid), source, None, estimator, baseline)
+    analysis, points = Analysis.open(
+        runs, Points(grid), model=source, log_density=None, estimator=estimator, baseline=baseline
+    )
     selection = select(analysis, analysis.effects(points).deterministics, var_names, quantities)
     if not selection.quantities:
         raise ValueError("A screen needs some variable to follow. Give var_names or quantities.")
@@ -148,7 +150,9 @@ def screen(
     labels = np.array(names, object)
     typed = Points({"prior": labels[index], "width": each}, {"prior": labels, "width": factors})
     request = Request(selection, interval_ends(quantiles))
-    tree, found = sweep_points(analysis, typed, points, request, None, progressbar)
+    tree, found = sweep_points(
+        analysis, typed, points, request, executor=None, progressbar=progressbar
+    )
     tree.attrs |= {SCREEN: 1} | ({"note": note} if skipped else {})
 
     warn_of_runs(analysis, typed, found.verdict, found.left_out)

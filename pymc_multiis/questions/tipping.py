@@ -206,6 +206,7 @@ def tipping_points(
     bounds: Mapping[str, tuple[float, float]],
     curve: Curve,
     value: float,
+    *,
     model: ModelLike,
     log_density: LogDensity | None,
     baseline: object,
@@ -221,7 +222,9 @@ def tipping_points(
         raise ValueError(f"A tipping point is along one hyperparameter. Give {others} equal ends.")
     if labels:
         corners = Points(corners.values | one_point(labels, "bounds").take([0, 0]).values)
-    analysis, box = Analysis.open(runs, corners, model, log_density, estimator, baseline)
+    analysis, box = Analysis.open(
+        runs, corners, model=model, log_density=log_density, estimator=estimator, baseline=baseline
+    )
     follow, (low, high) = _Follower(analysis, corners, name, curve, level), corners.values[name]
     scan = follow((np.geomspace if 0 < 5 * low < high else np.linspace)(low, high, _SCAN))
     found, good = _crossings(follow, scan), scan.reason == ""

@@ -1,19 +1,20 @@
 """Figures of a sweep, and of the overlap among runs."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.report.canvas import (
+from pymc_multiis.report.chart import Chart, draw_scatter
+from pymc_multiis.report.drawing import (
     BAND,
     SPARSE,
-    Chart,
+    Panels,
+    Style,
     Z,
     draw_curve,
-    draw_scatter,
     finish,
     ink,
     make_axes,
@@ -44,8 +45,11 @@ def _against(view: View) -> str:
 
 
 def plot_bayes_factor(
-    sweep: xr.DataTree | xr.Dataset, *, coords: Mapping[str, object] | None = None, ax: Any = None
-) -> Any:
+    sweep: xr.DataTree | xr.Dataset,
+    *,
+    coords: Mapping[str, object] | None = None,
+    ax: "Panels | None" = None,
+) -> "Axes | Array":
     """Draw the log Bayes factor with its Monte Carlo error.
 
     One hyperparameter gives a curve, two give a map beside the map of the MCSE, and more give one
@@ -75,10 +79,12 @@ def plot_bayes_factor(
         return plot_robustness(chart, best, ax)
     title = _against(view)
     if chart.is_map:
-        axes = make_axes(ax, 1 if ax is not None and np.size(ax) == 1 else 2, 2, (4.8, 3.6))
-        maps: Any = ((values, title, {}), (mcse, f"MCSE of the {_LOG_BF}", {"cmap": "magma_r"}))
-        for panel, (surface, name, style) in zip(axes, maps, strict=False):
-            chart.draw_map(panel, surface, name, reliable, **style)
+        axes = make_axes(
+            ax, 1 if ax is not None and np.array(ax, object).size == 1 else 2, 2, (4.8, 3.6)
+        )
+        maps = ((values, title, None), (mcse, f"MCSE of the {_LOG_BF}", "magma_r"))
+        for panel, (surface, name, cmap) in zip(axes, maps, strict=False):
+            chart.draw_map(panel, surface, name, reliable, cmap)
             chart.mark_points(panel, "baseline", "s", 8)
             if best is not None:
                 across, up = (chart[column][best] for column in chart.columns)
@@ -125,8 +131,8 @@ def plot_sensitivity(
     coords: Mapping[str, object] | None = None,
     reference: float | None = None,
     tipping_points: xr.Dataset | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Panels | None" = None,
+) -> "Axes | Array":
     """Draw posterior means and credible bands against the hyperparameters.
 
     The pale band is the posterior's spread: its outer quantiles, or ±1 sd if the sweep has none.
@@ -168,9 +174,11 @@ def plot_sensitivity(
             band = (x[index], low[index], high[index])
             panel.fill_between(*band, color=color, alpha=0.15, linewidth=0, label=name)
             draw_curve(panel, x[index], mean[index], None, curve or "Posterior mean", color)
-            ends = (mean[index] + sign * Z * mcse[index] for sign in (-1, 1))
-            shade = {"color": color, "alpha": 0.5} if curve else {"color": "C1", "alpha": 0.7}
-            panel.fill_between(x[index], *ends, linewidth=0, label=BAND, **shade)
+            lower, upper = (mean[index] + sign * Z * mcse[index] for sign in (-1, 1))
+            shade: Style = (
+                {"color": color, "alpha": 0.5} if curve else {"color": "C1", "alpha": 0.7}
+            )
+            panel.fill_between(x[index], lower, upper, linewidth=0, label=BAND, **shade)
             chart.mark_curve(panel, column, index, reliable, mean, color)
             panel.set_title(chart.held(centre, column), fontsize="medium")
         if not chart.regular:
@@ -211,8 +219,8 @@ def _spread(view: View, element: Element) -> tuple[Array, Array, str]:
 
 
 def plot_diagnostics(
-    sweep: xr.DataTree, *, coords: Mapping[str, object] | None = None, ax: Any = None
-) -> Any:
+    sweep: xr.DataTree, *, coords: Mapping[str, object] | None = None, ax: "Panels | None" = None
+) -> "Axes | Array":
     """Draw the effective sample size, Pareto k and the MCSE of the log Bayes factor.
 
     Parameters
@@ -261,7 +269,7 @@ def plot_diagnostics(
     return finish(axes, ax is None)
 
 
-def plot_overlap(runs: xr.DataTree, *, ax: Any = None) -> Any:
+def plot_overlap(runs: xr.DataTree, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the overlap among runs. Blocks with nothing between them show a gap in the skeleton.
 
     Parameters
@@ -287,7 +295,7 @@ def plot_overlap(runs: xr.DataTree, *, ax: Any = None) -> Any:
         )
         for values in (skeleton[order[i]].values() for i in ticks)
     ]
-    slant = {"rotation": 45, "ha": "right"} if max(map(len, labels)) > 4 else {}
+    slant: Style = {"rotation": 45, "ha": "right"} if max(map(len, labels)) > 4 else {}
     panel.set_xticks(ticks, labels, **slant)
     panel.set_yticks(ticks, labels)
     names = text(", ".join(skeleton.names))

@@ -1,6 +1,6 @@
 """Densities: of a variable under a few priors, and of the hyperparameters after averaging."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density import LogDensity, taken_by
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.points import PointsLike, parse_points
-from pymc_multiis.report.canvas import BAND, SPARSE, Z, finish, make_axes, text
+from pymc_multiis.report.drawing import BAND, SPARSE, Panels, Style, Z, finish, make_axes, text
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import Request
 from pymc_multiis.reweighting.quantities import Names, Quantity, select
@@ -35,7 +35,7 @@ def plot_dist(
     model: ModelLike = None,
     log_density: LogDensity | None = None,
     estimator: Estimator | None = None,
-    ax: "Axes | Sequence[Axes] | None" = None,
+    ax: "Panels | None" = None,
 ) -> "Axes | Array":
     """Overlay the posterior density of each variable under a few priors.
 
@@ -60,7 +60,9 @@ def plot_dist(
     typed = parse_points(points, "grid", taken_by(model, log_density))
     if len(typed) > SPARSE:
         raise ValueError(f"{len(typed)} curves are too many to tell apart. Use plot_sensitivity.")
-    analysis, grid = Analysis.open(fit, typed, model, log_density, estimator)
+    analysis, grid = Analysis.open(
+        fit, typed, model=model, log_density=log_density, estimator=estimator
+    )
     selection = select(analysis, analysis.effects(grid).deterministics, var_names, None)
     if (
         var_names is None
@@ -73,15 +75,13 @@ def plot_dist(
     found = answer(analysis, grid, Request(selection))
     for i, point in enumerate(grid):
         route = found.analyses[found.route[i]]
-        own, weigher = following(route, Request(selection)).selection, route.weigher
-        values = np.vstack(
-            [own.values(m, weigher.density, point, weigher.draws) for m in (False, True)]
-        )
-        weights, sure = np.maximum(weigher.at(point).values[0], 0), found.verdict.expectations[i]
+        own, pool = following(route, Request(selection)).selection, route.pool
+        values = np.vstack([own.values(m, pool.density, point, pool.draws) for m in (False, True)])
+        weights, sure = np.maximum(pool.at(point).values[0], 0), found.verdict.expectations[i]
         name = text(label(typed[i]) + ("" if sure else " (unreliable)"))
         for panel, row in zip(axes, rows.values(), strict=True):
             *curve, discrete = _density(values[row], weights, found.factors.ess_mcmc[i])
-            style = {"linestyle": "-" if sure else ":", "marker": "o" if discrete else None}
+            style: Style = {"linestyle": "-" if sure else ":", "marker": "o" if discrete else None}
             panel.plot(*curve, color=f"C{i}", label=name, markersize=4, **style)
     for panel, name in zip(axes, rows, strict=True):
         panel.set(xlabel=text(name), yticks=[], ylim=(0, None))
@@ -123,9 +123,7 @@ def _density(values: Array, weights: Array, ess: float) -> tuple[Array, Array, b
     return edges[:-1] + step / 2, smooth, False
 
 
-def plot_hyperposterior(
-    average: xr.DataTree, *, ax: "Axes | Sequence[Axes] | None" = None
-) -> "Axes | Array":
+def plot_hyperposterior(average: xr.DataTree, *, ax: "Panels | None" = None) -> "Axes | Array":
     """Draw each hyperparameter's prior and posterior.
 
     Parameters

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_multiis.report.canvas import BAND, Chart, Z, finish, ink, make_axes, mark
+from pymc_multiis.report.chart import Chart
+from pymc_multiis.report.drawing import BAND, Panels, Z, finish, ink, make_axes, mark
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 _GRADES = {1: "anecdotal", 3: "moderate", 10: "strong", 30: "very strong", 100: "extreme"}
 
 
-def plot_robustness(chart: Chart, best: int | None, ax: "Axes | None") -> "Axes":
+def plot_robustness(chart: Chart, best: int | None, ax: "Panels | None") -> "Axes":
     """Draw the Bayes factor along the one column of `chart`, with a star at `best`."""
     view, (column,) = chart.view, chart.columns
     (panel,) = make_axes(ax, 1, 1, (6.8, 4.0))
@@ -39,7 +40,8 @@ def plot_robustness(chart: Chart, best: int | None, ax: "Axes | None") -> "Axes"
         values[reliable & np.isfinite(values)] if reliable.any() else values[np.isfinite(values)]
     )
     _draw_grades(panel, shown.min(initial=1) / 1.6, shown.max(initial=1) * 1.9)
-    return finish([panel], ax is None)
+    finish([panel], ax is None)
+    return panel
 
 
 def _draw_grades(ax: "Axes", low: float, high: float) -> None:

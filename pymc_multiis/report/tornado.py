@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_multiis.questions.screen import SCREEN
-from pymc_multiis.report.canvas import BAND, HATCH, Z, finish, ink, make_axes, text
+from pymc_multiis.report.drawing import BAND, HATCH, Style, Z, finish, ink, make_axes, text
 from pymc_multiis.report.summary import ranked_priors
 from pymc_multiis.report.view import View
 from pymc_multiis.reweighting.quantities import Names
@@ -59,7 +59,7 @@ def plot_screen(
                 x, y, xerr=Z * mcse[i, j], color=ink(), linewidth=1, fmt="none", label=BAND
             )
         else:
-            style = HATCH | {"edgecolor": f"C{k}", "linewidth": 1}
+            style: Style = {**HATCH, "edgecolor": f"C{k}", "linewidth": 1}
             panel.barh(y, x, thickness, label=f"Width {short(width)}, out of reach", **style)
             panel.plot(x, y, "x", color=f"C{k}")
     panel.axvline(0, color=ink(), linewidth=0.8)
@@ -68,4 +68,5 @@ def plot_screen(
     panel.use_sticky_edges = False
     panel.set(xlabel="Change in the mean, in posterior sds", ylabel="Prior → variable")
     panel.set_ylim(len(table) - 0.5, -0.5)
-    return finish([panel], ax is None)
+    finish([panel], ax is None)
+    return panel

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,10 +29,13 @@ class Element:
 class View:
     """A sweep, after selecting `coords`. Its points are flattened, the last dimension fastest."""
 
-    def __init__(self, sweep: Any, coords: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self, sweep: xr.DataTree | xr.Dataset, coords: Mapping[str, object] | None = None
+    ) -> None:
         # Whether this is a Bayes factor between two models, which has a root and nothing else.
         self.between_models = isinstance(sweep, xr.Dataset) and POINTS in sweep.attrs
-        sweep = xr.DataTree(sweep) if self.between_models else sweep
+        if self.between_models and isinstance(sweep, xr.Dataset):
+            sweep = xr.DataTree(sweep)
         if isinstance(sweep, xr.DataTree):
             check_format(sweep.attrs, "This sweep")
         if not isinstance(sweep, xr.DataTree) or "log_bf" not in sweep.data_vars:
@@ -164,9 +166,9 @@ class View:
         return np.atleast_1d(self.tree["quantile"].coords["quantile"].values)
 
 
-def _labels(value: Any) -> Any:
+def _labels(value: object) -> slice | Array:
     # Keeping the dimension keeps its label in the rows.
-    return value if isinstance(value, slice) else np.atleast_1d(value)
+    return value if isinstance(value, slice) else np.atleast_1d(np.asarray(value))
 
 
 def _chosen(var_names: Names, filter_vars: str | None, known: list[str]) -> list[str]:

@@ -47,7 +47,7 @@ def advise(
     skeleton, call = analysis.runs.skeleton, _refine_call(analysis)
     if causes["no_overlap"].any():
         run = int(analysis.denominator.weight_by_run.argmax())
-        gap = gap_point(skeleton, analysis.engine.overlap.firm.labels, run, points)
+        gap = gap_point(skeleton, analysis.solved.overlap.firm.labels, run, points)
         text = "the runs overlap too little to link them to the baseline. Add a skeleton point near"
         warn(f"{_count(points, causes['no_overlap'])}: {text} {label(gap)}.{call}", OverlapWarning)
     warn_of_runs(analysis, points, verdict, left_out)

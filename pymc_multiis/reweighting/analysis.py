@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +11,13 @@ from pymc_multiis import geometry
 from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, Shape
 from pymc_multiis.core.bridge import Bridge
-from pymc_multiis.core.engine import Baseline, Engine
 from pymc_multiis.core.estimator import Estimator
+from pymc_multiis.core.solved import Baseline, SolvedSkeleton
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import Density, Draws, Effects, ModelLike, Point, check_effect
+from pymc_multiis.exceptions import ProbeError
 from pymc_multiis.parallel import products_on
 from pymc_multiis.points import Points, complete, one_point, parse_point
 from pymc_multiis.reweighting import support
@@ -33,10 +33,10 @@ _IN_STEP = 0.1
 
 
 @dataclass(frozen=True)
-class Weigher:
-    """All that turns points into weights, and so all that a worker needs."""
+class DrawPool:
+    """The draws of all runs with what weighs them at any point: all that a worker needs."""
 
-    engine: Engine
+    solved: SolvedSkeleton
     density: Density
     draws: Draws
     shapes: list[Shape]
@@ -47,13 +47,13 @@ class Weigher:
         """Evaluate the density of the stage 2 draws."""
         listed = list(points)
         rows = self.density.rows(listed, self.draws)
-        check_rows(rows, listed, self.shapes, self.engine.index)
+        check_rows(rows, listed, self.shapes, self.solved.index)
         return rows
 
     def weigh(self, points: Points, rows: Array | None = None) -> Iterator[DirectWeights]:
         """Yield the weights of `points`, in one or more parts."""
-        far = geometry.distances(points.matrix, self.skeleton) if self.engine.by_distance else None
-        return self.engine.weigh(self.rows(points) if rows is None else rows, far)
+        far = geometry.distances(points.matrix, self.skeleton) if self.solved.by_distance else None
+        return self.solved.weigh(self.rows(points) if rows is None else rows, far)
 
     def at(self, point: Point) -> DirectWeights:
         """Weigh one point."""
@@ -61,8 +61,9 @@ class Weigher:
 
 
 class Analysis:
-    """A solved stage 1. Without a `density`, it rests on the values that the runs store.
+    """Runs, a density, an estimator and a baseline that fit together, and the runs' faults.
 
+    Without a `density`, it rests on the values that the runs store.
     `kept` locates its runs among those that were given, of which faulty ones may be left out.
     """
 
@@ -95,6 +96,7 @@ class Analysis:
         cls,
         given: object,
         grid: Points,
+        *,
         model: ModelLike,
         log_density: LogDensity | None,
         estimator: Estimator | None = None,
@@ -126,11 +128,11 @@ class Analysis:
             )
         first = self.stages[1] if len(self.parts) > 1 else None
         plain = replace(self.estimator, stage1=None) if first else self.estimator
-        self.engine = Engine(self.stages[0], plain, first, self.baseline_run)
+        self.solved = SolvedSkeleton(self.stages[0], plain, first, self.baseline_run)
 
     def _variant(self, *stale: str) -> "Analysis":
         other = copy(self)
-        for name in ("weigher", "denominator", *stale):
+        for name in ("pool", "denominator", *stale):
             vars(other).pop(name, None)
         return other
 
@@ -177,11 +179,11 @@ class Analysis:
         fixed = {n: v for n, v in skeleton.values.items() if (v == v[0]).all()}
         added = {n: v[[0] * len(first)] for n, v in fixed.items() if n not in first.skeleton.names}
         first = replace(first, skeleton=Points(first.skeleton.values | added))
-        order: list[Any] = []
+        order: list[int] = []
         if set(first.skeleton.names) == set(skeleton.names) and len(first) == len(skeleton):
             for point in skeleton:
                 order += [
-                    i for i in np.flatnonzero(first.skeleton.matches(point)) if i not in order
+                    int(i) for i in np.flatnonzero(first.skeleton.matches(point)) if i not in order
                 ][:1]
         if len(order) != len(skeleton):
             raise ValueError(
@@ -242,9 +244,9 @@ class Analysis:
         return self.plain.density.effects([*points, self.baseline])
 
     @cached_property
-    def weigher(self) -> Weigher:
-        """The route from points to weights."""
-        runs, index = self.runs, self.engine.index
+    def pool(self) -> DrawPool:
+        """The draws of stage 2, ready to be weighed."""
+        runs, index = self.runs, self.solved.index
         draws = self.draws if isinstance(index, slice) else self.draws.take(index)
         flags = [divergences(fit) for fit in runs.fits]
         flat = [
@@ -252,8 +254,8 @@ class Analysis:
             for f, (c, d) in zip(flags, runs.shapes, strict=True)
         ]
         diverged = np.flatnonzero(np.concatenate(flat)[index])
-        return Weigher(
-            self.engine, self.density, draws, runs.shapes, runs.skeleton.matrix, diverged
+        return DrawPool(
+            self.solved, self.density, draws, runs.shapes, runs.skeleton.matrix, diverged
         )
 
     @cached_property
@@ -261,11 +263,11 @@ class Analysis:
         """The baseline of the Bayes factors."""
         if self.anchor is not None:
             run = int(np.flatnonzero(self.kept == self.anchor[0])[0])
-            return self.anchor[1].baseline(self.engine, run)
+            return self.anchor[1].baseline(self.solved, run)
         if self.baseline_run is not None:
-            return self.engine.skeleton_baseline(self.baseline_run)
+            return self.solved.skeleton_baseline(self.baseline_run)
         try:
-            return self.engine.free_baseline(self.weigher.at(self.baseline))
+            return self.solved.free_baseline(self.pool.at(self.baseline))
         except ValueError as error:
             error.add_note(f"The baseline is {label(self.baseline)}.")
             raise
@@ -305,8 +307,7 @@ class Analysis:
             return None
         try:
             return support.find_edge(self.runs, self.density)
-        except Exception:
-            # A density need not accept values that are not draws.
+        except ProbeError:
             return moves or None
 
     def uncovered(self, points: Sequence[Point], extrapolated: Array) -> tuple[Array, list[str]]:
@@ -318,7 +319,7 @@ class Analysis:
         if isinstance(self._edge, support.Edge):
             try:
                 beyond, variables = self._edge.allowed_at(self.density, points)
-            except Exception:
+            except ProbeError:
                 beyond = extrapolated
         wider = self.density.wider(points, list(self.runs.skeleton))
         return np.any([beyond, *wider.values()], axis=0), list(dict.fromkeys([*variables, *wider]))

@@ -21,7 +21,7 @@ from pymc_multiis.points import Points, complete, parse_bounds
 from pymc_multiis.reweighting.advice import advise
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import estimate
-from pymc_multiis.reweighting.quantities import Selection
+from pymc_multiis.reweighting.quantities import SelectedQuantities
 from pymc_multiis.reweighting.routes import routes
 from pymc_multiis.reweighting.verdict import BEST, judge
 from pymc_multiis.text import label
@@ -68,10 +68,10 @@ class _Surface:
         return complete(named, self._analysis.runs.skeleton, "bounds")
 
     def __call__(self, unit: Array) -> tuple[Array, Influence]:
-        points, weigher = self.points(np.atleast_2d(unit)), self._analysis.weigher
+        points, pool = self.points(np.atleast_2d(unit)), self._analysis.pool
         heights, parts = [], []
-        for block in weigher.engine.blocks(len(points)):
-            weights = next(weigher.weigh(points.take(block)))
+        for block in pool.solved.blocks(len(points)):
+            weights = next(pool.weigh(points.take(block)))
             heights.append(weights.log_m - self._analysis.denominator.log_m)
             parts.append(weights.influence())
         influence = Influence(
@@ -151,7 +151,7 @@ def _unit_errors(analysis: Analysis, surface: _Surface, best: Array, axes: Array
     if spectrum[0] <= 1e-4 or not np.allclose(np.linalg.eigvalsh(-wider), spectrum, rtol=0.25):
         return None
     inverse = np.linalg.inv(hessian)
-    variance = analysis.engine.variance(
+    variance = analysis.solved.variance(
         Influence(influence.sums @ inverse, influence.gradient @ inverse)
     )
     return np.asarray(np.sqrt(variance.sum(axis=0)))
@@ -160,6 +160,7 @@ def _unit_errors(analysis: Analysis, surface: _Surface, best: Array, axes: Array
 def empirical_bayes(
     runs: object,
     bounds: Mapping[str, tuple[float, float]],
+    *,
     model: ModelLike,
     log_density: Callable[..., ArrayLike] | None,
     baseline: object,
@@ -172,11 +173,13 @@ def empirical_bayes(
             "Weights by distance put a kink in the surface at every skeleton point. Use "
             "weights='draws' or 'ess' for empirical Bayes."
         )
-    opened, box = Analysis.open(runs, corners, model, log_density, estimator, baseline)
+    opened, box = Analysis.open(
+        runs, corners, model=model, log_density=log_density, estimator=estimator, baseline=baseline
+    )
     whole = _Surface(opened, corners)
     opened.density.check_domain(list(whole.points(np.full((1, len(whole.free)), np.exp(-1)))))
     effects, tried = opened.effects(box), []
-    for route in routes(opened, whole.points(_starts(len(whole.free))), Selection([], [])):
+    for route in routes(opened, whole.points(_starts(len(whole.free))), SelectedQuantities([], [])):
         surface, best = _search(route, corners)
         point = surface.points(best[None])
         factors, _ = estimate(route, point)

@@ -10,12 +10,12 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.combined import CombinedWeights, weight_basis
-from pymc_multiis.core.engine import Baseline
-from pymc_multiis.core.expectations import Quantities, blank, expectations
+from pymc_multiis.core.expectations import QuantityValues, blank, expectations
 from pymc_multiis.core.folds import FOLD, FOLDS, with_rounding
 from pymc_multiis.core.lowrank import LowRank, low_rank
-from pymc_multiis.core.moments import Reference
+from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.core.results import BayesFactors, Summaries, join
+from pymc_multiis.core.solved import Baseline
 from pymc_multiis.core.weights import DirectWeights, Weights
 from pymc_multiis.density.base import Point
 from pymc_multiis.parallel import (
@@ -27,16 +27,16 @@ from pymc_multiis.parallel import (
     threads,
 )
 from pymc_multiis.points import Points
-from pymc_multiis.reweighting.analysis import Analysis, Weigher
+from pymc_multiis.reweighting.analysis import Analysis, DrawPool
 from pymc_multiis.reweighting.health import MIN_ESS
-from pymc_multiis.reweighting.quantities import Selection
+from pymc_multiis.reweighting.quantities import SelectedQuantities
 from pymc_multiis.sampling.runs import rows_on_threads
 
 _POINTS_PER_BASIS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Factors(BayesFactors):
+class DiagnosedFactors(BayesFactors):
     """Bayes factors, with more of each point's diagnostics (g,).
 
     `divergent_weight` lies on divergent draws. With transport, each fold should hold the same
@@ -47,22 +47,22 @@ class Factors(BayesFactors):
     fold_gap: Array
 
     @classmethod
-    def of(cls, weigher: Weigher, weights: Weights, denominator: Baseline) -> "Factors":
+    def of(cls, pool: DrawPool, weights: Weights, denominator: Baseline) -> "DiagnosedFactors":
         """Estimate at the points of `weights`."""
         found, gap = (
-            weigher.engine.bayes_factors(weights, denominator),
+            pool.solved.bayes_factors(weights, denominator),
             np.zeros(len(weights)),
         )
-        if FOLD in weigher.draws:
+        if FOLD in pool.draws:
             assert isinstance(weights, DirectWeights)
             found = replace(found, mcse_log_bf=with_rounding(found.mcse_log_bf, weights.log_m))
-            members = (weigher.draws[FOLD][:, None] == np.arange(FOLDS)).astype(float)
+            members = (pool.draws[FOLD][:, None] == np.arange(FOLDS)).astype(float)
             gap = np.abs(weights.values @ members - members.mean(axis=0)).max(axis=1)
-        divergent = weights.of_draws(weigher.diverged).sum(axis=0)
+        divergent = weights.of_draws(pool.diverged).sum(axis=0)
         return cls(**vars(found), divergent_weight=divergent, fold_gap=gap)
 
 
-Estimates = tuple[Factors, Summaries]
+Estimates = tuple[DiagnosedFactors, Summaries]
 
 
 @dataclass(frozen=True)
@@ -73,31 +73,33 @@ class Request:
     have too few effective draws get no summaries of the quantities that move.
     """
 
-    selection: Selection = field(default_factory=lambda: Selection([], []))
+    selection: SelectedQuantities = field(default_factory=lambda: SelectedQuantities([], []))
     probabilities: Sequence[float] = ()
     by_run: bool = False
     only_usable: bool = False
 
 
-class Job:
+class GridPass:
     """Estimates everything at a block of `points`. Quantities that move come after the others."""
 
     def __init__(self, analysis: Analysis, points: Points, request: Request) -> None:
-        self.weigher, self._denominator = analysis.weigher, analysis.denominator
+        self.pool, self._denominator = analysis.pool, analysis.denominator
         self._points, self._baseline, self._request = points, analysis.baseline, request
         self._selection = request.selection
-        self._shared: tuple[Quantities, Reference | None, Reference | None] | None = None
+        self._shared: tuple[QuantityValues, BaselineMeans | None, BaselineMeans | None] | None = (
+            None
+        )
         self._low_rank = _low_rank(analysis, points)
         # Each point is then work enough to share out, and needs all its weights.
         self._pointwise = analysis.transported or bool(self._selection.part(moves=True))
 
     def tasks(self) -> list[Array]:
         """Cut the points into tasks. In each, all log densities are evaluated or none is."""
-        engine, places = self.weigher.engine, np.arange(len(self._points))
+        solved, places = self.pool.solved, np.arange(len(self._points))
         usable = np.zeros(len(places), bool) if self._low_rank is None else self._low_rank.usable
         tasks = []
         for index in (places[usable], places[~usable]):
-            count = len(engine.blocks(len(index)))
+            count = len(solved.blocks(len(index)))
             if self._pointwise:
                 count = max(count, 4 * threads())
             elif len(index) and not self.evaluates(index):
@@ -106,17 +108,17 @@ class Job:
         return tasks
 
     def _values(self, moves: bool, point: Point) -> Array:
-        return self._selection.values(moves, self.weigher.density, point, self.weigher.draws)
+        return self._selection.values(moves, self.pool.density, point, self.pool.draws)
 
-    def prepare(self) -> tuple[Quantities, Reference | None, Reference | None]:
+    def prepare(self) -> tuple[QuantityValues, BaselineMeans | None, BaselineMeans | None]:
         """Do the work that all blocks share: the fixed quantities, and the baseline's means."""
         if self._shared is None:
-            fixed = Quantities(self._values(False, self._baseline), self._request.probabilities)
-            references: list[Reference | None] = [None, None]
+            fixed = QuantityValues(self._values(False, self._baseline), self._request.probabilities)
+            references: list[BaselineMeans | None] = [None, None]
             if self._selection.quantities:
-                weights = self.weigher.at(self._baseline)
+                weights = self.pool.at(self._baseline)
                 parts = fixed.values, self._values(True, self._baseline)
-                references = [Reference.at(weights, values) for values in parts]
+                references = [BaselineMeans.at(weights, values) for values in parts]
             self._shared = fixed, references[0], references[1]
         return self._shared
 
@@ -124,16 +126,16 @@ class Job:
     def calls_user(self) -> bool:
         """Whether the quantities run the user's code, which need not be thread-safe."""
         moving = self._selection.part(moves=True)
-        unsafe = bool(moving) and not self.weigher.density.thread_safe
+        unsafe = bool(moving) and not self.pool.density.thread_safe
         return unsafe or any(quantity.function for quantity in moving)
 
     def _moving(self, weights: DirectWeights, point: Point, ess: float) -> Summaries:
-        engine, probabilities = self.weigher.engine, self._request.probabilities
+        solved, probabilities = self.pool.solved, self._request.probabilities
         if self._request.only_usable and not ess >= MIN_ESS:
             size = sum(quantity.size for quantity in self._selection.part(moves=True))
-            return blank(1, size, engine.count, len(probabilities))
-        quantities = Quantities(self._values(True, point), probabilities)
-        return expectations(weights, quantities, engine.variance, self.prepare()[2])
+            return blank(1, size, solved.count, len(probabilities))
+        quantities = QuantityValues(self._values(True, point), probabilities)
+        return expectations(weights, quantities, solved.variance, self.prepare()[2])
 
     def evaluates(self, index: Array) -> bool:
         """Say whether a task evaluates the density."""
@@ -142,7 +144,7 @@ class Job:
     def rows(self, index: Array) -> Array:
         """Give the log densities of a task."""
         if self._low_rank is None or self.evaluates(index):
-            return self.weigher.rows(self._points.take(index))
+            return self.pool.rows(self._points.take(index))
         return np.asarray(self._low_rank.coefficients[index] @ self._low_rank.basis)
 
     def __call__(self, index: Array, rows: Array | None = None) -> Estimates:
@@ -156,19 +158,19 @@ class Job:
             left[places[accurate]] = False
             yield places, found
         direct = np.flatnonzero(left)
-        for block in self.weigher.engine.blocks(len(direct)):
+        for block in self.pool.solved.blocks(len(direct)):
             own, done = index[direct[block]], block.start
             known = self.rows(own) if rows is None else rows[block]
-            for weights in self.weigher.weigh(self._points.take(own), known):
+            for weights in self.pool.weigh(self._points.take(own), known):
                 places = direct[done : (done := done + len(weights))]
                 yield places, self._estimate(weights, index[places])
 
     def _combined(self, index: Array) -> tuple[Array, Estimates, Array] | None:
         """Estimate from combined weights where that may hold, and say where it did."""
-        engine, fixed, found = self.weigher.engine, self.prepare()[0], self._low_rank
-        if found is None or self.evaluates(index) or self._pointwise or engine.by_distance:
+        solved, fixed, found = self.pool.solved, self.prepare()[0], self._low_rank
+        if found is None or self.evaluates(index) or self._pointwise or solved.by_distance:
             return None
-        basis = weight_basis(found.coefficients[index], found.basis, engine.mixture)
+        basis = weight_basis(found.coefficients[index], found.basis, solved.mixture)
         if basis is None or not fixed.finite.all():
             return None
         tried = np.flatnonzero(np.isfinite(basis.error))
@@ -180,8 +182,8 @@ class Job:
 
     def _estimate(self, weights: Weights, index: Array) -> Estimates:
         fixed, reference, _ = self.prepare()
-        factors = Factors.of(self.weigher, weights, self._denominator)
-        summary = expectations(weights, fixed, self.weigher.engine.variance, reference)
+        factors = DiagnosedFactors.of(self.pool, weights, self._denominator)
+        summary = expectations(weights, fixed, self.pool.solved.variance, reference)
         if self._selection.part(moves=True):
             each = enumerate(zip(self._points.take(index), factors.ess_mcmc, strict=True))
             moving = [self._moving(weights.row(i), point, ess) for i, (point, ess) in each]
@@ -200,45 +202,45 @@ def _assembled(count: int, found: Iterable[tuple[Array, Estimates]]) -> Estimate
                 if name not in arrays:
                     arrays[name] = np.empty((count, *value.shape[1:]))
                 arrays[name][places] = value
-    return Factors(**whole[0]), Summaries(**whole[1])
+    return DiagnosedFactors(**whole[0]), Summaries(**whole[1])
 
 
-def _on_threads(job: Job, tasks: list[Array]) -> Results:
+def _on_threads(grid_pass: GridPass, tasks: list[Array]) -> Results[Estimates]:
     count = min(threads(), len(tasks))
-    if count == 1 or job.calls_user:
-        yield from run_tasks(None, job, tasks)
+    if count == 1 or grid_pass.calls_user:
+        yield from run_tasks(None, grid_pass, tasks)
         return
     pending: deque[tuple[int, Future[Estimates]]] = deque()
-    with products_on(product_threads() // count), ThreadPoolExecutor(count) as pool:
-        job.prepare()
+    with products_on(product_threads() // count), ThreadPoolExecutor(count) as workers:
+        grid_pass.prepare()
         for i, index in enumerate(tasks):
-            here = job.evaluates(index) and not job.weigher.density.thread_safe
-            rows = job.rows(index) if here else None
+            here = grid_pass.evaluates(index) and not grid_pass.pool.density.thread_safe
+            rows = grid_pass.rows(index) if here else None
             if len(pending) == count:
                 j, future = pending.popleft()
                 yield j, future.result()
-            pending.append((i, pool.submit(job, index, rows)))
+            pending.append((i, workers.submit(grid_pass, index, rows)))
         for j, future in pending:
             yield j, future.result()
 
 
 def _low_rank(analysis: Analysis, points: Points) -> LowRank | None:
     """Find few points whose log densities give those of the others."""
-    estimator, weigher = analysis.estimator, analysis.weigher
+    estimator, pool = analysis.estimator, analysis.pool
     if not estimator.interpolate or estimator.stage1 is not None:
         return None
 
     def evaluate(index: Array, chosen: Array | None) -> Array:
-        draws = weigher.draws if chosen is None else weigher.draws.take(chosen)
+        draws = pool.draws if chosen is None else pool.draws.take(chosen)
         with products_on(allowed):
-            return rows_on_threads(weigher.density, list(points.take(index)), draws)
+            return rows_on_threads(pool.density, list(points.take(index)), draws)
 
     def baseline(chosen: Array) -> Array:
-        return np.asarray(weigher.density.rows([analysis.baseline], weigher.draws.take(chosen))[0])
+        return np.asarray(pool.density.rows([analysis.baseline], pool.draws.take(chosen))[0])
 
-    offset, allowed = weigher.engine.mixture.offset, product_threads()
+    offset, allowed = pool.solved.mixture.offset, product_threads()
     with products_on(1):
-        return low_rank(evaluate, baseline, len(points), offset, weigher.draws.outermost)
+        return low_rank(evaluate, baseline, len(points), offset, pool.draws.outermost)
 
 
 def estimate(
@@ -247,13 +249,17 @@ def estimate(
     request: Request | None = None,
     executor: Executor | None = None,
     advance: Callable[[int], None] = lambda count: None,
-) -> tuple[Factors, Summaries]:
+) -> tuple[DiagnosedFactors, Summaries]:
     """Estimate at `points`."""
-    job = Job(analysis, points, request or Request())
-    tasks = job.tasks()
+    grid_pass = GridPass(analysis, points, request or Request())
+    tasks = grid_pass.tasks()
 
     def finished() -> Iterator[tuple[Array, Estimates]]:
-        results = _on_threads(job, tasks) if executor is None else run_tasks(executor, job, tasks)
+        results = (
+            _on_threads(grid_pass, tasks)
+            if executor is None
+            else run_tasks(executor, grid_pass, tasks)
+        )
         with closing(results):
             for i, found in results:
                 yield tasks[i], found
@@ -266,7 +272,7 @@ def estimate(
     for values in (summaries.change, summaries.mcse_change):
         values[same] = np.where(np.isnan(values[same]), np.nan, 0.0)
     # In two stages, the paper's estimate at a skeleton baseline is a real one, with an error.
-    if analysis.anchor is None and (analysis.engine.pooled or analysis.baseline_run is None):
+    if analysis.anchor is None and (analysis.solved.pooled or analysis.baseline_run is None):
         same &= np.isfinite(factors.log_bf)
         for name in ("log_bf", "mcse_log_bf", "variance_by_run", "variance_by_stage"):
             getattr(factors, name)[same] = 0.0

@@ -1,15 +1,16 @@
 """Power-scaling the prior and the likelihood of one fit (Kallioinen et al., 2024)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density.function import FunctionDensity
 from pymc_multiis.points import Points, parse_points
-from pymc_multiis.reweighting.quantities import Names, select_names
+from pymc_multiis.reweighting.quantities import Function, Names, select_names
 from pymc_multiis.reweighting.sweep import sweep
 from pymc_multiis.sampling.combine import assemble
 from pymc_multiis.sampling.fits import SAMPLE_DIMS, divergences, posterior_of, statistic
@@ -48,7 +49,16 @@ def _total(fit: xr.DataTree, part: str, var_names: Names) -> Array:
 
 
 def power_scale(
-    source: object, run: int, powers: dict[str, Any], names: dict[str, Any], options: dict[str, Any]
+    source: object,
+    run: int,
+    powers: Mapping[str, ArrayLike | None],
+    names: Mapping[str, Names],
+    *,
+    var_names: Names,
+    quantities: Mapping[str, Function] | None,
+    quantiles: Sequence[float] | None,
+    estimator: Estimator | None,
+    progressbar: bool,
 ) -> xr.DataTree:
     """Do the work of `MultiIS.power_scale`. `powers` and `names` go by "prior" and "likelihood"."""
     fit = ordinary_fit(Runs.read(source).fit(run))
@@ -58,7 +68,7 @@ def power_scale(
         raise ValueError("Powers must be positive: 1 is the fit itself, and less is weaker.")
     posterior = posterior_of(fit, "The fit").transpose(*SAMPLE_DIMS, ...)
     known, hidden = list(map(str, posterior.data_vars)), bookkeeping(fit)
-    options["var_names"] = select_names(options["var_names"], known, hidden)[0]
+    chosen = select_names(var_names, known, hidden)[0]
     for part in powers:
         total = np.zeros([posterior.sizes[dim] for dim in SAMPLE_DIMS])
         if (grid.values[f"{part}_power"] != 1).any():
@@ -70,7 +80,16 @@ def power_scale(
     skeleton = Points.of([dict.fromkeys(grid.names, 1.0)])
     scaled = xr.DataTree.from_dict(kept | {"posterior": posterior})
     runs = assemble([scaled], skeleton, FunctionDensity(_log_density, grid.names))
-    result = sweep(runs, grid, log_density=_log_density, **options)
+    result = sweep(
+        runs,
+        grid,
+        log_density=_log_density,
+        var_names=chosen,
+        quantities=quantities,
+        quantiles=quantiles,
+        estimator=estimator,
+        progressbar=progressbar,
+    )
     # A powered prior does not integrate to one, and the fit cannot say what it does integrate to.
     normalised = result["prior_power"] == 1
     for path in ("log_bf", "mcse_log_bf", "variance/by_run", "variance/by_stage"):

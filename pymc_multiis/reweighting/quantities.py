@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +29,7 @@ class Quantity:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     moves: bool
-    coords: dict[str, Any] = field(default_factory=dict)
+    coords: dict[str, Array] = field(default_factory=dict)
     function: Function | None = None
     takes: tuple[str, ...] = ()
 
@@ -65,7 +64,7 @@ class _AtPoint(Draws):
 
 
 @dataclass(frozen=True)
-class Selection:
+class SelectedQuantities:
     """The quantities of a sweep, and the Deterministics that must be recomputed for them."""
 
     quantities: list[Quantity]
@@ -76,10 +75,10 @@ class Selection:
         """Take the quantities that move with the point, or the others."""
         return [quantity for quantity in self.quantities if quantity.moves == moves]
 
-    def moving(self, names: list[str]) -> "Selection":
+    def moving(self, names: list[str]) -> "SelectedQuantities":
         """Let every quantity move, as `names` do, keeping the order of the results."""
         ordered = self.part(moves=False) + self.part(moves=True)
-        return Selection([replace(q, moves=True) for q in ordered], names, self.read)
+        return SelectedQuantities([replace(q, moves=True) for q in ordered], names, self.read)
 
     @property
     def size(self) -> int:
@@ -148,7 +147,7 @@ def select_names(
 
 def select(
     analysis: Analysis, stale: list[str], var_names: Names, functions: Mapping[str, Function] | None
-) -> Selection:
+) -> SelectedQuantities:
     """Resolve the arguments of a sweep."""
     runs, density = analysis.runs, analysis.density
     point, posterior = runs.skeleton[0], runs.posteriors[0]
@@ -185,7 +184,7 @@ def select(
         dims, shape = tuple(map(str, posterior[name].dims[2:])), posterior[name].shape[2:]
         coords = {dim: posterior[dim].values for dim in dims if dim in posterior.coords}
         variables.append(Quantity(name, dims, shape, name in stale, coords))
-    return Selection(variables + custom, stale, frozenset(read | set(names)))
+    return SelectedQuantities(variables + custom, stale, frozenset(read | set(names)))
 
 
 @products_on(1)

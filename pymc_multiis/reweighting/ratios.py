@@ -1,7 +1,5 @@
 """Stage 1 alone: Bayes factors and overlap among the skeleton points."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -18,9 +16,9 @@ from pymc_multiis.text import label
 _PAIR = ("skeleton", "other_skeleton")
 
 
-def _coords(runs: Runs) -> dict[str, Any]:
+def _coords(runs: Runs) -> dict[str, object]:
     scalars = {n: v for n, v in runs.skeleton.variables("skeleton").items() if v[1].ndim == 1}
-    return dict.fromkeys(_PAIR, np.arange(len(runs))) | scalars
+    return {**dict.fromkeys(_PAIR, np.arange(len(runs))), **scalars}
 
 
 def ratios(tree: object, baseline: object, estimator: Estimator | None) -> xr.Dataset:
@@ -33,12 +31,12 @@ def ratios(tree: object, baseline: object, estimator: Estimator | None) -> xr.Da
             f"The baseline {label(analysis.baseline)} is not a skeleton point. Choose one that is, "
             "or use sweep, which takes any baseline."
         )
-    result = analysis.engine.ratios(analysis.baseline_run)
+    result = analysis.solved.ratios(analysis.baseline_run)
     verdict = judge_skeleton(analysis, analysis.baseline_run, result.variance_by_run)
     left_out = np.zeros(len(runs), bool)
     sound = sound_runs(analysis) if verdict.causes["bad_runs"].any() else analysis
     if sound is not analysis and sound.baseline_run is not None:
-        other = sound.engine.ratios(sound.baseline_run)
+        other = sound.solved.ratios(sound.baseline_run)
         judged = judge_skeleton(sound, sound.baseline_run, other.variance_by_run)
         if judged.reliable.sum() > verdict.reliable.sum():
             left_out = ~np.isin(analysis.kept, sound.kept)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,18 +23,21 @@ from pymc_multiis.text import label
 
 def resample(
     tree: object,
-    point: Any,
+    point: object,
+    *,
     draws: int | None,
     model: ModelLike,
     log_density: Callable[..., ArrayLike] | None,
     random_seed: Seed,
     estimator: Estimator | None,
-) -> Any:
+) -> compat.Fit:
     """Do the work of `MultiIS.resample`."""
     if draws is not None and (not isinstance(draws, Integral) or draws < 1):
         raise ValueError(f"draws must be a positive integer or None, not {draws!r}.")
     typed = one_point(point, "point")
-    analysis, points = Analysis.open(tree, typed, model, log_density, estimator)
+    analysis, points = Analysis.open(
+        tree, typed, model=model, log_density=log_density, estimator=estimator
+    )
     runs, density, where = analysis.runs, analysis.density, points[0]
     found, effects = answer(analysis, points), analysis.effects(points)
     factors, verdict, route = found.factors, found.verdict, found.analyses[found.route[0]]
@@ -46,11 +48,11 @@ def resample(
 
     rng = np.random.default_rng(random_seed)
     count = draws or max(MIN_ESS, round(factors.ess_mcmc[0]))
-    cumulative = np.cumsum(np.maximum(route.weigher.at(where).values[0], 0))
+    cumulative = np.cumsum(np.maximum(route.pool.at(where).values[0], 0))
     # Systematic resampling adds the least noise. Shuffling then undoes the order of the runs.
     marks = (np.arange(count) + rng.random()) / count * cumulative[-1]
     index = rng.permutation(np.searchsorted(cumulative, marks, side="right"))
-    chosen = route.weigher.draws.take(index)
+    chosen = route.pool.draws.take(index)
     stale = [name for name in effects.deterministics if name in runs.draws]
     dropped = {*unusable(analysis, stale, [n for n in runs.draws if n not in where], ()), *where}
     if route.transported and runs.layout is not None:

@@ -20,8 +20,8 @@ from pymc_multiis.parallel import Executor
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.advice import advise
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Factors, Request, estimate
-from pymc_multiis.reweighting.quantities import Selection
+from pymc_multiis.reweighting.estimate import DiagnosedFactors, Request, estimate
+from pymc_multiis.reweighting.quantities import SelectedQuantities
 from pymc_multiis.reweighting.verdict import BEST, Verdict, judge
 
 # Disagreement and shared seeds are faults of pairs, which do not show the run to blame.
@@ -29,15 +29,15 @@ _OF_PAIRS = ("at odds with the density", "not independent")
 _MANY = 100
 # An estimated k of this much is within two standard errors of an infinite variance.
 _DOUBTFUL_K, _DOUBTFUL_RISE = 0.25, 3.0
-Estimates = TypeVar("Estimates", bound=Factors | Summaries)
-Rows = TypeVar("Rows", Factors, Summaries, Verdict, "Answer")
+Estimates = TypeVar("Estimates", bound=DiagnosedFactors | Summaries)
+Rows = TypeVar("Rows", DiagnosedFactors, Summaries, Verdict, "Answer")
 
 
 @dataclass(frozen=True)
 class Answer:
     """Estimates with their verdict. `route` gives each point's place among the `analyses`."""
 
-    factors: Factors
+    factors: DiagnosedFactors
     summaries: Summaries
     verdict: Verdict
     route: Array
@@ -65,10 +65,10 @@ class Answer:
         advise(self.analyses[0], points, self.verdict, ess, self.left_out, effects=effects)
 
 
-def _arrays(rows: Factors | Summaries | Verdict | Answer) -> Iterator[Array]:
+def _arrays(rows: DiagnosedFactors | Summaries | Verdict | Answer) -> Iterator[Array]:
     """Yield every array over the points."""
     for value in vars(rows).values():
-        if isinstance(value, Factors | Summaries | Verdict):
+        if isinstance(value, DiagnosedFactors | Summaries | Verdict):
             yield from _arrays(value)
         elif isinstance(value, dict):
             yield from value.values()
@@ -78,7 +78,7 @@ def _arrays(rows: Factors | Summaries | Verdict | Answer) -> Iterator[Array]:
 
 def _taken(rows: Rows, index: Array | slice) -> Rows:
     def taken(value: object) -> object:
-        if isinstance(value, Factors | Summaries | Verdict):
+        if isinstance(value, DiagnosedFactors | Summaries | Verdict):
             return _taken(value, index)  # type: ignore[type-var]
         if isinstance(value, dict):
             return {name: taken(item) for name, item in value.items()}
@@ -102,10 +102,12 @@ def sound_runs(analysis: Analysis) -> Analysis:
     sound = analysis.without(faulty)
     # A baseline that only a faulty run could have drawn leaves nothing to divide by.
     lost = sound.baseline_run is None and analysis.has_density
-    return analysis if lost and sound.weigher.at(sound.baseline).empty[0] else sound
+    return analysis if lost and sound.pool.at(sound.baseline).empty[0] else sound
 
 
-def transported(analysis: Analysis, points: Points, selection: Selection) -> Analysis | None:
+def transported(
+    analysis: Analysis, points: Points, selection: SelectedQuantities
+) -> Analysis | None:
     """Set up transport towards `points`, if the estimator and the density allow it."""
     wanted = analysis.estimator.transport
     if wanted is False or analysis.estimator.stage1 is not None:
@@ -116,7 +118,7 @@ def transported(analysis: Analysis, points: Points, selection: Selection) -> Ana
         from pymc_multiis.transport.fitting import fit_transport
 
         targets = points.joined(Points.of([analysis.baseline]))
-        times = analysis.engine.times
+        times = analysis.solved.times
         found = fit_transport(analysis.runs, analysis.density, targets, times, selection.read)
         return analysis.moved(*found)
     except TransportError as error:
@@ -128,7 +130,7 @@ def transported(analysis: Analysis, points: Points, selection: Selection) -> Ana
         return None
 
 
-def routes(analysis: Analysis, points: Points, selection: Selection) -> Iterator[Analysis]:
+def routes(analysis: Analysis, points: Points, selection: SelectedQuantities) -> Iterator[Analysis]:
     """Yield each way to answer all of `points` at once, in the order of preference."""
     forced = analysis.estimator.transport is True
     if not forced:
@@ -183,7 +185,7 @@ def answer(
         route = next(routes(analysis, points, request.selection))
         return attempt(route, everywhere, request, first=True)
     # Where the runs lie apart, most points will take another route, so many summaries can wait.
-    wait = analysis.engine.overlap.firm.labels.any() and request.selection.size > _MANY
+    wait = analysis.solved.overlap.firm.labels.any() and request.selection.size > _MANY
     best = attempt(analysis, everywhere, Request() if wait else request, first=True).take(
         everywhere
     )
@@ -221,7 +223,7 @@ def _contradicts(one: Answer, other: Answer) -> Array:
 def _mend(
     analysis: Analysis,
     points: Points,
-    selection: Selection,
+    selection: SelectedQuantities,
     best: Answer,
     mend: Callable[[Analysis, Array], None],
 ) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.mixture import Influence
-from pymc_multiis.core.moments import Reference
+from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.estimate import Request
 from pymc_multiis.reweighting.routes import Answer
@@ -34,17 +34,17 @@ def spans(found: Answer, points: Points, request: Request) -> Array:
     known = np.isin(ends, chosen).all(axis=0)
     if not known.any():
         return out[:0]
-    weigher, engine = analysis.weigher, analysis.engine
-    fixed = selection.values(False, weigher.density, points[0], weigher.draws)
-    sums, gradient = (np.zeros((size, len(out))) for size in (engine.segments.count, engine.count))
+    pool, solved = analysis.pool, analysis.solved
+    fixed = selection.values(False, pool.density, points[0], pool.draws)
+    sums, gradient = (np.zeros((size, len(out))) for size in (solved.segments.count, solved.count))
     for i in np.unique(ends[:, known]):
-        weights = weigher.at(points[i])
-        moving = selection.values(True, weigher.density, points[i], weigher.draws)
+        weights = pool.at(points[i])
+        moving = selection.values(True, pool.density, points[i], pool.draws)
         signs = ((ends[1] == i).astype(float) - (ends[0] == i)) * known
         for values, start in ((fixed, 0), (moving, len(fixed))):
             rows = np.flatnonzero(signs[start : start + len(values)])
-            own = Reference.at(weights, values if len(rows) == len(values) else values[rows])
+            own = BaselineMeans.at(weights, values if len(rows) == len(values) else values[rows])
             sums[:, start + rows] += own.influence.sums * signs[start + rows]
             gradient[:, start + rows] += own.influence.gradient * signs[start + rows]
-    out[known, 2] = np.sqrt(engine.variance(Influence(sums, gradient)).sum(axis=0))[known]
+    out[known, 2] = np.sqrt(solved.variance(Influence(sums, gradient)).sum(axis=0))[known]
     return out[known & np.isfinite(out).all(axis=1)]

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.density.base import Density, Draws, Point
+from pymc_multiis.exceptions import probing
 from pymc_multiis.sampling.runs import Runs
 
 # An edge matters if it is nearer to the outermost draw than the draw at this quantile is.
@@ -23,7 +24,7 @@ _BISECTIONS = 24
 
 
 def _allowed(density: Density, points: Sequence[Point], probes: Draws) -> Array:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), probing():
         warnings.simplefilter("ignore")
         return np.asarray(density.rows(points, probes) > -np.inf)
 

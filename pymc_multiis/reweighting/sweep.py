@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.core.expectations import Quantities
+from pymc_multiis.core.expectations import QuantityValues
 from pymc_multiis.density import LogDensity, taken_by
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.exceptions import ModelWarning, warn
@@ -94,11 +94,15 @@ def sweep(
     elements = sum(size for name, size in sizes.items() if named is None or name in named)
     check_size(len(typed), len(stored), elements, len(interval_ends(quantiles)) if elements else 0)
 
-    analysis, points = Analysis.open(stored, typed, model, log_density, estimator, baseline)
+    analysis, points = Analysis.open(
+        stored, typed, model=model, log_density=log_density, estimator=estimator, baseline=baseline
+    )
     selection = select(analysis, analysis.effects(points).deterministics, var_names, quantities)
     request = Request(selection, interval_ends(quantiles) if selection.quantities else [])
     anchors = Anchors(analysis, bounds) if evidence else None
-    tree, found = sweep_points(analysis, typed, points, request, executor, progressbar)
+    tree, found = sweep_points(
+        analysis, typed, points, request, executor=executor, progressbar=progressbar
+    )
     found.warn(points)
     if anchors is not None:
         anchors.add_to(tree, points, found, executor)
@@ -110,6 +114,7 @@ def sweep_points(
     typed: Points,
     points: Points,
     request: Request,
+    *,
     executor: Executor | None,
     progressbar: bool,
 ) -> tuple[xr.DataTree, Answer]:
@@ -144,4 +149,4 @@ def interval_ends(quantiles: Sequence[float] | None) -> list[float]:
         inside = compat.interval_probability()
         return [round((1 - inside) / 2, 12), round((1 + inside) / 2, 12)]
     listed = np.unique(numbers(quantiles, "quantiles")).tolist()
-    return Quantities(np.zeros((0, 1)), listed).probabilities
+    return QuantityValues(np.zeros((0, 1)), listed).probabilities

@@ -2,8 +2,8 @@
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from pymc_multiis.core.results import Summaries
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.estimate import Request
-from pymc_multiis.reweighting.quantities import Selection
+from pymc_multiis.reweighting.quantities import SelectedQuantities
 from pymc_multiis.reweighting.routes import Answer
 from pymc_multiis.reweighting.spans import SPANS
 from pymc_multiis.sampling.runs import FORMAT
@@ -45,7 +45,7 @@ def check_size(points: int, runs: int, elements: int, quantiles: int) -> None:
         )
 
 
-def check_names(grid: Points, selection: Selection, quantiles: bool) -> None:
+def check_names(grid: Points, selection: SelectedQuantities, quantiles: bool) -> None:
     """Refuse quantities whose names or dimensions the result needs for itself."""
     taken = {*grid.coords, *grid.sizes, *["quantile"] * quantiles}
     dims = {dim for quantity in selection.quantities for dim in quantity.dims}
@@ -71,13 +71,16 @@ def sweep_tree(
     selection, probabilities = request.selection, request.probabilities
     dims, shape = tuple(grid.sizes), tuple(grid.sizes.values())
 
-    def group(arrays: dict[str, Any], coords: dict[str, Any] | None = None) -> xr.Dataset:
+    def group(
+        arrays: Mapping[str, Array | tuple[tuple[str, ...], Array]],
+        coords: Mapping[str, object] | None = None,
+    ) -> xr.Dataset:
         """Put arrays (points, ...), each alone or after its further dimensions, on the grid."""
         pairs = {n: a if isinstance(a, tuple) else ((), a) for n, a in arrays.items()}
         variables = {
             n: (dims + own, a.reshape(shape + a.shape[1:])) for n, (own, a) in pairs.items()
         }
-        return xr.Dataset(variables, grid.coords | (coords or {}))
+        return xr.Dataset(variables, {**grid.coords, **(coords or {})})
 
     root = {name: getattr(factors, name) for name in ("log_bf", "mcse_log_bf", "ess", "pareto_k")}
     root |= {name: getattr(verdict, name) for name in ("extrapolated", "reliable", "reason")}
@@ -122,7 +125,7 @@ def sweep_tree(
         "by_stage": (("stage",), factors.variance_by_stage),
     }
     groups["variance"] = group(split, runs | {"stage": [1, 2]})
-    details = {
+    details: dict[str, Array | tuple[tuple[str, ...], Array]] = {
         "failed": (("cause",), np.column_stack(list(verdict.causes.values()))),
         "reliable_expectations": verdict.expectations,
         "reliable_change": verdict.change,

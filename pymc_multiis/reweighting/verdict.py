@@ -8,7 +8,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Effects
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Factors
+from pymc_multiis.reweighting.estimate import DiagnosedFactors
 from pymc_multiis.reweighting.health import MIN_ESS
 
 # Limits inside and outside the skeleton's hull. A tail that rises by less than the ratio is flat,
@@ -73,7 +73,7 @@ class Verdict:
 BEST = 3
 
 
-def weight_causes(factors: Factors, outside: Array) -> dict[str, Array]:
+def weight_causes(factors: DiagnosedFactors, outside: Array) -> dict[str, Array]:
     """Find the causes that lie in the weights. Points `outside` the runs' hull are held closer."""
     heavy = factors.pareto_k >= np.take(MAX_K, outside)
     # A fold whose map missed the posterior lacks the rare large weights that it should have.
@@ -85,7 +85,7 @@ def weight_causes(factors: Factors, outside: Array) -> dict[str, Array]:
 
 
 def _reach(
-    analysis: Analysis, points: Points, factors: Factors
+    analysis: Analysis, points: Points, factors: DiagnosedFactors
 ) -> tuple[dict[str, Array], Array, list[str]]:
     """Find the points that the runs cannot reach, those extrapolated, and uncovered variables."""
     outside = points.outside(analysis.runs.skeleton)
@@ -93,13 +93,15 @@ def _reach(
     return weight_causes(factors, outside) | {"uncovered_support": uncovered}, outside, variables
 
 
-def judge(analysis: Analysis, points: Points, factors: Factors, effects: Effects) -> Verdict:
+def judge(
+    analysis: Analysis, points: Points, factors: DiagnosedFactors, effects: Effects
+) -> Verdict:
     """Judge the estimates at `points`."""
     causes, extrapolated, variables = _reach(analysis, points, factors)
     bad_baseline = False
     if analysis.baseline_run is None:
-        weights = analysis.weigher.at(analysis.baseline)
-        own = Factors.of(analysis.weigher, weights, analysis.denominator)
+        weights = analysis.pool.at(analysis.baseline)
+        own = DiagnosedFactors.of(analysis.pool, weights, analysis.denominator)
         found = _reach(analysis, Points.of([analysis.baseline]), own)[0]
         bad_baseline = any(flags[0] for flags in found.values())
     causes["bad_baseline"] = np.full(len(points), bad_baseline)
@@ -140,7 +142,7 @@ def _conclude(
     variables: list[str],
 ) -> Verdict:
     """Add the causes that lie in the runs and in the model."""
-    overlap, weight, baseline = analysis.engine.overlap, shares.weight, shares.baseline
+    overlap, weight, baseline = analysis.solved.overlap, shares.weight, shares.baseline
     apart = overlap.linked.apart(weight, baseline) | overlap.firm.apart(weight, baseline)
     split = (overlap.linked.of(weight) < 0) | (overlap.firm.of(weight) < 0)
     causes["no_overlap"] = apart & (weight.sum(axis=1) > 0)

@@ -4,10 +4,10 @@ import contextlib
 import json
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_multiis.core.agreement import in_step
 from pymc_multiis.core.arrays import Array
@@ -24,7 +24,7 @@ _SERIES = 6
 _COMPOUND = {"accept", "accepted", "scaling", "p_jump", "nstep_in", "lambda", "variable_inclusion"}
 
 
-def _same(a: Any, b: Any, rtol: float = 1e-6) -> bool:
+def _same(a: ArrayLike, b: ArrayLike, rtol: float = 1e-6) -> bool:
     a, b = (np.ma.filled(np.ma.asarray(x, float), np.nan).ravel() for x in (a, b))
     return a.shape == b.shape and bool(np.allclose(a, b, rtol=rtol, atol=0, equal_nan=True))
 
@@ -228,7 +228,7 @@ def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
     return shared, strength
 
 
-def _seed(fit: xr.DataTree) -> Any:
+def _seed(fit: xr.DataTree) -> str | int | None:
     settings = _group(fit, "sample_stats").attrs.get("inference_library_settings", "{}")
     try:
         return fit.attrs.get(SEED) or json.loads(settings).get("settings", {}).get("seed")

@@ -2,8 +2,8 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -112,7 +112,7 @@ def assemble(
     return tree
 
 
-def _read_all(fits: Any) -> tuple[list[xr.DataTree], Effects]:
+def _read_all(fits: object) -> tuple[list[xr.DataTree], Effects]:
     if compat.as_tree(fits) is not None or isinstance(
         fits, str | os.PathLike | xr.Dataset | pd.DataFrame
     ):
@@ -120,7 +120,7 @@ def _read_all(fits: Any) -> tuple[list[xr.DataTree], Effects]:
     if isinstance(fits, Mapping):
         raise TypeError("fits must be a list, in the order of the skeleton, not a mapping.")
     trees, effects = [], Effects()
-    for tree in map(read_fit, fits):
+    for tree in map(read_fit, cast(Iterable[object], fits)):
         if holds_runs(tree):
             runs = Runs.read(tree)
             trees += runs.fits
@@ -132,7 +132,7 @@ def _read_all(fits: Any) -> tuple[list[xr.DataTree], Effects]:
     return trees, effects
 
 
-def _recorded_points(fits: list[xr.DataTree], function: Any, layout: Layout | None) -> Points:
+def _recorded_points(fits: list[xr.DataTree], function: object, layout: Layout | None) -> Points:
     """Read the points from earlier runs, or from the data that `function` takes or that varies."""
     known = [point_of(fit) for fit in fits if "hyperparameters" in fit.children]
     if len(known) == len(fits):

@@ -3,13 +3,13 @@
 import json
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
@@ -54,7 +54,7 @@ def read_fit(fit: object) -> xr.DataTree:
     return xr.DataTree.from_dict({"/" if path == "." else path: g for path, g in groups.items()})
 
 
-def _as_dataset(arrays: Mapping[str, Any]) -> xr.Dataset:
+def _as_dataset(arrays: Mapping[str, ArrayLike]) -> xr.Dataset:
     if isinstance(arrays, xr.Dataset):
         return arrays
     variables = {}
@@ -132,7 +132,11 @@ def divergences(fit: xr.DataTree) -> Array | None:
     return None
 
 
-def arrange(group: xr.Dataset, dims: Mapping[Any, Any], coords: Mapping[Any, Any]) -> xr.Dataset:
+def arrange(
+    group: xr.Dataset,
+    dims: Mapping[str, Sequence[Hashable]],
+    coords: Mapping[str, Sequence[Hashable]],
+) -> xr.Dataset:
     """Put dimensions, and the labels along them, in the given order where they are the same set."""
     indexes, coords = group.indexes, dict(coords)
     for name, stated in dims.items():
@@ -149,7 +153,7 @@ def arrange(group: xr.Dataset, dims: Mapping[Any, Any], coords: Mapping[Any, Any
             if own.is_unique and not own.equals(wanted) and sorted(own) == sorted(wanted):
                 group = group.isel({dim: own.get_indexer(wanted)})
     arranged = {}
-    for name in group.data_vars:
+    for name in map(str, group.data_vars):
         variable = group.variables[name]
         rest = [dim for dim in variable.dims if dim not in SAMPLE_DIMS]
         stated = [d or f"{name}_dim_{i}" for i, d in enumerate(dims.get(name, ()))]
@@ -165,13 +169,13 @@ def arrange(group: xr.Dataset, dims: Mapping[Any, Any], coords: Mapping[Any, Any
 
 def arrange_like(group: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
     """Order `group` as `first` is."""
-    dims = {n: [d for d in v.dims if d not in SAMPLE_DIMS] for n, v in first.variables.items()}
+    dims = {str(n): [d for d in v.dims if d not in SAMPLE_DIMS] for n, v in first.variables.items()}
     return arrange(group, dims, first.indexes)
 
 
 def constants(fits: Sequence[xr.DataTree], name: str, layout: Layout | None) -> list[Array | None]:
     """Read each fit's record of a `pm.Data`, in the order that its posterior is put in."""
-    dims: dict[str, Any] = dict(layout.dims if layout else {})
+    dims: dict[str, Sequence[Hashable]] = dict(layout.dims if layout else {})
     coords = {**posterior_of(fits[0], "Fit 0").indexes, **(layout.coords if layout else {})}
     found: list[Array | None] = []
     for fit in fits:
@@ -243,7 +247,7 @@ def aligned_posteriors(fits: Sequence[xr.DataTree], layout: Layout | None) -> li
     return posteriors
 
 
-def labelled_data(values: Mapping[str, Any], layout: Layout | None) -> xr.Dataset:
+def labelled_data(values: Mapping[str, ArrayLike], layout: Layout | None) -> xr.Dataset:
     """Label a model's data with its dimensions."""
     group = xr.Dataset()
     for name, value in values.items():
@@ -262,7 +266,7 @@ def whole_posterior(fit: xr.DataTree) -> xr.Dataset:
 def pool(posteriors: Sequence[xr.Dataset]) -> Draws:
     """Join draws by run, then chain, then draw."""
 
-    def joined(name: Any) -> Array:
+    def joined(name: Hashable) -> Array:
         parts = [posterior.variables[name].values for posterior in posteriors]
         flat = [part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]) for part in parts]
         return np.concatenate(flat, dtype=float if parts[0].dtype.kind == "f" else None)

@@ -1,11 +1,10 @@
 """The runs tree: writing it, and reading it back as arrays."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,7 +22,7 @@ UNKNOWN_POINT = Points({"fit": np.zeros(1)})
 OWN_GROUPS = ("hyperparameters", "log_density")
 
 
-def check_format(attrs: Any, what: str) -> None:
+def check_format(attrs: Mapping[Hashable, int], what: str) -> None:
     """Refuse what a later release wrote."""
     if int(attrs.get("multiis_format", FORMAT)) > FORMAT:
         raise ValueError(

@@ -13,6 +13,7 @@ from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.mixing import MIN_DRAWS
 from pymc_multiis.density import make_density, taken_by
 from pymc_multiis.density.base import Density, ModelLike, Point, check_effect
+from pymc_multiis.exceptions import SamplingError, SamplingInterrupted
 from pymc_multiis.parallel import Executor, check_executor, cores, run_tasks
 from pymc_multiis.points import Points, PointsLike, numbers, parse_points
 from pymc_multiis.progress import progress
@@ -32,7 +33,7 @@ def sample(
     store: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progressbar: bool = True,
-    **sample_kwargs: Any,
+    **sample_kwargs: object,
 ) -> xr.DataTree:
     """Fit a model at each skeleton point.
 
@@ -113,14 +114,14 @@ class Campaign:
         self, points: Sequence[Point], draws: Sequence[int], advance: Callable[..., None]
     ) -> None:
         """Add a run at each of `points`, with `draws` in each chain."""
-        from pymc_multiis.sampling.samplers import REDONE, Task
+        from pymc_multiis.sampling.samplers import REDONE, RunOrder
 
         tasks, used = [], {fit.attrs.get(SEED) for fit in self.fits}
         for point, length in zip(points, draws, strict=True):
             seeds = (
                 int(digest(self.entropy, numeric(point), n)[:15], 16) for n in range(len(used) + 1)
             )
-            tasks.append(Task(point, length, next(s for s in seeds if str(s) not in used)))
+            tasks.append(RunOrder(point, length, next(s for s in seeds if str(s) not in used)))
             used.add(str(tasks[-1].seed))
         fits = [self._store.load(t.point, t.draws, t.seed) if self._store else None for t in tasks]
         left = [i for i, fit in enumerate(fits) if fit is None]
@@ -146,7 +147,7 @@ class Campaign:
             waiting = [p for p, fit in zip(points, fits, strict=True) if fit is None]
             where = f" at {label(waiting[0])}" if waiting and self._executor is None else ""
             if not self.fits:
-                vars(error).update(fits=[], runs=None)
+                _attach(error, [], None)
                 error.add_note(f"Sampling stopped{where}, before any run had finished.")
                 raise
             raise self._salvage(error, where) from error
@@ -169,7 +170,7 @@ class Campaign:
         try:
             yield
         except (Exception, KeyboardInterrupt) as error:
-            vars(error).update(fits=self.fits, runs=runs)
+            _attach(error, self.fits, runs)
             name = "fits" if runs is None else "runs"
             error.add_note(
                 f"The finished {name} are in this exception's `{name}` attribute (in a notebook, "
@@ -183,18 +184,24 @@ class Campaign:
         resume = (
             f" Call again with store={str(self._store.folder)!r} to go on." if self._store else ""
         )
-        carrier: Any = (KeyboardInterrupt if stopped else RuntimeError)(
+        kind = SamplingInterrupted if stopped else SamplingError
+        carrier: SamplingInterrupted | SamplingError = kind(
             f"Sampling {'was interrupted' if stopped else 'failed'}{where}"
             f"{'' if stopped else f' ({type(error).__name__}: {error})'}. The {len(self.fits)} "
             "finished run(s) are in this exception's `runs` attribute (in a notebook, "
             f"`sys.last_value.runs`).{resume}"
         )
-        carrier.fits, carrier.runs = self.fits, None
+        carrier.fits = self.fits
         try:
             carrier.runs = self.runs()
         except Exception as other:
             carrier.add_note(f"They could not be combined ({other}), so use `fits` instead.")
         return carrier
+
+
+def _attach(error: BaseException, fits: list[xr.DataTree], runs: xr.DataTree | None) -> None:
+    """Give any exception the fields of `SamplingError`. Callers catch it by its own class."""
+    vars(error).update(fits=fits, runs=runs)
 
 
 def _entropy(random_seed: Seed) -> int:

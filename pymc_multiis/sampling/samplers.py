@@ -11,6 +11,7 @@ import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
 
+from pymc_multiis import compat
 from pymc_multiis.density.base import Density, Effects, Point
 from pymc_multiis.density.editing import shallow_copy
 from pymc_multiis.points import Points
@@ -28,7 +29,7 @@ _lock = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Task:
+class RunOrder:
     """One run to sample."""
 
     point: Point
@@ -37,7 +38,7 @@ class Task:
 
 
 class Sampler:
-    """Makes the fit of a `Task`. `options` are those of `pm.sample`."""
+    """Makes the fit of a `RunOrder`. `options` are those of `pm.sample`."""
 
     def __init__(self, density: Density, options: Options) -> None:
         self._density, self._options = density, options
@@ -47,19 +48,19 @@ class Sampler:
     def __reduce__(self) -> tuple[object, ...]:
         return Sampler, (self._density, self._options)
 
-    def __call__(self, task: Task) -> xr.DataTree:
+    def __call__(self, order: RunOrder) -> xr.DataTree:
         """Sample."""
-        with _lock, self._density.model_at(task.point) as model, model, _quiet():
-            fit = self._sample(model, task, {})
+        with _lock, self._density.model_at(order.point) as model, model, _quiet():
+            fit = self._sample(model, order, {})
             for accept in _CAREFUL if self._may_redo else ():
                 if too_divergent(divergences(fit)):
-                    fit = self._sample(model, task, {"target_accept": accept})
+                    fit = self._sample(model, order, {"target_accept": accept})
                     fit.attrs[REDONE] = accept
-        for name, values in self._density.data_at(task.point).items():
+        for name, values in self._density.data_at(order.point).items():
             if name not in fit.children and values:
                 fit[name] = xr.DataTree(labelled_data(values, self._density.layout()))
-        fit.attrs[checks.SEED] = str(task.seed)
-        fit.attrs[checks.BOUNDS] = self._density.bounds(task.point)
+        fit.attrs[checks.SEED] = str(order.seed)
+        fit.attrs[checks.BOUNDS] = self._density.bounds(order.point)
         return read_fit(fit)
 
     @property
@@ -68,20 +69,20 @@ class Sampler:
         chosen = {key for options in (self._options, *nested) for key in options}
         return chosen.isdisjoint({"step", "target_accept", "target_accept_prob"})
 
-    def _sample(self, model: pm.Model, task: Task, more: Options) -> xr.DataTree:
+    def _sample(self, model: pm.Model, order: RunOrder, more: Options) -> xr.DataTree:
         options, reuse = dict(self._options), self._density.compiles_once
         if (step := options.pop("step", None)) is not None:
             draw = self._compiled.get(model) or reused_steps(model, _made(step, model), options)
             if reuse:
                 self._compiled[model] = draw
-            return self._whole(draw(task.draws, task.seed, more), task)
+            return self._whole(draw(order.draws, order.seed, more), order)
         if reuse and self._failure is None:
             try:
                 if model not in self._compiled:
                     self._compiled[model] = compile_sampler(model, options)
                 if (fast := self._compiled[model]) is not None:
-                    fit = self._whole(fast(task.draws, task.seed, more), task)
-                    run = Runs([fit], Points.of([task.point]), Effects(), self._density.layout())
+                    fit = self._whole(fast(order.draws, order.seed, more), order)
+                    run = Runs([fit], Points.of([order.point]), Effects(), self._density.layout())
                     if checks.sampler_agrees(run, self._density):
                         return fit
                     self._failure = "its density was not the model's"
@@ -91,14 +92,14 @@ class Sampler:
         if self._failure is not None:
             # The fault may have been nutpie's, which PyMC would choose again.
             options.setdefault("nuts_sampler", "pymc")
-        fit = self._whole(pymc_sample(model, task.draws, task.seed, options | more), task)
+        fit = self._whole(pymc_sample(model, order.draws, order.seed, options | more), order)
         if self._failure is not None:
             fit.attrs[PLAIN_ROUTE] = self._failure
         return fit
 
-    def _whole(self, fit: xr.DataTree, task: Task) -> xr.DataTree:
+    def _whole(self, fit: xr.DataTree, order: RunOrder) -> xr.DataTree:
         sizes = fit["posterior"].sizes if "posterior" in fit.children else {}
-        if (sizes.get("chain"), sizes.get("draw")) != (self._options["chains"], task.draws):
+        if (sizes.get("chain"), sizes.get("draw")) != (self._options["chains"], order.draws):
             # Samplers swallow Ctrl-C, and return the draws that they have.
             raise KeyboardInterrupt
         return fit
@@ -149,8 +150,7 @@ def describe_step(step: object, density: Density, point: Point) -> list[object]:
 
 
 def _raise_interrupt(error: Exception) -> None:
-    # This is how a sampler reports Ctrl-C during tuning.
-    if isinstance(error, ValueError) and "Not enough samples" in str(error):
+    if compat.hides_interrupt(error):
         raise KeyboardInterrupt from None
 
 

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,15 +20,15 @@ _MANIFEST = "multiis.json"
 _INCIDENTAL = {"cores", "callback", "mp_ctx", "blas_cores", "quiet", "compute_convergence_checks"}
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     """Hash plain values the same way in every process and release."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if hasattr(value, "__array__"):
             return np.asarray(value).tolist()
         return getattr(value, "__name__", type(value).__name__)
 
-    def keyed(value: Any) -> Any:
+    def keyed(value: object) -> object:
         if isinstance(value, dict):
             return {str(key): keyed(item) for key, item in value.items()}
         return [keyed(item) for item in value] if isinstance(value, list | tuple) else value
@@ -50,7 +49,7 @@ class Store:
         self,
         folder: str | os.PathLike[str],
         density: Density,
-        options: dict[str, Any],
+        options: dict[str, object],
         entropy: int,
     ) -> None:
         self.folder = Path(folder).expanduser()

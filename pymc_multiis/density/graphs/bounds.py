@@ -5,19 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 from pymc import Model
+from pymc.distributions.transforms import Ordered
+from pymc.logprob.transforms import ChainedTransform, IntervalTransform
 from pytensor.graph.traversal import ancestors
 
-from pymc_multiis.density.graphs.normalisers import potentials, restricts
-from pymc_multiis.density.graphs.tools import (
-    Var,
-    constant,
-    is_labelled,
-    is_random,
-    op_name,
-    value_of,
-)
-
-_COMPARISONS = ("LT", "LE", "GT", "GE")
+from pymc_multiis.density.graphs import ops
+from pymc_multiis.density.graphs.normalisers import names_of, potentials, restricts
+from pymc_multiis.density.graphs.rewriting import value_of
+from pymc_multiis.density.graphs.variables import Var, constant, is_labelled, is_random
 
 
 def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, float] | None:
@@ -26,7 +21,7 @@ def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, flo
     if transform is None:
         return -np.inf, np.inf
     whole = is_labelled(rv) or getattr(rv.owner.op, "ndim_supp", 1) != 0
-    if whole or type(transform).__name__ == "Ordered" or hasattr(transform, "transform_list"):
+    if whole or isinstance(transform, Ordered | ChainedTransform):
         return None
     if getattr(transform, "ndim_supp", None):
         return None
@@ -41,13 +36,13 @@ def describe_cuts(model: Model, given: Mapping[Var, Var]) -> str:
     """Digest the transforms that cut a support, and what Potentials compare variables with."""
     found: list[object] = []
     for rv in model.free_RVs:
-        if cuts := sorted(restricts(model, rv)):
-            ends = support(model, rv, given) if "Interval" in "".join(cuts) else None
-            found.append((rv.name, cuts, ends))
+        if cuts := restricts(model, rv):
+            bounded = any(issubclass(kind, IntervalTransform) for kind in cuts)
+            found.append((rv.name, names_of(cuts), support(model, rv, given) if bounded else None))
     for potential in potentials(model):
         for test in ancestors([potential], blockers=model.basic_RVs):
-            if op_name(test) in _COMPARISONS:
+            if (kind := ops.op_class(test)) in ops.COMPARISONS:
                 fixed = [v for v in test.owner.inputs if not any(map(is_random, ancestors([v])))]
                 limits = [np.ravel(value_of(var, given)).astype("float32") for var in fixed]
-                found.append((op_name(test), [limit.tolist() for limit in limits]))
+                found.append((kind.__name__, [limit.tolist() for limit in limits]))
     return hashlib.sha256(repr(sorted(map(repr, found))).encode()).hexdigest()[:16]

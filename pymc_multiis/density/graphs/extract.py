@@ -5,22 +5,20 @@ from dataclasses import dataclass
 
 import pytensor.tensor as pt
 from pymc import Model
+from pymc.data import MinibatchIndexRV, MinibatchOp
+from pymc.distributions.simulator import SimulatorRV
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.density.base import Layout
 from pymc_multiis.density.editing import is_helper, shallow_copy
+from pymc_multiis.density.graphs import ops
 from pymc_multiis.density.graphs.gaussian import Gaussian, gaussian_parameters
+from pymc_multiis.density.graphs.lkj import is_lkj
 from pymc_multiis.density.graphs.normalisers import correction, restricts
-from pymc_multiis.density.graphs.tools import (
-    Var,
-    frozen,
-    graph_work,
-    is_labelled,
-    op_name,
-    placeholder,
-    rebuild,
-)
+from pymc_multiis.density.graphs.rewriting import graph_work, rebuild
+from pymc_multiis.density.graphs.variables import Var, frozen, is_labelled, placeholder
+from pymc_multiis.exceptions import or_none
 
 # What a graph is: the log density of a variable or Potential, the constant that PyMC's density
 # lacks, a Deterministic, the Jacobian of a transform, or observed data.
@@ -47,8 +45,7 @@ class Variables:
         if not model.free_RVs:
             raise ValueError("The model has no free variables left to reweight.")
         for var in ancestors(model.basic_RVs + model.potentials):
-            kind = op_name(var)
-            if kind.startswith(("Minibatch", "Simulator")) and "RandomV" not in kind:
+            if issubclass(ops.op_class(var), MinibatchIndexRV | MinibatchOp | SimulatorRV):
                 raise ValueError(
                     f"{_first_user(model, var)!r} uses a Minibatch or a Simulator, so its density "
                     "differs on every call and cannot be reweighted. Use the full data."
@@ -98,7 +95,7 @@ class ModelGraphs:
             try:
                 logps = bare.logp(terms, sum=False)
             except NotImplementedError as error:
-                if any("LKJ" in op_name(rv) for rv in model.basic_RVs):
+                if any(map(is_lkj, model.basic_RVs)):
                     error.add_note(
                         "This PyMC needs a number for an LKJ prior's eta. Give it one, and sweep "
                         "it by name, as in {'chol__eta': [1, 2, 4]}."
@@ -145,18 +142,10 @@ class ModelGraphs:
                 if (parameters := gaussian_parameters(rv)) is not None
             }
             graphs = self.graphs | self._in_values(gaussians)
-            try:
-                return dict(zip(graphs, as_tensors(list(graphs.values()), roots), strict=True))
-            except Exception:  # The plain route takes over what fails here.
-                found = {key: _as_tensor_or_none(var, roots) for key, var in graphs.items()}
-                return {key: var for key, var in found.items() if var is not None}
-
-
-def _as_tensor_or_none(output: Var, roots: Mapping[Var, Var]) -> Var | None:
-    try:
-        return as_tensors([output], roots)[0]
-    except Exception:
-        return None
+            if (together := or_none(as_tensors, list(graphs.values()), roots)) is not None:
+                return dict(zip(graphs, together, strict=True))
+            found = {key: or_none(as_tensors, [var], roots) for key, var in graphs.items()}
+            return {key: one[0] for key, one in found.items() if one is not None}
 
 
 def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:

@@ -5,48 +5,38 @@ with a constant C, as in a Gaussian process with noise or jitter, one eigendecom
 diagonalises both parts.
 """
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 
+from pymc_multiis.density.graphs import ops
+from pymc_multiis.density.graphs.rewriting import Unfolded, rebuild, simplify
+from pymc_multiis.density.graphs.roles import DRAW, MIXED, Roles
 from pymc_multiis.density.graphs.scalars import ONE, Term, terms
-from pymc_multiis.density.graphs.tools import (
-    DRAW,
-    MIXED,
-    Roles,
-    Var,
-    constant,
-    op_name,
-    rebuild,
-    simplify,
-    size_of,
-)
+from pymc_multiis.density.graphs.variables import Var, constant, size_of
 
 _MAX_CONDITION = 1e6
 
 
-class Gaussian(Op):
+class Gaussian(Unfolded):
     """Stands for the summed log density of (value, mean, covariance[, nu]) until it is expanded."""
 
     __props__ = ()
 
-    def make_node(self, *inputs: Var) -> Any:
+    def make_node(self, *inputs: Var) -> Apply:
         """Apply to the value and the parameters."""
         return Apply(self, list(inputs), [pt.dscalar()])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: object, outputs: object) -> None:
         """Refuse: `expand_gaussians` comes first."""
         raise NotImplementedError
 
 
 def gaussian_parameters(rv: Var) -> list[Var] | None:
     """Give the mean, covariance and any nu of a multivariate normal or t with one covariance."""
-    name = op_name(rv)
-    if name not in ("MvNormalRV", "MvStudentTRV"):
+    if ops.op_class(rv) not in (pm.MvNormal.rv_type, pm.MvStudentT.rv_type):
         return None
     *nu, mean, covariance = rv.owner.inputs[2:]
     return [mean, covariance, *nu] if all(covariance.type.broadcastable[:-2]) else None
@@ -62,9 +52,9 @@ def expand_gaussians(outputs: list[Var], roles: Roles) -> list[Var]:
 
 
 def _log_density(roles: Roles, value: Var, mean: Var, matrix: Var, nu: Var = None) -> Var:
-    while op_name(matrix) == "DimShuffle" and matrix.owner.op.is_left_expand_dims:
+    while ops.op_class(matrix) is ops.DimShuffle and matrix.owner.op.is_left_expand_dims:
         matrix = matrix.owner.inputs[0]
-    is_precision = op_name(matrix) == "MatrixInverse"
+    is_precision = ops.op_class(matrix) is ops.MatrixInverse
     if is_precision:
         matrix = matrix.owner.inputs[0]
     sign = -1 if is_precision else 1

@@ -9,7 +9,7 @@ import operator
 import threading
 from collections.abc import Callable, Hashable
 from functools import partial, reduce
-from typing import Any
+from typing import cast
 
 import numpy as np
 from pytensor.graph.basic import Apply
@@ -17,11 +17,13 @@ from pytensor.graph.op import Op
 from scipy import linalg
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.density.graphs import ops
+from pymc_multiis.density.graphs.variables import Var
 
-Kernel = Callable[..., Any]
+Kernel = Callable[..., Array | tuple[Array, ...]]
 
 
-def _smallest_first(function: Kernel, *arrays: Array) -> Any:
+def _smallest_first(function: Callable[[Array, Array], Array], *arrays: Array) -> Array:
     return reduce(function, sorted(arrays, key=lambda array: array.size))
 
 
@@ -35,65 +37,70 @@ def _switch(condition: Array, first: Array, second: Array) -> Array:
     return np.where(condition, first, second)
 
 
-_SCALAR: dict[str, Any] = {
-    "Add": partial(_smallest_first, operator.add),
-    "Mul": partial(_smallest_first, operator.mul),
-    "Second": lambda a, b: np.broadcast_arrays(a, b)[1],
-    "Switch": _switch,
-    "Identity": lambda x: x,
-    "Softplus": lambda x: np.logaddexp(0.0, x),
-    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+_SCALAR: dict[type, Callable[..., Array]] = {
+    ops.Add: partial(_smallest_first, operator.add),
+    ops.Mul: partial(_smallest_first, operator.mul),
+    ops.Second: lambda a, b: np.broadcast_arrays(a, b)[1],
+    ops.Switch: _switch,
+    ops.Identity: lambda x: x,
+    ops.Softplus: lambda x: np.logaddexp(0.0, x),
+    ops.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
-_REDUCE = {"Sum": np.add, "Prod": np.multiply, "All": np.logical_and, "Any": np.logical_or}
+_REDUCE = {
+    ops.Sum: np.add,
+    ops.Prod: np.multiply,
+    ops.All: np.logical_and,
+    ops.AnyOf: np.logical_or,
+}
 
 
 def kernel(node: Apply) -> Kernel:
     """Make the function of `node`. It returns a tuple only for a node with several outputs."""
     op = node.op
-    name = type(op).__name__
+    kind = type(op)
     core = getattr(op, "core_op", op)
-    linear = _LINEAR.get(type(core).__name__)
-    if name == "Elemwise":
+    linear = _LINEAR.get(type(core))
+    if kind is ops.Elemwise:
         return _elementwise(node) or _fallback(node)
-    if name == "DimShuffle":
+    if kind is ops.DimShuffle:
         axes = [*op.shuffle, *op.drop]
         index = (*(None if i == "x" else slice(None) for i in op.new_order), *[0] * len(op.drop))
         return lambda x: np.transpose(x, axes)[index]
-    if name in _REDUCE:
-        return _reduction(node, _REDUCE[name])
-    if linear is not None and type(core).__module__.startswith("pytensor"):
+    if kind in _REDUCE:
+        return _reduction(node, _REDUCE[kind])
+    if linear is not None:
         return linear(core, node) or _fallback(node)
     return _fallback(node)
 
 
-def _working_dtype(variable: Any) -> Any:
+def _working_dtype(variable: Var) -> np.dtype[np.generic]:
     # PyTensor would take the log of a small integer in single precision.
     return np.dtype(float if variable.dtype.startswith("float") else variable.dtype)
 
 
 def _elementwise(node: Apply) -> Kernel | None:
     scalar = node.op.scalar_op
-    name = type(scalar).__name__
+    kind = type(scalar)
     dtype = _working_dtype(node.outputs[0])
     if any(var.dtype.startswith("complex") for var in node.inputs):
         return None
-    if name == "Cast":
+    if kind is ops.Cast:
         return lambda x: np.asarray(x, dtype)
-    if name == "Pow" and np.array_equal(np.ravel(getattr(node.inputs[1], "data", 0)), [2]):
+    if kind is ops.Pow and np.array_equal(np.ravel(getattr(node.inputs[1], "data", 0)), [2]):
         return lambda x, _: np.square(x, dtype=dtype)
-    function = _SCALAR.get(name)
+    function = _SCALAR.get(kind)
     if function is None:
         spec = getattr(scalar, "nfunc_spec", None)
         if spec is None or spec[1:] != (len(node.inputs), 1):
             return None
         module, _, attribute = spec[0].rpartition(".")
         function = getattr(importlib.import_module(module or "numpy"), attribute)
-    if dtype.kind == "b" or name == "Switch":
+    if dtype.kind == "b" or kind is ops.Switch:
         return lambda *inputs: np.asarray(function(*inputs), dtype)
     return lambda *inputs: np.asarray(function(*(np.asarray(x, dtype) for x in inputs)), dtype)
 
 
-def _reduction(node: Apply, ufunc: Any) -> Kernel:
+def _reduction(node: Apply, ufunc: np.ufunc) -> Kernel:
     ndim, dtype = node.inputs[0].ndim, _working_dtype(node.outputs[0])
     axes = tuple(range(ndim) if node.op.axis is None else node.op.axis)
     if ufunc is np.add and dtype.kind == "f":
@@ -104,17 +111,17 @@ def _reduction(node: Apply, ufunc: Any) -> Kernel:
 
 
 def _fallback(node: Apply) -> Kernel:
-    storage: dict[Hashable, list[Any]] = {v: [None] for v in (*node.inputs, *node.outputs)}
+    storage: dict[Hashable, list[Array | None]] = {v: [None] for v in (*node.inputs, *node.outputs)}
     computed = {v: [True] for v in storage}
     thunk = node.op.make_thunk(node, storage, computed, [], impl="py")
     lock = threading.Lock()
 
-    def run(*inputs: Any) -> Any:
+    def run(*inputs: Array) -> Array | tuple[Array, ...]:
         with lock:
             for variable, value in zip(node.inputs, inputs, strict=True):
                 storage[variable][0] = np.asarray(value) if hasattr(variable, "shape") else value
             thunk()
-            results = tuple(storage[variable][0] for variable in node.outputs)
+            results = tuple(cast(Array, storage[variable][0]) for variable in node.outputs)
             for cell in storage.values():
                 cell[0] = None
         return results if len(results) > 1 else results[0]
@@ -178,9 +185,9 @@ def _make_eigh(op: Op, node: Apply) -> Kernel | None:
     return eigh if lower and len(node.inputs) == 1 else None
 
 
-_LINEAR: dict[str, Callable[[Op, Apply], Kernel | None]] = {
-    "Dot": lambda op, node: _matmul if min(x.ndim for x in node.inputs) > 1 else None,
-    "Cholesky": lambda op, node: _cholesky if op.lower else None,
-    "SolveTriangular": _make_solve,
-    "Eigh": _make_eigh,
+_LINEAR: dict[type, Callable[[Op, Apply], Kernel | None]] = {
+    ops.Dot: lambda op, node: _matmul if min(x.ndim for x in node.inputs) > 1 else None,
+    ops.Cholesky: lambda op, node: _cholesky if op.lower else None,
+    ops.SolveTriangular: _make_solve,
+    ops.Eigh: _make_eigh,
 }

@@ -3,20 +3,28 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.multivariate import LKJCorrRV
 
-from pymc_multiis.density.graphs.tools import Var, op_name, shape_of
+from pymc_multiis.density.graphs import ops
+from pymc_multiis.density.graphs.rewriting import shape_of
+from pymc_multiis.density.graphs.variables import Var
+
+# PyMC gives this class no public name.
+LKJCholeskyCovRV = ops.op_class(
+    pm.LKJCholeskyCov.dist(n=2, eta=1, sd_dist=pm.Exponential.dist(1), compute_corr=False)
+)
 
 
 def is_lkj(rv: Var) -> bool:
     """Say whether `rv` has an LKJ prior, with or without scales."""
-    return op_name(rv).lstrip("_").startswith("LKJ")
+    return ops.op_class(rv) in (LKJCorrRV, LKJCholeskyCovRV)
 
 
 class LKJ:
     """An LKJ variable, however this PyMC lays out its value."""
 
     def __init__(self, rv: Var) -> None:
-        self.scaled = "CholeskyCov" in op_name(rv)
+        self.scaled = ops.op_class(rv) is LKJCholeskyCovRV
         inputs, shape = rv.owner.inputs, shape_of(rv)
         self.eta = inputs[-2] if self.scaled else rv.owner.op.dist_params(rv.owner)[-1]
         if self.scaled:

@@ -2,36 +2,48 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
+from types import CodeType
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc import Model
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.transforms import LogExpM1, Ordered, _default_transform
+from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.density.editing import marks
+from pymc_multiis.density.families import family_of
+from pymc_multiis.density.graphs import ops
 from pymc_multiis.density.graphs.lkj import LKJ, is_lkj
-from pymc_multiis.density.graphs.tools import Var, constant, op_name, shape_of, value_of
+from pymc_multiis.density.graphs.rewriting import shape_of, value_of
+from pymc_multiis.density.graphs.variables import Var, constant, is_labelled
 
-_POSITIVE = {"LogTransform", "LogExpM1"}
+_POSITIVE = {LogTransform, LogExpM1}
 
 
-def _parts(transform: Any) -> dict[str, Any]:
-    """Map the name of each part of `transform` to the code of its bounds, if it has any."""
+def _parts(transform: Transform | None) -> dict[type, CodeType | None]:
+    """Map the class of each part of `transform` to the code of its bounds, if it has any."""
     chained = getattr(transform, "transform_list", [transform] if transform is not None else [])
-    return {type(p).__name__: getattr(getattr(p, "args_fn", 0), "__code__", None) for p in chained}
+    return {type(p): getattr(getattr(p, "args_fn", 0), "__code__", None) for p in chained}
 
 
-def restricts(model: Model, rv: Var) -> set[str]:
-    """Name the transforms of `rv` that may cut its support, which PyMC does not renormalise."""
+def restricts(model: Model, rv: Var) -> set[type]:
+    """Find the transforms of `rv` that may cut its support, which PyMC does not renormalise."""
     used = _parts(model.rvs_to_transforms.get(rv))
     own = _parts(_default_transform(rv.owner.op, rv)) if used else {}
-    if "Custom" in op_name(rv) or hasattr(rv.type, "dims"):
+    custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
+    if (custom and family_of(rv.owner.op) is None) or is_labelled(rv):
         # The support is the author's to state, or has transforms of its own.
-        return set(used) & {"Ordered"}
+        return set(used) & {Ordered}
     own |= dict.fromkeys(_POSITIVE) if _POSITIVE & set(own) else {}
-    return {name for name, _ in used.items() - own.items()}
+    return {kind for kind, _ in used.items() - own.items()}
+
+
+def names_of(kinds: Collection[type]) -> list[str]:
+    """Name transforms, in a fixed order."""
+    return sorted(kind.__name__ for kind in kinds)
 
 
 def _exchangeable(rv: Var) -> bool:
@@ -74,15 +86,15 @@ def _icar_constant(model: Model, rv: Var) -> Var | None:
 def correction(model: Model, rv: Var) -> Var | None:
     """Write the constant that PyMC's log density of `rv` lacks, where that is known."""
     cuts = restricts(model, rv)
-    if cuts == {"Ordered"} and _exchangeable(rv):
+    if cuts == {Ordered} and _exchangeable(rv):
         *batch, size = shape_of(rv)
         return constant(math.prod(batch) * math.lgamma(size + 1))
     if is_lkj(rv):
         lkj = LKJ(rv)
         return None if _is_random(model, lkj.eta) else lkj.correction()
-    if op_name(rv) == "ICARRV":
+    if ops.op_class(rv) is pm.ICAR.rv_type:
         return _icar_constant(model, rv)
-    if op_name(rv) == "CARRV":
+    if ops.op_class(rv) is pm.CAR.rv_type:
         *batch, size = shape_of(rv)
         degrees = _dense(rv.owner.op.dist_params(rv.owner)[1]).reshape(size, size).sum(axis=0)
         return constant(math.prod(batch) * np.log(degrees / (2 * np.pi)).sum() / 2)
@@ -92,9 +104,9 @@ def correction(model: Model, rv: Var) -> Var | None:
 def unknown_constant(model: Model, rv: Var) -> str | None:
     """Describe the constant that the density of `rv` lacks, if it cannot be corrected."""
     cuts = restricts(model, rv)
-    if cuts and not (cuts == {"Ordered"} and _exchangeable(rv)):
-        return f"{rv.name!r} is not renormalised after its {'/'.join(sorted(cuts))} transform"
-    if op_name(rv) == "ICARRV" and correction(model, rv) is None:
+    if cuts and not (cuts == {Ordered} and _exchangeable(rv)):
+        return f"{rv.name!r} is not renormalised after its {'/'.join(names_of(cuts))} transform"
+    if ops.op_class(rv) is pm.ICAR.rv_type and correction(model, rv) is None:
         return f"the ICAR prior {rv.name!r} has no log(sigma) term"
     if is_lkj(rv) and _is_random(model, LKJ(rv).eta):
         return f"the LKJ prior {rv.name!r} may not be normalised in its random eta"
@@ -105,7 +117,7 @@ def is_improper(model: Model, rv: Var) -> bool:
     """Say whether the prior of `rv` is flat, or starts from a flat distribution."""
     others = [var for var in model.basic_RVs if var is not rv]
     own = (var for var in ancestors([rv], blockers=others) if var not in others)
-    return any(op_name(var) in ("FlatRV", "HalfFlatRV") for var in own)
+    return any(ops.op_class(var) in (pm.Flat.rv_type, pm.HalfFlat.rv_type) for var in own)
 
 
 def potentials(model: Model) -> list[Var]:
@@ -116,7 +128,7 @@ def potentials(model: Model) -> list[Var]:
 def only_cuts(model: Model, potential: Var) -> bool:
     """Say whether a Potential sees the free variables only through comparisons."""
     tests = [var for var in ancestors([potential]) if getattr(var, "dtype", "") == "bool"]
-    shapes = [var for var in ancestors([potential]) if op_name(var).startswith("Shape")]
+    shapes = [var for var in ancestors([potential]) if ops.op_class(var) in ops.SHAPES]
     free = set(model.free_RVs)
     direct = ancestors([potential], blockers=[*tests, *shapes])
     return free.isdisjoint(direct) and not free.isdisjoint(ancestors(tests))

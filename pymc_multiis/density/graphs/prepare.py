@@ -7,26 +7,20 @@ from operator import add
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_multiis.density.base import Draws
+from pymc_multiis.density.graphs import ops
 from pymc_multiis.density.graphs.gaussian import expand_gaussians
 from pymc_multiis.density.graphs.program import Program
+from pymc_multiis.density.graphs.rewriting import graph_work, rebuild, simplify
+from pymc_multiis.density.graphs.roles import MIXED, POINT, Roles
 from pymc_multiis.density.graphs.scalars import factor_products, total
-from pymc_multiis.density.graphs.tools import (
-    MIXED,
-    POINT,
-    Roles,
-    Var,
-    constant,
-    graph_work,
-    op_name,
-    rebuild,
-    simplify,
-)
+from pymc_multiis.density.graphs.variables import Var, constant
 
 
 class Expression:
@@ -41,7 +35,7 @@ class Expression:
         self._values, self._inputs = values, list(inputs)
         self._roles = Roles(values.values(), inputs)
         with graph_work():
-            outputs = simplify(list(graphs.values()), keep=("AllocDiag",))
+            outputs = simplify(list(graphs.values()), keep=(ops.AllocDiag,))
             outputs = simplify(expand_gaussians(outputs, self._roles))
         self._graphs = dict(zip(graphs, outputs, strict=True))
 
@@ -87,7 +81,7 @@ class Expression:
         with graph_work():
             for (_, name), graph in self._graphs.items():
                 for node in toposort([graph]):
-                    if op_name(node.outputs[0]) == "CheckParameterValue":
+                    if isinstance(node.op, CheckParameterValue):
                         for part in _conditions(node.inputs[1]):
                             # A builder's invalid constant has no role at all.
                             role = self._roles(part) or POINT
@@ -110,6 +104,6 @@ class Expression:
 
 
 def _conditions(var: Var) -> list[Var]:
-    if op_name(var) in ("ScalarFromTensor", "All", "MakeVector", "AND"):
+    if ops.op_class(var) in (ops.ScalarFromTensor, ops.All, ops.MakeVector, ops.AND):
         return [part for parent in var.owner.inputs for part in _conditions(parent)]
     return [pt.as_tensor(var)]

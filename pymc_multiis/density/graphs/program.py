@@ -5,7 +5,6 @@ point, and only the rest for every pair, in chunks of draws that fit the process
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,14 +16,15 @@ from pytensor.graph.traversal import toposort
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Draws
 from pymc_multiis.density.graphs.kernels import kernel
-from pymc_multiis.density.graphs.tools import DRAW, MIXED, Roles, Var
+from pymc_multiis.density.graphs.roles import DRAW, MIXED, Roles
+from pymc_multiis.density.graphs.variables import Var
 
 _CHUNK_BYTES = 1 << 20
 _MIN_CHUNK = 8
 _CACHE_BYTES = 1 << 28
 _POINT_BYTES = 1 << 26
 
-Memory = dict[Var, Any]
+Memory = dict[Var, Array]
 
 
 class _Steps:
@@ -127,7 +127,7 @@ class Program:
                 yield group
                 group, held = {}, 0
 
-    def at_point(self, point: Sequence[ArrayLike]) -> list[Any]:
+    def at_point(self, point: Sequence[ArrayLike]) -> list[Array]:
         """Evaluate outputs that depend on no draw."""
         with np.errstate(all="ignore"):
             memory = next(self._point_groups([point]))[0]

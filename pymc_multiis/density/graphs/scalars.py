@@ -7,22 +7,15 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pymc_multiis.density.graphs.tools import (
-    DRAW,
-    MIXED,
-    Roles,
-    Var,
-    constant,
-    op_name,
-    rebuild,
-    remake,
-    size_of,
-)
+from pymc_multiis.density.graphs import ops
+from pymc_multiis.density.graphs.rewriting import rebuild, remake
+from pymc_multiis.density.graphs.roles import DRAW, MIXED, Roles
+from pymc_multiis.density.graphs.variables import Var, constant, size_of
 
 ONE = constant(1.0)
 Term = tuple[Var, Var]  # A scalar, times a tensor.
 
-_LINEAR = ("DimShuffle", "Alloc", "AllocDiag", "SpecifyShape", "Neg", "Identity")
+_LINEAR = (ops.DimShuffle, ops.Alloc, ops.AllocDiag, ops.SpecifyShape, ops.Neg, ops.Identity)
 _MAX_TERMS = 6
 
 
@@ -42,34 +35,34 @@ def _constant_value(var: Var) -> float | None:
 
 def terms(var: Var, roles: Roles) -> list[Term]:
     """Write `var` as a sum of scalars times tensors. What no draw touches is left whole."""
-    name, size = op_name(var), size_of(var)
+    kind, size = ops.op_class(var), size_of(var)
     if size == 1 and roles(var):
         return [(var.dimshuffle(()), constant(np.ones(var.type.shape)))]
     whole = [(ONE, var)]
     if not roles(var) & DRAW or size is None or var.dtype != "float64":
         return whole
     node = var.owner
-    if name in _LINEAR and not any(map(roles, node.inputs[1:])):
+    if kind in _LINEAR and not any(map(roles, node.inputs[1:])):
         return [
             (s, remake(node, [t, *node.inputs[1:]])[0]) for s, t in terms(node.inputs[0], roles)
         ]
-    if name in ("Add", "Sub"):
+    if kind in (ops.Add, ops.Sub):
         parts = [terms(x, roles) for x in node.inputs]
-        if name == "Sub":
+        if kind is ops.Sub:
             parts[1] = [(s, -t) for s, t in parts[1]]
         summed = [(s, pt.broadcast_to(t, var.type.shape)) for part in parts for s, t in part]
         return summed if len(summed) <= _MAX_TERMS else whole
-    if name not in ("Mul", "TrueDiv", "Dot", "Cholesky", "MatrixInverse"):
+    if kind not in (ops.Mul, ops.TrueDiv, ops.Dot, ops.Cholesky, ops.MatrixInverse):
         return whole
     singles = [single(x, roles) for x in node.inputs]
     scalars, tensor = [s for s, _ in singles], remake(node, [t for _, t in singles])[0]
     if all(s is ONE for s in scalars):
         return whole
-    if name in ("Mul", "Dot"):
+    if kind in (ops.Mul, ops.Dot):
         return [(_product(scalars), tensor)]
-    if name == "TrueDiv":
+    if kind is ops.TrueDiv:
         return [(scalars[0] / scalars[1], tensor)]
-    return [(pt.sqrt(scalars[0]) if name == "Cholesky" else 1 / scalars[0], tensor)]
+    return [(pt.sqrt(scalars[0]) if kind is ops.Cholesky else 1 / scalars[0], tensor)]
 
 
 def single(var: Var, roles: Roles) -> Term:
@@ -82,7 +75,7 @@ def factor_products(outputs: list[Var], roles: Roles) -> list[Var]:
     """Turn ``(s * A) @ x`` into ``s * (A @ x)`` where ``s * A`` would be a matrix per draw."""
 
     def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
-        if op_name(node.outputs[0]) != "Dot" or MIXED not in map(roles, inputs):
+        if ops.op_class(node.outputs[0]) is not ops.Dot or MIXED not in map(roles, inputs):
             return None
         scalar, tensor = single(remake(node, inputs)[0], roles)
         return [_product([scalar, tensor])]
@@ -92,7 +85,7 @@ def factor_products(outputs: list[Var], roles: Roles) -> list[Var]:
 
 def total(var: Var, roles: Roles) -> Var:
     """Sum all of `var`, keeping what depends on the point outside the sums where it can."""
-    size, name = size_of(var), op_name(var)
+    size, kind = size_of(var), ops.op_class(var)
     if roles(var) != MIXED or not size or var.dtype != "float64":
         return var.sum() if var.ndim else var
     inputs = var.owner.inputs
@@ -103,17 +96,17 @@ def total(var: Var, roles: Roles) -> Var:
             return pt.broadcast_to(part, var.type.shape).sum()
         return total(part, roles) if own == size else total(part, roles) * constant(size / own)
 
-    if name in ("DimShuffle", "Sum", "SpecifyShape"):
+    if kind in (ops.DimShuffle, ops.Sum, ops.SpecifyShape):
         return total(inputs[0], roles)
-    if name == "Alloc":
+    if kind is ops.Alloc:
         return summed(inputs[0])
-    if name == "Add":
+    if kind is ops.Add:
         return reduce(add, map(summed, sorted(inputs, key=roles)))
-    if name == "Sub":
+    if kind is ops.Sub:
         return summed(inputs[0]) - summed(inputs[1])
-    if name == "Switch" and _constant_value(inputs[2]) == -np.inf:
+    if kind is ops.Switch and _constant_value(inputs[2]) == -np.inf:
         return pt.switch(inputs[0].all(), summed(inputs[1]), -np.inf)
-    if name == "Switch" and _constant_value(inputs[1]) == -np.inf:
+    if kind is ops.Switch and _constant_value(inputs[1]) == -np.inf:
         return pt.switch(inputs[0].any(), -np.inf, summed(inputs[2]))
     scalar, rest = _point_factor(var, roles)
     return var.sum() if scalar is ONE else scalar * summed(rest)
@@ -123,22 +116,29 @@ def _point_factor(var: Var, roles: Roles) -> Term:
     """Split off the scalar factor that no draw touches."""
     if not roles(var) & DRAW and size_of(var) == 1:
         return var.dimshuffle(()).astype("float64"), ONE
-    name = op_name(var)
-    if roles(var) != MIXED or name not in ("Mul", "TrueDiv", "Neg", "Sqr", "Pow", "Abs"):
+    kind = ops.op_class(var)
+    if roles(var) != MIXED or kind not in (
+        ops.Mul,
+        ops.TrueDiv,
+        ops.Neg,
+        ops.Sqr,
+        ops.Pow,
+        ops.Abs,
+    ):
         return ONE, var
     scalars, rests = map(
         list, zip(*(_point_factor(x, roles) for x in var.owner.inputs), strict=True)
     )
-    if name == "Neg":
+    if kind is ops.Neg:
         return -scalars[0], rests[0]
     if all(scalar is ONE for scalar in scalars):
         return ONE, var
-    if name == "Mul":
+    if kind is ops.Mul:
         return _product(scalars), _product(rests)
-    if name == "TrueDiv":
+    if kind is ops.TrueDiv:
         return scalars[0] / scalars[1], rests[0] if rests[1] is ONE else rests[0] / rests[1]
-    if name == "Abs":
+    if kind is ops.Abs:
         return abs(scalars[0]), abs(rests[0])
-    if name == "Sqr" or _constant_value(var.owner.inputs[1]) == 2:
+    if kind is ops.Sqr or _constant_value(var.owner.inputs[1]) == 2:
         return (ONE if scalars[0] is ONE else pt.sqr(scalars[0])), pt.sqr(rests[0])
     return ONE, var

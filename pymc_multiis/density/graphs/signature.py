@@ -3,14 +3,14 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
+from scipy import sparse
 
-from pymc_multiis.density.graphs.tools import Var
+from pymc_multiis.density.graphs.variables import Var
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Signature:
 def signature(outputs: list[Var], roots: Iterable[Var] = ()) -> Signature:
     """Describe the graph of `outputs`. Inputs are known by name, or by their place in `roots`."""
     seen = {var: i for i, var in enumerate(roots)}
-    structure: list[Any] = []
+    structure: list[object] = []
     constants: list[Var] = []
 
     def position(var: Var) -> int:
@@ -53,17 +53,19 @@ def signature(outputs: list[Var], roots: Iterable[Var] = ()) -> Signature:
     return Signature(tuple(structure), constants)
 
 
-def _content(data: Any) -> str:
-    if hasattr(data, "nnz"):
+def _content(data: object) -> str:
+    if isinstance(
+        data, sparse.csr_matrix | sparse.csc_matrix | sparse.csr_array | sparse.csc_array
+    ):
         return "".join(map(_content, (data.data, data.indices, data.indptr)))
     if not isinstance(data, np.ndarray):
         return repr(data)
     return f"{data.dtype}{data.shape}{hashlib.sha256(data.tobytes()).hexdigest()}"
 
 
-def _operation(op: Op) -> Any:
+def _operation(op: Op) -> object:
     if not hasattr(op, "inner_outputs"):
         return op
     inner = signature(op.inner_outputs, op.inner_inputs)
     numbers = tuple(_content(var.data) for var in inner.constants)
-    return type(op).__name__, getattr(op, "info", None), inner.structure, numbers
+    return type(op), getattr(op, "info", None), inner.structure, numbers

@@ -1,28 +1,28 @@
-"""Walking, rebuilding and simplifying graphs."""
+"""Rebuilding, simplifying and evaluating graphs."""
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
+from pymc_multiis.density.graphs import ops
 from pymc_multiis.density.graphs.kernels import kernel
+from pymc_multiis.density.graphs.variables import Var, constant, frozen, is_labelled, size_of
 
-Var: TypeAlias = Variable
 Rule = Callable[[Apply, list[Var]], list[Var] | None]
-
-DRAW, POINT = 1, 2
-MIXED = DRAW | POINT
 
 GRAPH_LOCK = threading.RLock()
 # PyTensor's usual rewrites, which PyMC's densities rely on, with nothing compiled.
@@ -31,60 +31,16 @@ INTERPRETED = Mode("py", "fast_run").excluding(
 )
 
 
+class Unfolded(Op):
+    """An operation that `simplify` keeps even where all its inputs are constant."""
+
+
 @contextmanager
 def graph_work() -> Iterator[None]:
     """Work on graphs in one thread at a time, without a C compiler or its warnings."""
     with GRAPH_LOCK, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link")
         yield
-
-
-def op_name(var: Var) -> str:
-    """Name the operation that made `var`, looking through elementwise and batch wrappers."""
-    if var.owner is None:
-        return ""
-    op = var.owner.op
-    inner = op.scalar_op if type(op).__name__ == "Elemwise" else getattr(op, "core_op", op)
-    return type(inner).__name__
-
-
-def size_of(var: Var) -> int | None:
-    """Count the elements of `var`, if the graph knows."""
-    shape: Any = getattr(var.type, "shape", (None,))
-    return None if None in shape else int(np.prod(shape))
-
-
-def constant(value: Any) -> Var:
-    """Wrap `value`, with floats in double precision."""
-    array = np.asarray(value)
-    array = array.astype(float) if array.dtype.kind == "f" else array
-    return pt.constant(array, dtype=array.dtype.name)
-
-
-def placeholder(name: str, dtype: str, shape: tuple[int, ...]) -> Var:
-    """Make an input. PyTensor would take some names, given to it directly, for a dtype."""
-    var = pt.tensor(dtype=dtype, shape=shape)
-    var.name = name
-    return var
-
-
-def is_labelled(var: Var) -> bool:
-    """Say whether `var` has the named dimensions of `pm.dims`."""
-    return hasattr(var.type, "dims")
-
-
-def is_random(var: Var) -> bool:
-    """Say whether `var` is the value of a distribution."""
-    drawn = var.owner is not None and hasattr(var, "dtype")
-    return drawn and any(isinstance(parent.type, RandomType) for parent in var.owner.inputs)
-
-
-def frozen(var: Var) -> Var:
-    """Turn shared data into a constant, and leave any other root as it is."""
-    if not (hasattr(var, "get_value") and hasattr(var, "dtype")):
-        return var
-    value = var.get_value()
-    return var.type.make_constant(value) if hasattr(value, "nnz") else constant(value)
 
 
 def shape_of(var: Var) -> tuple[int, ...]:
@@ -103,7 +59,7 @@ def remake(node: Apply, inputs: Sequence[Var]) -> list[Var]:
         return list(node.op.make_node(*inputs).outputs)
     if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
         return list(node.outputs)
-    if type(node.op).__name__ == "Scan" or isinstance(node.op, OpFromGraph):
+    if isinstance(node.op, Scan | OpFromGraph):
         # An inner graph fixes the types of its inputs.
         inputs = [
             new if new.type == old.type else old.type.filter_variable(new.astype(old.dtype))
@@ -135,8 +91,8 @@ def replace(outputs: Sequence[Var], by: Mapping[Var, Var]) -> list[Var]:
     return rebuild(outputs, leaf=lambda var: by.get(var, var))
 
 
-def simplify(outputs: Sequence[Var], keep: tuple[str, ...] = ()) -> list[Var]:
-    """Fold constants and known shapes, and inline inner graphs but for those named in `keep`.
+def simplify(outputs: Sequence[Var], keep: tuple[type, ...] = ()) -> list[Var]:
+    """Fold constants and known shapes, and inline inner graphs but for the classes in `keep`.
 
     Afterwards a variable depends on an input only if its value does.
     """
@@ -146,38 +102,39 @@ def simplify(outputs: Sequence[Var], keep: tuple[str, ...] = ()) -> list[Var]:
         return constant(var.data) if single else var
 
     def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
-        name = op_name(node.outputs[0])
-        if name in ("Shape", "Shape_i") and size_of(inputs[0]) is not None:
+        kind = ops.op_class(node.outputs[0])
+        if kind in ops.SHAPES and size_of(inputs[0]) is not None:
             lengths = np.array(inputs[0].type.shape, "int64")
-            return [constant(lengths if name == "Shape" else lengths[node.op.i])]
-        if name == "Second" and None not in map(size_of, inputs):
+            return [constant(lengths if kind is ops.Shape else lengths[node.op.i])]
+        if kind is ops.Second and None not in map(size_of, inputs):
             shape = np.broadcast_shapes(*(var.type.shape for var in inputs))
             same = shape == inputs[1].type.shape
             return [inputs[1]] if same else simplify([pt.broadcast_to(inputs[1], shape)], keep)
-        if name == "IfElse":
+        if kind is ops.IfElse:
             count = len(node.outputs)
             pairs = list(zip(inputs[1 : 1 + count], inputs[1 + count :], strict=True))
             if any(a.type.shape != b.type.shape or None in a.type.shape for a, b in pairs):
                 raise NotImplementedError("The branches may differ in shape.")
             return simplify([pt.switch(inputs[0], *pair) for pair in pairs], keep)
-        if getattr(node.op, "ndim_supp", None) is not None or "RNG" in str(node.inputs[:1]):
+        if getattr(node.op, "ndim_supp", None) is not None or any(
+            isinstance(var.type, RandomType) for var in node.inputs[:1]
+        ):
             return None
-        if isinstance(node.op, OpFromGraph) and name not in keep:
+        if isinstance(node.op, OpFromGraph) and kind not in keep:
             inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
             return simplify(replace(node.op.inner_outputs, inner), keep)
-        if not all(isinstance(var, Constant) for var in inputs) or name in _NEVER_FOLDED:
+        if not all(isinstance(var, Constant) for var in inputs) or isinstance(
+            node.op, CheckParameterValue | Unfolded
+        ):
             changed = any(new is not old for new, old in zip(inputs, node.inputs, strict=True))
             # With constant arguments, these can now tell their shapes.
-            sized = changed and name in ("Alloc", "Reshape", "SpecifyShape")
+            sized = changed and kind in (ops.Alloc, ops.Reshape, ops.SpecifyShape)
             return list(node.op.make_node(*inputs).outputs) if sized else None
         if isinstance(node.op, OpFromGraph):
             return simplify(remake(node, inputs))
         return _fold(remake(node, inputs)[0].owner)
 
     return rebuild(outputs, rule, leaf)
-
-
-_NEVER_FOLDED = ("CheckParameterValue", "Gaussian")
 
 
 def _fold(node: Apply) -> list[Var]:
@@ -201,21 +158,3 @@ def value_of(var: Var, given: Mapping[Var, Var] | None = None) -> np.ndarray:
         if isinstance(folded, Constant):
             return folded.data
         return pytensor.function([], folded, mode=INTERPRETED)()
-
-
-class Roles:
-    """Whether each variable depends on the draw, the point, both or neither."""
-
-    def __init__(self, draws: Iterable[Var], points: Iterable[Var]) -> None:
-        self._known = dict.fromkeys(draws, DRAW) | dict.fromkeys(points, POINT)
-
-    def __call__(self, var: Var) -> int:
-        """Give the role of `var`: 0, DRAW, POINT or MIXED."""
-        known = self._known
-        if var not in known:
-            for node in toposort([var], blockers=list(known)):
-                role = 0
-                for parent in node.inputs:
-                    role |= known.get(parent, 0)
-                known.update(dict.fromkeys(node.outputs, role))
-        return known.get(var, 0)

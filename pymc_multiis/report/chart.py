@@ -1,114 +1,21 @@
-"""What all figures share: the axes that a sweep's points need, and the marks on them."""
+"""Laying out a sweep's points as curves, maps or scatters, with the marks on them."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pymc_multiis.core.arrays import Array, stretches
 from pymc_multiis.geometry import is_geometric
+from pymc_multiis.report.drawing import BAND, HATCH, Style, Z, ink, label_axis, mark, text
 from pymc_multiis.report.view import View
 
-HATCH = {"facecolor": "none", "edgecolor": "0.55", "hatch": "////", "linewidth": 0}
-Z, BAND = 1.96, "±1.96 MCSE"
-# Up to this many points each get a marker.
-SPARSE = 12
-_MAX_PANELS = 40
-
-
-def text(label: object) -> str:
-    """Keep matplotlib from reading a user's label as mathematics."""
-    return str(label).replace("$", r"\$")
-
-
-def ink() -> Any:
-    """Give the style's colour for marks."""
-    import matplotlib as mpl
-
-    return mpl.rcParams["text.color"]
-
-
-def make_axes(ax: Any, count: int, columns: int, size: tuple[float, float]) -> list[Any]:
-    """Check the given axes, or make a figure with `count` panels, each of `size` inches."""
-    if ax is not None:
-        given = list(np.ravel(ax))
-        if len(given) < count:
-            raise ValueError(f"This figure has {count} panel(s), but ax holds {len(given)} axes.")
-        return given[:count]
-    if count > _MAX_PANELS:
-        raise ValueError(
-            f"This figure would have {count} panels. Select fewer with var_names or coords, or "
-            "pass that many axes as ax."
-        )
-    import matplotlib.pyplot as plt
-
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    inches = (size[0] * columns, size[1] * rows + 0.5)
-    # Styles with large type need more room.
-    scale = max(1.0, plt.rcParams["font.size"] / 11)
-    _, axes = plt.subplots(
-        rows, columns, figsize=np.multiply(inches, scale), layout="constrained", squeeze=False
-    )
-    for spare in axes.ravel()[count:]:
-        spare.remove()
-    return list(axes.ravel()[:count])
-
-
-def finish(axes: Sequence[Any], own_figure: bool) -> Any:
-    """Add one legend, and return one Axes or an array of them."""
-    entries: dict[str, Any] = {}
-    for ax in axes:
-        handles, labels = ax.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    if entries and own_figure:
-        figure = axes[0].figure
-        fit = int(figure.get_figwidth() * 72 / (0.62 * max(map(len, entries)) + 4) / _font())
-        rows = -(-len(entries) // max(fit, 1))
-        figure.legend(
-            entries.values(),
-            entries,
-            loc="outside lower center",
-            frameon=False,
-            ncols=-(-len(entries) // rows),
-            fontsize=_font(),
-        )
-    elif entries:
-        # A map has no empty corner, so its legend goes underneath.
-        below = {
-            "loc": "upper center",
-            "bbox_to_anchor": (0.5, -0.17),
-            "ncols": 4,
-            "frameon": False,
-        }
-        is_map = any(getattr(drawn, "colorbar", None) for drawn in axes[0].collections)
-        place = below | {"columnspacing": 0.8, "handletextpad": 0.2} if is_map else {}
-        axes[0].legend(entries.values(), entries, fontsize="small", **place)
-    return axes[0] if len(axes) == 1 else np.array(axes, object)
-
-
-def _font() -> float:
-    import matplotlib as mpl
-
-    return 0.9 * float(mpl.rcParams["font.size"])
-
-
-def label_axis(ax: Any, which: str, name: str, values: Array) -> None:
-    """Name an axis, and give it a log scale with plain numbers if `values` are geometric."""
-    from matplotlib import ticker
-
-    ax.set(**{f"{which}label": text(name)})
-    if is_geometric(values):
-        ax.set(**{f"{which}scale": "log"})
-        axis, decades = getattr(ax, f"{which}axis"), np.log10(values.max() / values.min())
-        if decades < 0.7:
-            axis.set_major_locator(ticker.MaxNLocator(5))
-        else:
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,)))
-        axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-        axis.set_minor_formatter(ticker.NullFormatter())
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
 
 
 def cell_edges(values: Array) -> Array:
@@ -149,7 +56,7 @@ class Chart:
     ticks: list[str]
 
     @classmethod
-    def of(cls, view: View) -> "Chart":
+    def of(cls, view: View) -> Chart:
         """Read `view`."""
         points = view.points()
         if not points.shape[1]:
@@ -200,7 +107,7 @@ class Chart:
         return np.asarray(self.points[column])
 
     def mark_curve(
-        self, ax: Any, column: str, index: Array, reliable: Array, y: Array, color: str = "C0"
+        self, ax: Axes, column: str, index: Array, reliable: Array, y: Array, color: str = "C0"
     ) -> None:
         """Mark the unreliable parts of a curve `y` through `index`, and tick the skeleton."""
         x, bad = self[column][index], ~reliable[index]
@@ -214,7 +121,7 @@ class Chart:
                 ax.axvspan(edges[start], edges[stop], label="Unreliable", **HATCH)
         self.mark_skeleton(ax, column)
 
-    def mark_skeleton(self, ax: Any, column: str) -> None:
+    def mark_skeleton(self, ax: Axes, column: str) -> None:
         """Tick the skeleton along the horizontal axis, and name that axis."""
         x = self[column]
         skeleton = np.unique(self.stored("skeleton", column))
@@ -234,7 +141,7 @@ class Chart:
             )
         label_axis(ax, "x", column, x)
         if self.ticks:
-            slant = {"rotation": 30, "ha": "right"} if len("".join(self.ticks)) > 24 else {}
+            slant: Style = {"rotation": 30, "ha": "right"} if len("".join(self.ticks)) > 24 else {}
             ax.set_xticks(range(len(self.ticks)), list(map(text, self.ticks)), **slant)
             ax.set_xlim(-0.5, len(self.ticks) - 0.5)
 
@@ -255,23 +162,28 @@ class Chart:
         others = (f"{c} = {self[c][point]:.3g}" for c in self.columns if c != column)
         return text(", ".join(others))
 
-    def draw_map(self, ax: Any, values: Array, title: str, reliable: Array, **style: Any) -> None:
+    def draw_map(
+        self, ax: Axes, values: Array, title: str, reliable: Array, cmap: str | None = None
+    ) -> None:
         """Draw `values` over two columns: as contours on a product, or else as a scatter."""
         x, y = (self[column] for column in self.columns)
         values = np.ma.masked_invalid(values)
         levels, extend = _colour_levels(values, reliable)
+        drawn: ScalarMappable
         if self.regular and values.count():
             (xs, i), (ys, j) = (np.unique(v, return_inverse=True) for v in (x, y))
             surface, bad = np.ma.masked_all((len(ys), len(xs))), np.zeros((len(ys), len(xs)), bool)
             surface[j, i], bad[j, i] = values, ~reliable
-            drawn = ax.contourf(xs, ys, surface, levels=levels, extend=extend, **style)
+            drawn = ax.contourf(xs, ys, surface, levels=levels, extend=extend, cmap=cmap)
             x_edges, y_edges = cell_edges(xs), cell_edges(ys)
             for row, flags in enumerate(bad):
                 for start, stop in stretches(flags):
                     span = x_edges[[start, stop]]
-                    ax.fill_between(span, *y_edges[row : row + 2], label="Unreliable", **HATCH)
+                    ax.fill_between(
+                        span, y_edges[row], y_edges[row + 1], label="Unreliable", **HATCH
+                    )
         else:
-            drawn = ax.scatter(x, y, c=values, vmin=levels[0], vmax=levels[-1], **style)
+            drawn = ax.scatter(x, y, c=values, vmin=levels[0], vmax=levels[-1], cmap=cmap)
             if not reliable.all():
                 ax.scatter(x[~reliable], y[~reliable], s=130, label="Unreliable", **HATCH)
         ax.figure.colorbar(drawn, ax=ax, label=title, extend=extend)
@@ -280,7 +192,7 @@ class Chart:
         for which, column in zip("xy", self.columns, strict=True):
             label_axis(ax, which, column, self[column])
 
-    def mark_points(self, ax: Any, kind: str, marker: str, size: float) -> None:
+    def mark_points(self, ax: Axes, kind: str, marker: str, size: float) -> None:
         """Mark the "skeleton" or the "baseline" on a map."""
         x, y = (self.stored(kind, column) for column in self.columns)
         seen = self.in_sight(self.columns[0], x) & self.in_sight(self.columns[1], y)
@@ -288,35 +200,8 @@ class Chart:
             mark(ax, x[seen], y[seen], marker, size, kind.capitalize())
 
 
-def mark(ax: Any, x: Any, y: Any, marker: str, size: float, label: str) -> None:
-    """Draw markers that show on any background."""
-    ax.plot(
-        x,
-        y,
-        linestyle="none",
-        marker=marker,
-        markersize=size,
-        markerfacecolor="white",
-        markeredgecolor="black",
-        markeredgewidth=1,
-        clip_on=False,
-        zorder=6,
-        label=label,
-    )
-
-
-def draw_curve(
-    ax: Any, x: Array, y: Array, mcse: Array | None, label: str | None, color: str
-) -> None:
-    """Draw a line, with a band for its Monte Carlo error."""
-    ax.plot(x, y, color=color, marker="o" if len(x) <= SPARSE else None, markersize=3, label=label)
-    if mcse is not None:
-        reach = Z * np.where(np.isfinite(mcse), mcse, np.nan)
-        ax.fill_between(x, y - reach, y + reach, color=color, alpha=0.35, linewidth=0, label=BAND)
-
-
 def draw_scatter(
-    ax: Any, chart: Chart, column: str, y: Array, mcse: Array | None, ok: Array
+    ax: Axes, chart: Chart, column: str, y: Array, mcse: Array | None, ok: Array
 ) -> None:
     """Draw points with error bars, and crosses for those that are not `ok`."""
     reach = (

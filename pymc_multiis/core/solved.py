@@ -1,7 +1,7 @@
 """Both stages joined: from weights to estimates with standard errors.
 
 Every estimate is linearised in the stage 2 series and in stage 1's parameters (`Influence`), and
-one function, `Engine.variance`, turns that into a variance for Theorems 1 to 4 alike.
+one function, `SolvedSkeleton.variance`, turns that into a variance for Theorems 1 to 4 alike.
 """
 
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ class Baseline:
     weight_by_run: Array
 
 
-class Engine:
+class SolvedSkeleton:
     """A solved stage 1, ready to reweight the draws of stage 2.
 
     `first` holds separate stage 1 draws, if any. `index` gives the positions, among the draws of
@@ -90,9 +90,9 @@ class Engine:
         se, size = self.estimator.se, self.estimator.batch_size
         return make_segments(se, size, stage.shapes, times, stage.marks)
 
-    def _mix(self, weights: Array, solved: Solution | None = None) -> Mixture:
-        if solved is not None and self.pooled and np.array_equal(weights, solved.weights):
-            shares = solved.membership, solved.log_mixture
+    def _mix(self, weights: Array, known: Solution | None = None) -> Mixture:
+        if known is not None and self.pooled and np.array_equal(weights, known.weights):
+            shares = known.membership, known.log_mixture
         else:
             shares = softmax(self.stage.log_density + (safe_log(weights) - self.log_m)[:, None])
         return Mixture(*shares, weights, self.segments, self.estimator.control_variates)

@@ -1,0 +1,55 @@
+"""The classes of the operations that are recognised in graphs, the same on both stacks.
+
+They are matched exactly: a subclass may compute anything, so it takes the general route.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.scalar.basic import (
+    AND,
+    GE,
+    GT,
+    LE,
+    LT,
+    Abs,
+    Add,
+    Cast,
+    Identity,
+    Mul,
+    Neg,
+    Pow,
+    Second,
+    Sqr,
+    Sub,
+    Switch,
+    TrueDiv,
+)
+from pytensor.scalar.math import Log1mexp, Softplus
+from pytensor.tensor.basic import Alloc, AllocDiag, MakeVector, ScalarFromTensor
+from pytensor.tensor.einsum import Einsum
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import All, Dot, Prod, Sum
+from pytensor.tensor.math import Any as AnyOf
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+
+
+def op_class(var: Variable) -> type:
+    """Give the class of the operation that made `var`, inside any elementwise or batch wrapper."""
+    op = var.owner and var.owner.op
+    return type(op.scalar_op if type(op) is Elemwise else getattr(op, "core_op", op))
+
+
+SHAPES = (Shape, Shape_i)
+COMPARISONS = (LT, LE, GT, GE)
+
+# These live in other modules in each release of PyTensor.
+_CONDITIONAL = "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
+IfElse = import_module(_CONDITIONAL).IfElse
+_MATRIX = pt.dmatrix()
+Cholesky = op_class(pt.linalg.cholesky(_MATRIX))
+Eigh = op_class(pt.linalg.eigh(_MATRIX)[0])
+MatrixInverse = op_class(pt.linalg.inv(_MATRIX))
+SolveTriangular = op_class(pt.linalg.solve_triangular(_MATRIX, _MATRIX))

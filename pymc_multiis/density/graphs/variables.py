@@ -1,0 +1,50 @@
+"""Making single graph variables, and asking what they are."""
+
+from typing import TypeAlias
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.type import RandomType
+
+Var: TypeAlias = Variable
+
+
+def size_of(var: Var) -> int | None:
+    """Count the elements of `var`, if the graph knows."""
+    shape = getattr(var.type, "shape", (None,))
+    return None if None in shape else int(np.prod(np.array(shape)))
+
+
+def constant(value: ArrayLike) -> Var:
+    """Wrap `value`, with floats in double precision."""
+    array = np.asarray(value)
+    array = array.astype(float) if array.dtype.kind == "f" else array
+    return pt.constant(array, dtype=array.dtype.name)
+
+
+def placeholder(name: str, dtype: str, shape: tuple[int, ...]) -> Var:
+    """Make an input. PyTensor would take some names, given to it directly, for a dtype."""
+    var = pt.tensor(dtype=dtype, shape=shape)
+    var.name = name
+    return var
+
+
+def is_labelled(var: Var) -> bool:
+    """Say whether `var` has the named dimensions of `pm.dims`."""
+    return hasattr(var.type, "dims")
+
+
+def is_random(var: Var) -> bool:
+    """Say whether `var` is the value of a distribution."""
+    drawn = var.owner is not None and hasattr(var, "dtype")
+    return drawn and any(isinstance(parent.type, RandomType) for parent in var.owner.inputs)
+
+
+def frozen(var: Var) -> Var:
+    """Turn shared data into a constant, and leave any other root as it is."""
+    if not (hasattr(var, "get_value") and hasattr(var, "dtype")):
+        return var
+    value = var.get_value()
+    return var.type.make_constant(value) if hasattr(value, "nnz") else constant(value)
