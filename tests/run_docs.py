@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 STRICT = (
@@ -10,7 +11,14 @@ STRICT = (
 )
 
 if __name__ == "__main__":
-    for page in sys.argv[1:]:
-        blocks = re.findall(r"^```python\n(.*?)^```", Path(page).read_text(), re.M | re.S)
-        assert blocks, f"{page} has no Python"
-        subprocess.run([sys.executable, "-c", "\n".join([STRICT, *blocks])], check=True)
+    pages = {
+        page: re.findall(r"^```python\n(.*?)^```", Path(page).read_text(), re.M | re.S)
+        for page in sys.argv[1:]
+    }
+    assert any(pages.values()), "These pages have no Python"
+    for page, blocks in pages.items():
+        if blocks:
+            print("==", page, flush=True)
+            with tempfile.TemporaryDirectory() as folder:
+                Path(folder, "page.py").write_text("\n".join([STRICT, *blocks]))
+                subprocess.run([sys.executable, "page.py"], cwd=folder, check=True)

@@ -4,9 +4,11 @@ python -m tests.benchmarks.gallery [pymc|nutpie] [model ...]
 """
 
 import logging
+import resource
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -48,13 +50,20 @@ def scores(sweep, refit):
     return np.abs(gaps)
 
 
-def study(entry, **options):
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def study(name, **options):
+    warnings.simplefilter("ignore")
+    logging.disable(logging.ERROR)
+    entry = GALLERY[name]
     model, quiet = entry.build(), {"progressbar": False}
     fit, fit_time = timed(fitted, model, 1, **options)
     screen, screen_time = timed(pmi.screen, fit, model=model, **quiet)
     grid = {entry.name: np.linspace(entry.own, entry.other, 200)}
     sweep, sweep_time = timed(pmi.sweep, fit, grid, model=model, **quiet)
-    there = sweep.sel({entry.name: entry.other})
+    there, peak = sweep.sel({entry.name: entry.other}), peak_gigabytes()
     gaps = scores(there, fitted(entry.build(entry.other), 2, **options))
     reached = screen["diagnostics/reliable_change"]
     return {
@@ -66,16 +75,17 @@ def study(entry, **options):
         "fit, s": round(fit_time, 1),
         "screen / fit": round(screen_time / fit_time, 2),
         "sweep / fit": round(sweep_time / fit_time, 2),
+        "peak, GB": round(peak, 2),
         "plain route": sweep.attrs["plain_route"] + screen.attrs["plain_route"],
     }
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    logging.disable(logging.ERROR)
     sampler, *names = sys.argv[1:] or ["pymc"]
     rows = {}
-    for name in names or GALLERY:
-        rows[name] = study(GALLERY[name], nuts_sampler=sampler)
-        print(name, rows[name], flush=True)
+    # A process each, so that none inherits another's peak memory.
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as processes:
+        for name in names or GALLERY:
+            rows[name] = processes.submit(study, name, nuts_sampler=sampler).result()
+            print(name, rows[name], flush=True)
     print(pd.DataFrame(rows).T.to_string())

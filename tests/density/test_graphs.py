@@ -8,7 +8,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Draws
-from pymc_multiis.density.graphs.tools import op_name
+from pymc_multiis.density.graphs import ops
 from tests.density.models import MODELS, build
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -62,5 +62,5 @@ def test_scaled_covariances_are_not_built_per_draw(name):
     density = make_density(build(name, 1.0, as_data=True), None, POINTS)
     program = density._expression(density.active).summed
     results = [var for node in toposort(program._outputs) for var in node.outputs]
-    assert any(op_name(var) in ("Cholesky", "Eigh") for var in results)
+    assert any(ops.op_class(var) in (ops.Cholesky, ops.Eigh) for var in results)
     assert not [var for var in results if var.ndim > 2 and var.type.shape[-3:] == (None, 4, 4)]

@@ -12,7 +12,7 @@ import pymc_multiis as pmi
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Draws
 from pymc_multiis.density.families import FAMILIES
-from pymc_multiis.density.graphs.tools import INTERPRETED, graph_work
+from pymc_multiis.density.graphs.rewriting import INTERPRETED, graph_work
 from tests.density import families
 from tests.density.families import NAMED, OTHERS, UNNAMED, name_of, nudged
 

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import pytest
 import scipy.sparse
 from pytensor.ifelse import ifelse
+from pytensor.scalar.basic import ArcTan
 from scipy import special, stats
 
 import pymc_multiis as pmi
@@ -88,7 +89,7 @@ def test_unusual_graphs(name):
     ids=["raises", "slightly", "at one extreme", "undefined inside"],
 )
 def test_a_faulty_kernel_gives_way_for_its_factor_alone(wrong, monkeypatch):
-    monkeypatch.setitem(kernels._SCALAR, "ArcTan", wrong)
+    monkeypatch.setitem(kernels._SCALAR, ArcTan, wrong)
     for density in densities(lambda x, h: pt.arctan(h * x)):
         assert_right(density, lambda h: np.arctan(h * X).sum(axis=1))
         assert density.plain_route() == ["term"]
@@ -96,7 +97,7 @@ def test_a_faulty_kernel_gives_way_for_its_factor_alone(wrong, monkeypatch):
 
 
 def test_a_result_records_the_plain_route_of_a_deterministic(monkeypatch):
-    monkeypatch.setitem(kernels._SCALAR, "ArcTan", np.tanh)
+    monkeypatch.setitem(kernels._SCALAR, ArcTan, np.tanh)
     x = np.random.default_rng(2).normal(size=(2, 300))
     with pm.Model():
         pm.Deterministic("d", pt.arctan(pm.Normal("x") + pm.Data("h", 0.0)))

@@ -11,7 +11,7 @@ from pymc_multiis.points import parse_points
 from pymc_multiis.reweighting.analysis import Analysis
 from tests.benchmarks.design import PROBLEMS, build_model, solve
 from tests.families import assert_within
-from tests.sweeps.test_verdict import located, location
+from tests.reweighting.test_verdict import located, location
 
 QUICK = {"chains": 2, "cores": 1, "tune": 200, "random_seed": 1, "progressbar": False}
 
@@ -69,5 +69,5 @@ def test_a_hopeless_target_is_given_up_at_once_and_a_spent_budget_returns_what_t
 def test_each_criterion_fills_the_hole(criterion):
     runs = pmi.combine(located([0, 1]), {"m": [0, 1]}, log_density=location)
     grid = parse_points({"m": np.linspace(0, 2.5, 11)}, "grid")
-    survey = Survey(*Analysis.open(runs, grid, None, location), None, None)
+    survey = Survey(*Analysis.open(runs, grid, model=None, log_density=location), None, None)
     assert survey.point(propose(survey, criterion, 1)[0][-1])["m"] >= 1.75

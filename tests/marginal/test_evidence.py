@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.core import bridge
-from pymc_multiis.density.graphs.tools import INTERPRETED, graph_work
+from pymc_multiis.density.graphs.rewriting import INTERPRETED, graph_work
 from tests.benchmarks import evidence as study
 from tests.families import NormalMeans, assert_within
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import pymc_multiis as pmi
 from tests.benchmarks import coverage
 from tests.families import NormalMeans, assert_within
-from tests.sweeps.test_verdict import assert_covers
+from tests.reweighting.test_verdict import assert_covers
 
 FAMILY, BOUNDS = NormalMeans(), {"h": (0.4, 3.2)}
 PEAK = np.sqrt(np.mean(FAMILY.y**2) - 1)

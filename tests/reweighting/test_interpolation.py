@@ -1,11 +1,16 @@
 """Combining the log densities of a few points gives what evaluating every point does."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import pymc_multiis as pmi
+from pymc_multiis.core.weights import DirectWeights
+from tests.families import NormalMeans, assert_same
 
 GRID = np.linspace(1, 2, 120)
 FEATURES = {
@@ -59,3 +64,67 @@ def test_it_saves_evaluations_but_not_in_the_papers_two_stages():
     assert fast < direct / 4
     _, (fast, direct) = both_routes(FEATURES["smooth"], 1.3, stage1=0.5)
     assert fast == direct
+
+
+DENSE = {"h": np.geomspace(0.4, 3.2, 600)}
+
+
+@pytest.fixture
+def weighed(monkeypatch):
+    """The number of points in each block whose weights are computed for every draw."""
+    counts, whole = [], DirectWeights.__init__
+
+    def counted(self, mixture, log_density):
+        counts.append(len(log_density))
+        whole(self, mixture, log_density)
+
+    monkeypatch.setattr(DirectWeights, "__init__", counted)
+    return counts
+
+
+def assert_like_direct(runs, grid, weighed, **options):
+    """Compare all results of the two routes, and give the share of points weighed directly."""
+    fast = pmi.sweep(runs, grid, progressbar=False, **options)
+    share = sum(weighed) / fast["log_bf"].size
+    estimator = pmi.Estimator(interpolate=False)
+    direct = pmi.sweep(runs, grid, estimator=estimator, progressbar=False, **options)
+    names = [f"{g}/{v}" for g in ("mean", "sd", "change") for v in direct["mean"].data_vars]
+    for path in ("log_bf", *names):
+        error = direct[f"mcse_{path}"]
+        assert (abs(fast[path] - direct[path]) <= error / 100 + 1e-10).all()
+        np.testing.assert_allclose(fast[f"mcse_{path}"], error, rtol=0.01, atol=1e-10)
+    for name, values in direct["quantile"].data_vars.items():
+        # A quantile is a draw, so a tiny change in the weights may move it to the next one.
+        assert (fast["quantile"][name] == values).mean() > 0.99
+    np.testing.assert_allclose(fast["ess"], direct["ess"], rtol=1e-3)
+    np.testing.assert_allclose(fast["pareto_k"], direct["pareto_k"], atol=1e-3)
+    assert (fast["reason"] == direct["reason"]).all()
+    return share
+
+
+def test_combined_weights_give_every_result_of_direct_ones(normal_runs, weighed):
+    density = NormalMeans().log_density
+    assert assert_like_direct(normal_runs, DENSE, weighed, log_density=density) < 0.4
+
+
+def test_combined_weights_on_two_hyperparameters(weighed):
+    fit = {"x": np.random.default_rng(1).normal(size=(4, 2000))}
+    grid = {"m": np.linspace(-0.5, 0.5, 40), "s": np.linspace(0.7, 1.1, 30)}
+
+    def density(draws, m=0.0, s=1.0):
+        return stats.norm.logpdf(draws["x"], m, s)
+
+    assert assert_like_direct(fit, grid, weighed, log_density=density) < 0.4
+
+
+def test_a_quantity_that_is_huge_where_weights_are_tiny(normal_runs, weighed):
+    quantities = {"huge": lambda draws: np.exp((draws["x"] ** 2).sum(axis=1))}
+    options = {"log_density": NormalMeans().log_density, "quantities": quantities}
+    assert_like_direct(normal_runs, DENSE, weighed, var_names=[], **options)
+
+
+def test_combined_weights_are_the_same_on_an_executor(normal_runs):
+    options = {"log_density": NormalMeans().log_density, "progressbar": False}
+    with ThreadPoolExecutor(3) as executor:
+        shared = pmi.sweep(normal_runs, DENSE, executor=executor, **options)
+    assert_same(shared, pmi.sweep(normal_runs, DENSE, **options))

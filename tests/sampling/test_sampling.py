@@ -20,8 +20,8 @@ import pymc_multiis as pmi
 from pymc_multiis.core import arrays
 from pymc_multiis.sampling import fast
 from pymc_multiis.sampling.files import remove_partial_files, write_whole
+from tests.density.test_traps import normal_means
 from tests.families import NormalMeans, assert_same, assert_within
-from tests.models.test_traps import normal_means
 
 FAMILY = NormalMeans()
 SKELETON = {"h": [0.8, 1.2, 1.6, 2.4]}
@@ -60,7 +60,7 @@ def test_a_points_draws_depend_on_its_values_and_the_seed_alone(model, serial):
 def test_a_killed_process_resumes_to_the_same_draws(model, serial, tmp_path):
     code = f"""
 import os, pymc_multiis as pmi
-from tests.models.test_sampling import *
+from tests.sampling.test_sampling import *
 def die(trace, draw):
     if draw.draw_idx == 300 and len(list(Path({str(tmp_path)!r}).glob("*.nc"))) == 2:
         os.kill(os.getpid(), signal.SIGKILL)

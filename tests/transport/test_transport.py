@@ -13,7 +13,7 @@ from pymc_multiis.transport import fitting
 from tests.benchmarks import transport as study
 from tests.benchmarks.evidence import on_the_same_draws
 from tests.families import GammaShapes, NormalMeans, assert_same, assert_within
-from tests.sweeps.test_verdict import assert_covers
+from tests.reweighting.test_verdict import assert_covers
 
 FAMILY, GRID = GammaShapes(60), np.geomspace(1, 8, 7)
 QUIET = {"progressbar": False}
