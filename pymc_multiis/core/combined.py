@@ -18,6 +18,7 @@ from pymc_multiis.core.lowrank import pick_rows
 from pymc_multiis.core.mixture import Influence, Mixture
 from pymc_multiis.core.pareto import largest
 from pymc_multiis.core.results import BayesFactors, Summaries
+from pymc_multiis.core.variance import Mix
 from pymc_multiis.core.weights import DirectWeights, Weights
 
 _PROBES, _HELD_OUT, _CANDIDATES = 256, 128, 300
@@ -146,7 +147,8 @@ class CombinedWeights(Weights):
 
     def influence(self) -> Influence:
         """Linearise `log_m`."""
-        return self.mixture.influence(self._few.sums, self._few.by_member, self._mix[None])
+        mix = Mix(self._mix, np.ones((1, 1, len(self))))
+        return self.mixture.influence(self._few.sums, self._few.by_member, mix)
 
     def pieces(self) -> Iterator[tuple[slice, Weights]]:
         """Cut the points so finely that all their weights fit in memory at once."""
@@ -170,14 +172,16 @@ class CombinedWeights(Weights):
         raw = products[1].sum(axis=0) @ self._mix
         mean, one = raw[:q], np.ones((q, len(self)))
 
+        # The series of 1, f and f^2, side by side for each quantity.
+        columns = [
+            np.stack([np.broadcast_to(w[:, None], f[:, :q].shape), f[:, :q], f[:, q:]], axis=2)
+            for w, f in zip((few.sums, few.by_member), products, strict=True)
+        ]
+
         def polynomial(*factors: Array) -> Influence:
-            """Linearise the average of 1, f and f^2, each times its factor (q, g)."""
-            sums, by_member = (
-                np.concatenate([np.repeat(w[:, None], q, 1), *np.split(f, 2, 1)][: len(factors)], 2)
-                for w, f in zip((few.sums, few.by_member), products, strict=True)
-            )
-            mix = np.concatenate([factor[:, None] * self._mix for factor in factors], axis=1)
-            return self.mixture.influence(sums, by_member, mix)
+            """Linearise the average of the first series, each times its factor (q, g)."""
+            sums, by_member = (own[:, :, : len(factors)] for own in columns)
+            return self.mixture.influence(sums, by_member, Mix(self._mix, np.stack(factors, 1)))
 
         return raw, polynomial(-mean, one), polynomial(2 * mean**2 - raw[q:], -2 * mean, one)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array, safe_log
 from pymc_multiis.core.logistic import hessian, spread
-from pymc_multiis.core.variance import Segments
+from pymc_multiis.core.variance import Mix, Segments
 
 
 @dataclass(frozen=True)
@@ -15,26 +15,24 @@ class Influence:
     """What m estimates owe to the draws, to first order.
 
     `sums` (segments, m) holds the segment sums of each estimate's stage 2 series, and `gradient`
-    (k, m) its derivative in stage 1's parameters, the paper's zeta. With `mix` (q, r, g), the
-    columns are instead r series for each of q quantities, whose combinations are q * g estimates.
+    (k, m) its derivative in stage 1's parameters, the paper's zeta. With a `mix`, the
+    estimates are its combinations of the columns.
     """
 
     sums: Array
     gradient: Array
-    mix: Array | None = None
+    mix: Mix | None = None
 
     def __sub__(self, other: "Influence") -> "Influence":
         """Subtract from each quantity's estimates the one that `other` has for it."""
-        count = other.sums.shape[1]
-        pairs = [
-            (own.reshape(len(own), count, -1), theirs[..., None])
-            for own, theirs in ((self.sums, other.sums), (self.gradient, other.gradient))
-        ]
-        if self.mix is None:
-            return Influence(*((own - theirs).reshape(len(own), -1) for own, theirs in pairs))
-        sums, gradient = (np.concatenate(pair, axis=2).reshape(len(pair[0]), -1) for pair in pairs)
-        last = np.full((count, 1, self.mix.shape[2]), -1.0)
-        return Influence(sums, gradient, np.concatenate([self.mix, last], axis=1))
+        count, parts = other.sums.shape[1], []
+        for own, theirs in ((self.sums, other.sums), (self.gradient, other.gradient)):
+            left = own.reshape(len(own), count, -1).copy()
+            # What is taken from every column of a mix's last term is taken once from the result.
+            first = 0 if self.mix is None else -len(self.mix.coefficients)
+            left[..., first:] -= theirs[..., None]
+            parts.append(left.reshape(own.shape))
+        return Influence(parts[0], parts[1], self.mix)
 
 
 class Mixture:
@@ -73,7 +71,7 @@ class Mixture:
         # A regression's intercept is a reweighted mean, so one factor serves every series.
         self.calibration = 1 - ((self._mean - self.weights) @ self._precision) @ centred
 
-    def influence(self, sums: Array, by_member: Array, mix: Array | None = None) -> Influence:
+    def influence(self, sums: Array, by_member: Array, mix: Mix | None = None) -> Influence:
         """Linearise series, given their segment sums and their products (k, ...) with p."""
         sums, by_member = sums.reshape(len(sums), -1), by_member.reshape(len(by_member), -1)
         if self.calibration is None:

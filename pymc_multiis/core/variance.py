@@ -5,6 +5,7 @@ sum of a series over each. Segments never straddle chains, and are centred on th
 run, so that chains which disagree widen the error (replicated batch means).
 """
 
+from dataclasses import dataclass
 from itertools import pairwise
 from math import isqrt
 
@@ -23,6 +24,32 @@ def indicator(labels: Array, count: int) -> sparse.csc_array:
     """Build the matrix that sums rows by label."""
     size = len(labels)
     return sparse.csc_array((np.ones(size), labels, np.arange(size + 1)), shape=(count, size))
+
+
+@dataclass(frozen=True)
+class Mix:
+    """How q * g series follow from the columns (q, terms, r) of a few points.
+
+    Within a term the columns combine by `coefficients` (r, g), which add up to one at each point.
+    The terms then combine by `factors` (q, terms, g), of which the last is one.
+    """
+
+    coefficients: Array
+    factors: Array
+
+    def squares(self, grams: Array) -> Array:
+        """Turn the columns' products (k, q, terms * r, terms * r) into sums of squares (k, q g)."""
+        (rank, count), terms = self.coefficients.shape, self.factors.shape[1]
+        (a, b), (i, j) = np.triu_indices(terms), np.triu_indices(rank)
+        # A quadratic form is linear in the products of its coefficients: one matrix product.
+        flat, width = grams.reshape(*grams.shape[:2], -1), terms * rank
+        corners = (a * width + b)[:, None] * rank
+        folded = flat.take(corners + i * width + j, axis=2)
+        folded += flat.take(corners + j * width + i, axis=2)
+        pairs = self.coefficients[i] * self.coefficients[j] * np.where(i == j, 0.5, 1)[:, None]
+        forms = (folded.reshape(-1, len(i)) @ pairs).reshape(*folded.shape[:3], count)
+        outer = self.factors[:, a] * self.factors[:, b] * np.where(a == b, 1, 2)[:, None]
+        return np.asarray(np.einsum("kqpg,qpg->kqg", forms, outer).reshape(len(grams), -1).clip(0))
 
 
 class Segments:
@@ -55,23 +82,22 @@ class Segments:
         expected *= self.share[:, None]
         return np.subtract(sums, expected, out=expected)
 
-    def variance(self, sums: Array, mix: Array | None = None) -> Array:
+    def variance(self, sums: Array, mix: Mix | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m).
 
-        With `mix`, as in `Influence`, do so for the combinations, without forming them.
+        With a `mix`, do so for its combinations of the columns, without forming them.
         """
-        if mix is not None:
-            series = self.centre(sums).reshape(-1, *mix.shape[:2]).transpose(1, 0, 2)
-            grams = np.stack([series[:, span].mT @ series[:, span] for span in self._spans], axis=1)
-            mixed = grams.reshape(len(mix), -1, mix.shape[1]) @ mix
-            squares = np.einsum("qkrg,qrg->kqg", mixed.reshape(*grams.shape[:3], -1), mix)
-            return np.asarray(squares.reshape(len(self.scale), -1).clip(0) * self.scale[:, None])
-        squares = np.empty((len(self.shapes), sums.shape[1]))
+        found = []
         # Run by run, so that all the passes find the sums in cache.
-        for out, span in zip(squares, self._spans, strict=True):
+        for span in self._spans:
             centred = self.share[span, None] * sums[span].sum(axis=0)
             centred -= sums[span]
-            np.einsum("ij,ij->j", centred, centred, out=out)
+            if mix is None:
+                found.append(np.einsum("ij,ij->j", centred, centred))
+            else:
+                series = centred.reshape(len(centred), len(mix.factors), -1).transpose(1, 0, 2)
+                found.append(series.mT @ series)
+        squares = np.array(found) if mix is None else mix.squares(np.array(found))
         return np.asarray(squares * self.scale[:, None])
 
     def covariance(self, sums: Array) -> Array:
@@ -124,7 +150,7 @@ class Lugsail(Batches):
         self._long = Batches(shapes, [s * (b // s) for s, b in zip(short, sizes, strict=True)])
         self._merge = indicator(self._long.of_draw[self.starts], self._long.count).tocsr()
 
-    def variance(self, sums: Array, mix: Array | None = None) -> Array:
+    def variance(self, sums: Array, mix: Mix | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m)."""
         long = self._long.variance(self._merge @ sums, mix)
         return np.asarray(np.maximum(2 * long - super().variance(sums, mix), long))
@@ -163,7 +189,7 @@ class LagWindow(Segments):
             out[run] = smooth[:, : shape[1]].reshape(-1, out.shape[1])
         return out
 
-    def variance(self, sums: Array, mix: Array | None = None) -> Array:
+    def variance(self, sums: Array, mix: Mix | None = None) -> Array:
         """Estimate the variance of each run's total from the series (draws, m), giving (k, m)."""
         assert mix is None
         centred = self.centre(sums)
