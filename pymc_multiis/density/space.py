@@ -15,11 +15,15 @@ from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.density.base import Draws, Point
 from pymc_multiis.density.checked import CheckedDensity, Setting, same_values
 from pymc_multiis.density.graphs.extract import ModelGraphs, as_tensors
+from pymc_multiis.density.graphs.gaussian import gaussian_parameters
 from pymc_multiis.density.graphs.prepare import Expression
 from pymc_multiis.density.graphs.rewriting import graph_work
 from pymc_multiis.density.graphs.variables import Var, is_labelled, placeholder
 from pymc_multiis.density.plain import DrawByDraw
 from pymc_multiis.exceptions import or_none
+
+# Up to this many variables may be differenced, with steps of this many sds.
+_MAX_DIFFERENCES, _STEP = 12, 1e-5
 
 
 class _Batched:
@@ -72,6 +76,7 @@ class _Maps:
         # Variables without a transform are passed through, which saves two copies of them.
         self.changed = [rv.name for rv in self._rvs if model.rvs_to_transforms[rv] is not None]
         rvs = [model[name] for name in self.changed]
+        self.has_covariance = any(map(gaussian_parameters, model.observed_RVs))
         with graph_work():
             self.forward = _Batched(
                 model, [graphs.unconstrained(rv) for rv in rvs], graphs.values, data
@@ -178,9 +183,17 @@ class Space:
 
         These only shape a map or a reference, of which any is valid, so they go unchecked.
         """
-        return or_none(self._slope, point, Draws(self._split(rows, others)))
+        return or_none(self._slope, point, rows, others)
 
-    def _slope(self, point: Point, draws: Draws) -> tuple[Array, Array]:
-        maps, data = self._at(point)
-        value, gradient = maps.slope.fast(data, draws)
-        return value, gradient
+    def _slope(self, point: Point, rows: Array, others: Mapping[str, Array]) -> tuple[Array, Array]:
+        (maps, data), (count, size) = self._at(point), rows.shape
+        if not maps.has_covariance or size > _MAX_DIFFERENCES or self.density.slow:
+            value, gradient = maps.slope.fast(data, Draws(self._split(rows, others)))
+            return value, gradient
+        # The gradient through a covariance costs many factorisations, and the density one or none.
+        steps = _STEP * rows.std(axis=0)
+        moved = (rows + np.vstack([np.zeros(size), np.diag(steps)])[:, None]).reshape(-1, size)
+        repeated = {name: np.concatenate([others[name]] * (size + 1)) for name in self.discrete}
+        values = self.log_density(point, moved, repeated, check=False).reshape(-1, count)
+        with np.errstate(all="ignore"):
+            return values[0], (values[1:] - values[0]).T / steps

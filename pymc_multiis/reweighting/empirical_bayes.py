@@ -74,9 +74,8 @@ class _Surface:
             weights = next(pool.weigh(points.take(block)))
             heights.append(weights.log_m - self._analysis.denominator.log_m)
             parts.append(weights.influence())
-        influence = Influence(
-            *(np.hstack([vars(p)[n] for p in parts]) for n in ("sums", "gradient"))
-        )
+        sums, gradient = (np.hstack([vars(p)[n] for p in parts]) for n in ("sums", "gradient"))
+        influence = Influence(sums, gradient)
         return np.nan_to_num(np.concatenate(heights), nan=-1e100), influence
 
 

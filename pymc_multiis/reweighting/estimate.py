@@ -12,7 +12,6 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.combined import CombinedWeights, weight_basis
 from pymc_multiis.core.expectations import QuantityValues, blank, expectations
 from pymc_multiis.core.folds import FOLD, FOLDS, with_rounding
-from pymc_multiis.core.lowrank import LowRank, low_rank
 from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.core.results import BayesFactors, Summaries, join
 from pymc_multiis.core.solved import Baseline
@@ -29,8 +28,8 @@ from pymc_multiis.parallel import (
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis, DrawPool
 from pymc_multiis.reweighting.health import MIN_ESS
+from pymc_multiis.reweighting.interpolation import few_densities, few_values
 from pymc_multiis.reweighting.quantities import SelectedQuantities
-from pymc_multiis.sampling.runs import rows_on_threads
 
 _POINTS_PER_BASIS = 1000
 
@@ -89,7 +88,8 @@ class GridPass:
         self._shared: tuple[QuantityValues, BaselineMeans | None, BaselineMeans | None] | None = (
             None
         )
-        self._low_rank = _low_rank(analysis, points)
+        self._low_rank = few_densities(analysis, points)
+        self._few_values = few_values(analysis, points, self._selection)
         # Each point is then work enough to share out, and needs all its weights.
         self._pointwise = analysis.transported or bool(self._selection.part(moves=True))
 
@@ -129,12 +129,14 @@ class GridPass:
         unsafe = bool(moving) and not self.pool.density.thread_safe
         return unsafe or any(quantity.function for quantity in moving)
 
-    def _moving(self, weights: DirectWeights, point: Point, ess: float) -> Summaries:
+    def _moving(self, weights: DirectWeights, i: int, ess: float) -> Summaries:
         solved, probabilities = self.pool.solved, self._request.probabilities
         if self._request.only_usable and not ess >= MIN_ESS:
             size = sum(quantity.size for quantity in self._selection.part(moves=True))
             return blank(1, size, solved.count, len(probabilities))
-        quantities = QuantityValues(self._values(True, point), probabilities)
+        few = self._few_values
+        values = few.at(i) if few and few.usable[i] else self._values(True, self._points[i])
+        quantities = QuantityValues(values, probabilities)
         return expectations(weights, quantities, solved.variance, self.prepare()[2])
 
     def evaluates(self, index: Array) -> bool:
@@ -185,8 +187,8 @@ class GridPass:
         factors = DiagnosedFactors.of(self.pool, weights, self._denominator)
         summary = expectations(weights, fixed, self.pool.solved.variance, reference)
         if self._selection.part(moves=True):
-            each = enumerate(zip(self._points.take(index), factors.ess_mcmc, strict=True))
-            moving = [self._moving(weights.row(i), point, ess) for i, (point, ess) in each]
+            each = enumerate(zip(index, factors.ess_mcmc, strict=True))
+            moving = [self._moving(weights.row(row), i, ess) for row, (i, ess) in each]
             summary = join([summary, join(moving)], axis=1)
         if not self._request.by_run:
             summary = replace(summary, variance_by_run=summary.variance_by_run[..., :0].copy())
@@ -222,25 +224,6 @@ def _on_threads(grid_pass: GridPass, tasks: list[Array]) -> Results[Estimates]:
             pending.append((i, workers.submit(grid_pass, index, rows)))
         for j, future in pending:
             yield j, future.result()
-
-
-def _low_rank(analysis: Analysis, points: Points) -> LowRank | None:
-    """Find few points whose log densities give those of the others."""
-    estimator, pool = analysis.estimator, analysis.pool
-    if not estimator.interpolate or estimator.stage1 is not None:
-        return None
-
-    def evaluate(index: Array, chosen: Array | None) -> Array:
-        draws = pool.draws if chosen is None else pool.draws.take(chosen)
-        with products_on(allowed):
-            return rows_on_threads(pool.density, list(points.take(index)), draws)
-
-    def baseline(chosen: Array) -> Array:
-        return np.asarray(pool.density.rows([analysis.baseline], pool.draws.take(chosen))[0])
-
-    offset, allowed = pool.solved.mixture.offset, product_threads()
-    with products_on(1):
-        return low_rank(evaluate, baseline, len(points), offset, pool.draws.outermost)
 
 
 def estimate(

@@ -71,7 +71,7 @@ def study(name):
     whole, theirs = timed(pmi.summary, sweep)[1], timed(az.summary, fit)[1]
     print(
         f"{name}: fit {fit_time:.1f} s, sweep {sweep_time:.1f} s, {peak:.2f} GB, "
-        f"{sweep['reliable'].mean().item():.0%} reliable; summary of a point {ours:.2f} s, "
+        f"{set(sweep['reason'].values) - {''} or 'reliable'}; summary of a point {ours:.2f} s, "
         f"of all {whole:.2f} s, az.summary {theirs:.2f} s",
         flush=True,
     )

@@ -3,6 +3,8 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,6 +12,9 @@ from scipy import stats
 
 import pymc_multiis as pmi
 from pymc_multiis.core.weights import DirectWeights
+from pymc_multiis.density import make_density
+from pymc_multiis.density.base import Draws
+from pymc_multiis.reweighting.quantities import SelectedQuantities
 from tests.families import NormalMeans, assert_same
 
 GRID = np.linspace(1, 2, 120)
@@ -128,3 +133,39 @@ def test_combined_weights_are_the_same_on_an_executor(normal_runs):
     with ThreadPoolExecutor(3) as executor:
         shared = pmi.sweep(normal_runs, DENSE, executor=executor, **options)
     assert_same(shared, pmi.sweep(normal_runs, DENSE, **options))
+
+
+MOVES = {
+    "smooth": lambda x, h, at: pt.stack([x, pt.sqrt(h + x**2), pt.exp(x / h)]),
+    "kink": lambda x, h, at: x * abs(h - at),
+    "kink at a few draws": lambda x, h, at: pt.maximum(x, h + at - 5.5),
+    "jump": lambda x, h, at: x + (h > at) * pt.cos(x),
+    "narrow peak": lambda x, h, at: x * h + pt.exp(-(((h - at) / 0.004) ** 2)) * pt.sin(3 * x),
+    "rare event": lambda x, h, at: pt.cast(x > 3.2 + 50 * abs(h - at), "float64"),
+    "constant": lambda x, h, at: h**2,
+}
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_moving_deterministics_agree_with_direct_ones(name, monkeypatch):
+    fit, sizes = {"x": np.random.default_rng(1).normal(size=(4, 1000))}, []
+    evaluate = SelectedQuantities.values
+
+    def counted(self, moves, density, point, draws):
+        sizes.append(draws.size * moves)
+        return evaluate(self, moves, density, point, draws)
+
+    monkeypatch.setattr(SelectedQuantities, "values", counted)
+    with pm.Model():
+        h = pm.Data("h", 1.0)
+        pm.Deterministic("f", MOVES[name](pm.Normal("x", 0, h**-0.5), h, 1.2137))
+        density, draws = make_density(None, None, [{"h": 1.0}]), Draws({"x": fit["x"].ravel()})
+        stored = density.deterministics(["f"], {"h": 1.0}, draws)["f"]
+        runs = pmi.combine([fit | {"f": stored.reshape(4, 1000, *stored.shape[1:])}], {"h": [1.0]})
+        fast = pmi.sweep(runs, {"h": GRID}, progressbar=False)
+        evaluated, estimator = sum(sizes), pmi.Estimator(interpolate=False)
+        direct = pmi.sweep(runs, {"h": GRID}, estimator=estimator, progressbar=False)
+    for group in ("mean", "sd", "change"):
+        gap = abs(fast[group]["f"] - direct[group]["f"])
+        assert (gap <= direct[f"mcse_{group}"]["f"] / 100 + 1e-10).all()
+    assert name != "smooth" or evaluated < (sum(sizes) - evaluated) / 3

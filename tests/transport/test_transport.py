@@ -9,10 +9,15 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_multiis as pmi
+from pymc_multiis.density import make_density
+from pymc_multiis.density.graphs.rewriting import INTERPRETED, graph_work
+from pymc_multiis.density.space import Space
 from pymc_multiis.transport import fitting
 from tests.benchmarks import transport as study
 from tests.benchmarks.evidence import on_the_same_draws
+from tests.density.test_graphs import pymc_answers
 from tests.families import GammaShapes, NormalMeans, assert_same, assert_within
+from tests.gallery.models import GALLERY
 from tests.reweighting.test_verdict import assert_covers
 
 FAMILY, GRID = GammaShapes(60), np.geomspace(1, 8, 7)
@@ -146,3 +151,16 @@ def test_a_long_tail_that_the_draws_missed_does_not_pass():
             sweep = pmi.sweep({"x": rng.exponential(size=(4, 1000))}, {"x__width": widths}, **QUIET)
             scores.append((sweep["mean/x"] - widths) / sweep["mcse_mean/x"])
     assert np.abs(scores).max() < 4
+
+
+def test_the_differenced_slope_of_a_marginal_gp_is_pymcs_gradient():
+    model = GALLERY["marginal_gp"].build()
+    point = {"ell__beta": 1.0}
+    space = Space.of(make_density(model, None, [point]))
+    draws = pymc_answers(model, 5)[0]
+    rows = space.forward(point, draws)
+    with graph_work():
+        gradient = model.compile_dlogp(mode=INTERPRETED)
+    names = [var.name for var in model.value_vars]
+    expected = [gradient(dict(zip(names, row, strict=True))) for row in rows]
+    np.testing.assert_allclose(space.slope(point, rows, {})[1], expected, rtol=1e-3, atol=1e-3)

@@ -42,6 +42,7 @@ _SCALAR: dict[type, Callable[..., Array]] = {
     ops.Mul: partial(_smallest_first, operator.mul),
     ops.Second: lambda a, b: np.broadcast_arrays(a, b)[1],
     ops.Switch: _switch,
+    ops.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     ops.Identity: lambda x: x,
     ops.Softplus: lambda x: np.logaddexp(0.0, x),
     ops.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),

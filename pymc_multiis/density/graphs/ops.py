@@ -17,6 +17,7 @@ from pytensor.scalar.basic import (
     Abs,
     Add,
     Cast,
+    Clip,
     Identity,
     Mul,
     Neg,
