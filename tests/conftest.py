@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from tests.families import NormalMeans
+from tests.exact import NormalMeans
 
 matplotlib.use("Agg")
 # The tests run side by side, and their arrays are small.

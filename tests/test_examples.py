@@ -11,7 +11,7 @@ import two_t
 from scipy import special
 
 import pymc_multiis as pmi
-from tests.families import assert_within
+from tests.exact import assert_within
 
 pytestmark = [
     pytest.mark.usefixtures("in_tmp"),

@@ -7,8 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from pymc_multiis.core.variance import SE_METHODS
+
 DISTANCE_RULES = ("inverse_distance", "ess_inverse_distance")
-_SE = ("auto", "bm", "bartlett", "tukey_hanning", "regeneration")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,8 +67,8 @@ class Estimator:
                     "such as 0.8, other runs, or None to use all draws in both stages."
                 )
             object.__setattr__(self, "stage1", float(str(self.stage1)))
-        if self.se not in _SE:
-            raise ValueError(f"se={self.se!r} is unknown. Choose from {_SE}.")
+        if self.se not in SE_METHODS:
+            raise ValueError(f"se={self.se!r} is unknown. Choose from {SE_METHODS}.")
         if self.batch_size is not None:
             size = self.batch_size
             if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:

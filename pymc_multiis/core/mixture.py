@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array, safe_log
 from pymc_multiis.core.logistic import hessian, spread
-from pymc_multiis.core.variance import Mix, Segments
+from pymc_multiis.core.variance import Combination, Segments
 
 
 @dataclass(frozen=True)
@@ -15,24 +15,24 @@ class Influence:
     """What m estimates owe to the draws, to first order.
 
     `sums` (segments, m) holds the segment sums of each estimate's stage 2 series, and `gradient`
-    (k, m) its derivative in stage 1's parameters, the paper's zeta. With a `mix`, the
+    (k, m) its derivative in stage 1's parameters, the paper's zeta. With a `combination`, the
     estimates are its combinations of the columns.
     """
 
     sums: Array
     gradient: Array
-    mix: Mix | None = None
+    combination: Combination | None = None
 
     def __sub__(self, other: "Influence") -> "Influence":
         """Subtract from each quantity's estimates the one that `other` has for it."""
         count, parts = other.sums.shape[1], []
         for own, theirs in ((self.sums, other.sums), (self.gradient, other.gradient)):
             left = own.reshape(len(own), count, -1).copy()
-            # What is taken from every column of a mix's last term is taken once from the result.
-            first = 0 if self.mix is None else -len(self.mix.coefficients)
+            # What is taken from every column of the last term is taken once from a combination.
+            first = 0 if self.combination is None else -len(self.combination.coefficients)
             left[..., first:] -= theirs[..., None]
             parts.append(left.reshape(own.shape))
-        return Influence(parts[0], parts[1], self.mix)
+        return Influence(parts[0], parts[1], self.combination)
 
 
 class Mixture:
@@ -71,10 +71,12 @@ class Mixture:
         # A regression's intercept is a reweighted mean, so one factor serves every series.
         self.calibration = 1 - ((self._mean - self.weights) @ self._precision) @ centred
 
-    def influence(self, sums: Array, by_member: Array, mix: Mix | None = None) -> Influence:
+    def influence(
+        self, sums: Array, by_member: Array, combination: Combination | None = None
+    ) -> Influence:
         """Linearise series, given their segment sums and their products (k, ...) with p."""
         sums, by_member = sums.reshape(len(sums), -1), by_member.reshape(len(by_member), -1)
         if self.calibration is None:
-            return Influence(sums, -by_member, mix)
+            return Influence(sums, -by_member, combination)
         slope = self._precision @ (by_member - np.outer(self._mean, by_member.sum(axis=0)))
-        return Influence(sums - self._sums @ slope, -by_member - self._hessian @ slope, mix)
+        return Influence(sums - self._sums @ slope, -by_member - self._hessian @ slope, combination)

@@ -16,9 +16,9 @@ from pymc_multiis.core.mixture import Influence, Mixture
 from pymc_multiis.core.overlap import Overlap
 from pymc_multiis.core.pareto import pareto_shape
 from pymc_multiis.core.results import BayesFactors, Ratios
+from pymc_multiis.core.run_weights import by_distance, fixed_weights, optimal_weights
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.variance import Batches, LagWindow, Segments, make_segments
-from pymc_multiis.core.weighting import by_distance, fixed_weights, optimal_weights
 from pymc_multiis.core.weights import DirectWeights, Weights
 
 
@@ -84,13 +84,13 @@ class SolvedSkeleton:
 
         self.weights = fixed_weights(estimator.weights, stage.sizes, self.times, "weights")
         self.by_distance = estimator.weights in DISTANCE_RULES
-        self.mixture = self._mix(self.weights, solution)
+        self.mixture = self._mixture(self.weights, solution)
 
     def _segments(self, stage: Stage, times: Array) -> Segments:
         se, size = self.estimator.se, self.estimator.batch_size
         return make_segments(se, size, stage.shapes, times, stage.marks)
 
-    def _mix(self, weights: Array, known: Solution | None = None) -> Mixture:
+    def _mixture(self, weights: Array, known: Solution | None = None) -> Mixture:
         if known is not None and self.pooled and np.array_equal(weights, known.weights):
             shares = known.membership, known.log_mixture
         else:
@@ -113,7 +113,7 @@ class SolvedSkeleton:
                 f"weights={self.estimator.weights!r} needs `distances` from points to runs."
             )
         for row, distance in zip(log_density, distances, strict=True):
-            yield DirectWeights(self._mix(by_distance(self.weights, distance)), row[None])
+            yield DirectWeights(self._mixture(by_distance(self.weights, distance)), row[None])
 
     def variance(self, influence: Influence) -> Array:
         """Split the variance of m estimates among the runs, giving (k, m)."""
@@ -121,11 +121,11 @@ class SolvedSkeleton:
             return np.asarray(np.add(*self._by_stage(influence)))
         carried = self._errors @ influence.gradient
         carried += influence.sums
-        return self.segments.variance(carried, influence.mix)
+        return self.segments.variance(carried, influence.combination)
 
     def _by_stage(self, influence: Influence) -> tuple[Array, Array]:
-        first = self._first.variance(self._errors @ influence.gradient, influence.mix)
-        return first, self.segments.variance(influence.sums, influence.mix)
+        first = self._first.variance(self._errors @ influence.gradient, influence.combination)
+        return first, self.segments.variance(influence.sums, influence.combination)
 
     def ratios(self, baseline: int) -> Ratios:
         """Estimate the skeleton's Bayes factors against run `baseline`."""

@@ -5,6 +5,7 @@ sum of a series over each. Segments never straddle chains, and are centred on th
 run, so that chains which disagree widen the error (replicated batch means).
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from math import isqrt
@@ -19,6 +20,13 @@ _TIMES_PER_BATCH = 3
 _MIN_BATCHES = 8
 _LUGSAIL_RATIO = 3
 
+# The taper of each lag window, for lags from 0 to 1 in units of its width.
+WINDOWS: dict[str, Callable[[Array], Array]] = {
+    "bartlett": lambda lag: 1 - lag,
+    "tukey_hanning": lambda lag: (1 + np.cos(np.pi * lag)) / 2,
+}
+SE_METHODS = ("auto", "bm", *WINDOWS, "regeneration")
+
 
 def indicator(labels: Array, count: int) -> sparse.csc_array:
     """Build the matrix that sums rows by label."""
@@ -27,7 +35,7 @@ def indicator(labels: Array, count: int) -> sparse.csc_array:
 
 
 @dataclass(frozen=True)
-class Mix:
+class Combination:
     """How q * g series follow from the columns (q, terms, r) of a few points.
 
     Within a term the columns combine by `coefficients` (r, g), which add up to one at each point.
@@ -78,26 +86,29 @@ class Segments:
 
     def centre(self, sums: Array) -> Array:
         """Subtract from `sums` (segments, m) what the mean of each run predicts."""
-        expected = (self.by_run @ sums)[self.run]
-        expected *= self.share[:, None]
-        return np.subtract(sums, expected, out=expected)
+        return np.concatenate(list(self._centred_runs(sums)))
 
-    def variance(self, sums: Array, mix: Mix | None = None) -> Array:
+    def _centred_runs(self, sums: Array) -> Iterator[Array]:
+        # Run by run, so that the passes that follow find the sums in cache.
+        for span in self._spans:
+            expected = self.share[span, None] * sums[span].sum(axis=0)
+            yield np.subtract(sums[span], expected, out=expected)
+
+    def variance(self, sums: Array, combination: Combination | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m).
 
-        With a `mix`, do so for its combinations of the columns, without forming them.
+        With a `combination`, do so for its combinations of the columns, without forming them.
         """
         found = []
-        # Run by run, so that all the passes find the sums in cache.
-        for span in self._spans:
-            centred = self.share[span, None] * sums[span].sum(axis=0)
-            centred -= sums[span]
-            if mix is None:
+        for centred in self._centred_runs(sums):
+            if combination is None:
                 found.append(np.einsum("ij,ij->j", centred, centred))
             else:
-                series = centred.reshape(len(centred), len(mix.factors), -1).transpose(1, 0, 2)
+                series = centred.reshape(len(centred), len(combination.factors), -1).transpose(
+                    1, 0, 2
+                )
                 found.append(series.mT @ series)
-        squares = np.array(found) if mix is None else mix.squares(np.array(found))
+        squares = np.array(found) if combination is None else combination.squares(np.array(found))
         return np.asarray(squares * self.scale[:, None])
 
     def covariance(self, sums: Array) -> Array:
@@ -150,10 +161,10 @@ class Lugsail(Batches):
         self._long = Batches(shapes, [s * (b // s) for s, b in zip(short, sizes, strict=True)])
         self._merge = indicator(self._long.of_draw[self.starts], self._long.count).tocsr()
 
-    def variance(self, sums: Array, mix: Mix | None = None) -> Array:
+    def variance(self, sums: Array, combination: Combination | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m)."""
-        long = self._long.variance(self._merge @ sums, mix)
-        return np.asarray(np.maximum(2 * long - super().variance(sums, mix), long))
+        long = self._long.variance(self._merge @ sums, combination)
+        return np.asarray(np.maximum(2 * long - super().variance(sums, combination), long))
 
     def covariance(self, sums: Array) -> Array:
         """Scale the correlations of the long batches, which keeps the matrix positive."""
@@ -164,7 +175,7 @@ class Lugsail(Batches):
 
 
 class LagWindow(Segments):
-    """A spectral estimator: autocovariances under a Bartlett or Tukey-Hanning window."""
+    """A spectral estimator: autocovariances under one of the `WINDOWS`."""
 
     def __init__(self, shapes: list[Shape], sizes: list[int], window: str) -> None:
         super().__init__(shapes, np.ones(run_slices(shapes)[-1].stop, bool))
@@ -172,7 +183,7 @@ class LagWindow(Segments):
         for (_, draws), size in zip(shapes, sizes, strict=True):
             length = fft.next_fast_len(draws + size, real=True)
             lag = np.minimum(np.arange(length), length - np.arange(length)) / size
-            taper = 1 - lag if window == "bartlett" else (1 + np.cos(np.pi * lag)) / 2
+            taper = WINDOWS[window](lag)
             self._kernels.append((length, fft.rfft(np.where(lag < 1, taper, 0.0)).real))
 
     def products(self, weights: Array, values: Array) -> Array:
@@ -189,9 +200,9 @@ class LagWindow(Segments):
             out[run] = smooth[:, : shape[1]].reshape(-1, out.shape[1])
         return out
 
-    def variance(self, sums: Array, mix: Mix | None = None) -> Array:
+    def variance(self, sums: Array, combination: Combination | None = None) -> Array:
         """Estimate the variance of each run's total from the series (draws, m), giving (k, m)."""
-        assert mix is None
+        assert combination is None
         centred = self.centre(sums)
         variance = self.by_run @ (centred * self._smooth(centred))
         # Tukey-Hanning can go negative on antithetic chains, where independence errs safe.

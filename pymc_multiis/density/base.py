@@ -90,9 +90,10 @@ class Draws(Mapping[str, Array]):
         return Draws({name: array[index] for name, array in self._arrays.items()}, self.genuine)
 
     def outermost(self) -> Array:
-        """Locate the lowest and highest draws of a few elements of each variable."""
+        """Locate the lowest and highest draws of each variable's sum and a few of its elements."""
         flat = [array.reshape(self.size, -1) for array in self._arrays.values() if array.size]
         few = [array[:, thinned(np.arange(array.shape[1]), 4)] for array in flat]
+        few += [array.sum(axis=1, keepdims=True) for array in flat]
         ends = np.concatenate([end for array in few for end in (array.argmin(0), array.argmax(0))])
         return thinned(np.unique(ends), 64)
 

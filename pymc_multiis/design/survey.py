@@ -15,7 +15,7 @@ from pymc_multiis.density.base import Point
 from pymc_multiis.geometry import spread_out
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import Names, select
 from pymc_multiis.reweighting.routes import answer, following

@@ -21,7 +21,7 @@ from pymc_multiis.questions.hyperpriors import read_hyperprior
 from pymc_multiis.questions.quadrature import Quadrature, nodes_of
 from pymc_multiis.reweighting.advice import warn_of_model, warn_of_runs
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import DiagnosedFactors, Request
+from pymc_multiis.reweighting.grid_pass import DiagnosedFactors, Request
 from pymc_multiis.reweighting.quantities import select
 from pymc_multiis.reweighting.routes import Answer, following, over_all_runs, routes
 from pymc_multiis.reweighting.sweep import interval_ends

@@ -14,7 +14,7 @@ from pymc_multiis.density.base import Point
 from pymc_multiis.points import Points, complete
 from pymc_multiis.questions.hyperpriors import Continuous, Hyperprior
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import estimate
+from pymc_multiis.reweighting.grid_pass import estimate
 from pymc_multiis.reweighting.verdict import judge
 
 _ROUNDS, _MAX_NODES = 12, 30_000

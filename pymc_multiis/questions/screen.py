@@ -18,7 +18,7 @@ from pymc_multiis.exceptions import WeightWarning, warn
 from pymc_multiis.points import Points, numbers
 from pymc_multiis.reweighting.advice import warn_of_runs
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.quantities import Quantity, select
 from pymc_multiis.reweighting.sweep import interval_ends, sweep_points
 from pymc_multiis.sampling.adopt import provenance

@@ -20,7 +20,7 @@ from pymc_multiis.marginal.comparison import evidence_of, shared_priors
 from pymc_multiis.points import Points, complete, numbers, one_point, parse_bounds
 from pymc_multiis.reweighting.advice import warn_of_model
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.quantities import select
 from pymc_multiis.reweighting.routes import answer
 from pymc_multiis.reweighting.sweep import interval_ends

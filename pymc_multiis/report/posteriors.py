@@ -15,7 +15,7 @@ from pymc_multiis.density.base import ModelLike
 from pymc_multiis.points import PointsLike, parse_points
 from pymc_multiis.report.drawing import BAND, SPARSE, Panels, Style, Z, finish, make_axes, text
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.quantities import Names, Quantity, select
 from pymc_multiis.reweighting.routes import answer, following
 from pymc_multiis.text import choices, element_label, label

@@ -31,13 +31,10 @@ class Table(pd.DataFrame):
         return shown
 
     def __repr__(self) -> str:
-        # A narrow table is shown whole, since pandas would drop the columns in its middle.
-        narrow = self.shape[1] <= _NARROW
-        text = (
-            self._rounded().to_string(max_rows=pd.get_option("display.max_rows"))
-            if narrow
-            else repr(self._rounded())
-        )
+        # A wide table is wrapped, since pandas would drop the columns in its middle.
+        width = None if self.shape[1] <= _NARROW else pd.get_option("display.width")
+        rows = pd.get_option("display.max_rows")
+        text = self._rounded().to_string(max_rows=rows, line_width=width)
         return text + "".join(f"\n{note}" for note in self._notes)
 
     def _repr_html_(self) -> str | None:

@@ -66,7 +66,10 @@ def plot_screen(
     names = [text(f"{prior} → {variable}") for prior, variable in table["variable"].items()]
     panel.set_yticks(range(len(table)), names)
     panel.use_sticky_edges = False
-    panel.set(xlabel="Change in the mean, in posterior sds", ylabel="Prior → variable")
+    panel.set(
+        xlabel="Change in the mean, in posterior sds",
+        ylabel="Prior → variable" if len(table) > 2 else "",
+    )
     panel.set_ylim(len(table) - 0.5, -0.5)
     finish([panel], ax is None)
     return panel

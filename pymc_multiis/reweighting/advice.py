@@ -80,9 +80,7 @@ def _refine_call(analysis: Analysis) -> str:
     if analysis.runs.layout is None:
         return ""
     given = "fit" if analysis.runs.labels is None else "runs"
-    return (
-        f" This samples what is missing: runs = pmi.refine({given}, grid). Then sweep those runs."
-    )
+    return f" This samples what is missing: runs = pmi.refine({given}, grid). Then use those runs."
 
 
 def warn_of_runs(

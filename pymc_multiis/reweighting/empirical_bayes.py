@@ -20,7 +20,7 @@ from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.points import Points, complete, parse_bounds
 from pymc_multiis.reweighting.advice import advise
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import estimate
+from pymc_multiis.reweighting.grid_pass import estimate
 from pymc_multiis.reweighting.quantities import SelectedQuantities
 from pymc_multiis.reweighting.routes import routes
 from pymc_multiis.reweighting.verdict import BEST, judge

@@ -20,7 +20,7 @@ from pymc_multiis.parallel import Executor
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.advice import advise
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import DiagnosedFactors, Request, estimate
+from pymc_multiis.reweighting.grid_pass import DiagnosedFactors, Request, estimate
 from pymc_multiis.reweighting.quantities import SelectedQuantities
 from pymc_multiis.reweighting.verdict import BEST, Verdict, judge
 
@@ -176,7 +176,11 @@ def answer(
         other = attempt(route, index, replace(request, only_usable=True))
         better = other.verdict.rank > best.verdict.rank[index]
         better &= other.verdict.expectations
-        better |= (other.verdict.rank == BEST) & _contradicts(other, best.take(index))
+        # Even an unreliable answer shows a reliable one to be wrong, if it rests on more draws.
+        credible = (other.verdict.rank == BEST) | (other.factors.ess > best.factors.ess[index])
+        better |= (
+            credible & (best.verdict.rank[index] == BEST) & _contradicts(other, best.take(index))
+        )
         for into, values in zip(_arrays(best), _arrays(other), strict=True):
             into[index[better]] = values[better]
 
@@ -208,15 +212,17 @@ def _doubtful(found: Answer) -> Array:
 
 
 def _contradicts(one: Answer, other: Answer) -> Array:
-    """Say at which points two answers differ by more than chance allows, one time in a hundred."""
+    """Say at which points two answers differ by more than chance allows, one time in twenty."""
     (first, error), (second, other_error) = (
         (
-            np.column_stack([found.factors.log_bf, found.summaries.mean]),
-            np.column_stack([found.factors.mcse_log_bf, found.summaries.mcse_mean]),
+            np.column_stack([found.factors.log_bf, found.summaries.mean, found.summaries.sd]),
+            np.column_stack(
+                [found.factors.mcse_log_bf, found.summaries.mcse_mean, found.summaries.mcse_sd]
+            ),
         )
         for found in (one, other)
     )
-    limit = -special.ndtri(0.005 / first.shape[1]) * np.hypot(error, other_error)
+    limit = -special.ndtri(0.025 / first.shape[1]) * np.hypot(error, other_error)
     return np.asarray((np.abs(first - second) > limit + 1e-9 * np.abs(first)).any(axis=1))
 
 

@@ -9,7 +9,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.points import Points
-from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.routes import Answer
 
 # An attribute, since a selection cannot cut it: the means themselves identify each row.

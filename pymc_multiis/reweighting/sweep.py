@@ -18,7 +18,7 @@ from pymc_multiis.parallel import Executor, check_executor
 from pymc_multiis.points import Points, PointsLike, numbers, parse_points
 from pymc_multiis.progress import progress
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.quantities import select
 from pymc_multiis.reweighting.routes import Answer, answer
 from pymc_multiis.reweighting.spans import spans

@@ -12,7 +12,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.quantities import SelectedQuantities
 from pymc_multiis.reweighting.routes import Answer
 from pymc_multiis.reweighting.spans import SPANS

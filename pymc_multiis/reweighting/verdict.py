@@ -8,7 +8,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Effects
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import DiagnosedFactors
+from pymc_multiis.reweighting.grid_pass import DiagnosedFactors
 from pymc_multiis.reweighting.health import MIN_ESS
 
 # Limits inside and outside the skeleton's hull. A tail that rises by less than the ratio is flat,
@@ -21,6 +21,7 @@ _SHARE = 0.01
 _MAX_DIVERGENT_WEIGHT = 0.02
 # Four standard errors of a share of one third, times the root of the effective sample size.
 _MAX_FOLD_GAP = 4 * np.sqrt(2 / 9)
+_NEARLY_EQUAL = 0.8
 
 CAUSES = {
     "heavy_tail": "heavy-tailed weights",
@@ -90,7 +91,10 @@ def _reach(
     """Find the points that the runs cannot reach, those extrapolated, and uncovered variables."""
     outside = points.outside(analysis.runs.skeleton)
     uncovered, variables = analysis.uncovered(list(points), outside)
-    return weight_causes(factors, outside) | {"uncovered_support": uncovered}, outside, variables
+    # A map that leaves the weights nearly equal has put a run at the point, in effect.
+    mapped = analysis.transported & (factors.ess > _NEARLY_EQUAL * analysis.draws.size)
+    causes = weight_causes(factors, outside & ~mapped)
+    return causes | {"uncovered_support": uncovered}, outside, variables
 
 
 def judge(

@@ -76,7 +76,12 @@ def combine(
 
 
 def assemble(
-    fits: list[xr.DataTree], skeleton: Points, density: Density, known: Effects | None = None
+    fits: list[xr.DataTree],
+    skeleton: Points,
+    density: Density,
+    known: Effects | None = None,
+    *,
+    sampled_here: bool = False,
 ) -> xr.DataTree:
     """Check `fits`, and write their runs tree. `known` is what earlier runs recorded."""
     layout, points = density.layout(), list(skeleton)
@@ -95,12 +100,14 @@ def assemble(
     density.check_domain(points)
     tree = runs.tree(density, checks.check_against_model(runs, density, sampler=True))
     check_effect(density, points, probes)
-    pair = swapped(Stage.pool(Runs.read(tree).stored_matrices()))
+    # Our own runs cannot be out of order. Stuck ones may look so, which the verdict will name.
+    pair = None if sampled_here else swapped(Stage.pool(Runs.read(tree).stored_matrices()))
     if pair is not None:
         first, second = (label(points[i]) for i in pair)
         raise ValueError(
             f"Fits {pair[0]} and {pair[1]} each suit the other's point ({first}; {second}) better "
-            "than their own. Put the fits in the order of the skeleton, and check the density."
+            "than their own. Put the fits in the order of the skeleton, and check the density, "
+            "and that the chains moved."
         )
     shared, _ = checks.shared_randomness([runs])
     if shared.any():

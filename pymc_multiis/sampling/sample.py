@@ -162,7 +162,7 @@ class Campaign:
     def runs(self) -> xr.DataTree:
         """Write the runs tree."""
         with self.keeping(None):
-            return assemble(self.fits, Points.of(self.points), self._density)
+            return assemble(self.fits, Points.of(self.points), self._density, sampled_here=True)
 
     @contextmanager
     def keeping(self, runs: xr.DataTree | None) -> Iterator[None]:

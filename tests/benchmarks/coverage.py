@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.core import Reweighter
-from tests.families import Inclusion, NormalMeans, PoissonRates, as_fit, pool
+from tests.exact import Inclusion, NormalMeans, PoissonRates, as_fit, pool
 
 LEVELS = [0.055, 0.5, 0.945]
 

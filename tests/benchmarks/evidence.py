@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.core import bridge, folds
-from tests.families import GammaShapes, ar1
+from tests.exact import GammaShapes, ar1
 
 SHAPE = (4, 1000)
 

@@ -19,14 +19,14 @@ from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Effects
 from pymc_multiis.points import parse_points
 from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.estimate import Request
+from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.quantities import select
 from pymc_multiis.reweighting.routes import answer
 from pymc_multiis.sampling.runs import Runs
 from pymc_multiis.transport import fitting
 from tests.benchmarks.evidence import on_the_same_draws
 from tests.benchmarks.gallery import fitted, scores, timed
-from tests.families import GammaShapes, as_fit
+from tests.exact import GammaShapes, as_fit
 from tests.gallery.models import GALLERY
 
 QUIET = {"progressbar": False}

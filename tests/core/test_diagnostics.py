@@ -6,7 +6,7 @@ import pytest
 
 from pymc_multiis.core.mixing import diagnose
 from pymc_multiis.core.pareto import largest, pareto_shape
-from tests.families import ar1
+from tests.exact import ar1
 
 
 @pytest.mark.parametrize("rho", [-0.3, 0.0, 0.9])

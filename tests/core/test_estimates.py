@@ -5,11 +5,11 @@ import pytest
 from scipy import optimize
 
 from pymc_multiis.core import Estimator, Reweighter, logistic
+from pymc_multiis.core.run_weights import summed_variance
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.variance import Batches
-from pymc_multiis.core.weighting import summed_variance
 from tests.core import paper
-from tests.families import NormalMeans, assert_within, pool
+from tests.exact import NormalMeans, assert_within, pool
 
 FAMILY = NormalMeans()
 

@@ -5,7 +5,7 @@ from scipy import optimize, special
 
 from pymc_multiis.core import Estimator, Reweighter
 from pymc_multiis.core.forecast import Forecast, allot
-from tests.families import NormalMeans, pool
+from tests.exact import NormalMeans, pool
 
 FAMILY = NormalMeans()
 POINTS = [0.4, 0.8, 1.6, 3.2, 1.1]

@@ -121,7 +121,9 @@ def test_a_width_stretches_the_variable(family, keywords, centre):
 
 
 def test_a_width_divides_a_concentration_by_its_square():
-    for family, keywords in [NAMED[43], NAMED[61], NAMED[-8], NAMED[-3]]:
+    wanted = ("Beta(alpha, beta)", "Dirichlet(a)", "LKJCorr(eta)", "lkj(eta, lam)")
+    cases = {name_of(case): case for case in NAMED}
+    for family, keywords in (cases[name] for name in wanted):
         model = model_of(family, keywords)
         real = model_of(family, {k: v if k == "lam" else v / 4 for k, v in keywords.items()})
         draws = drawn(model, 5)

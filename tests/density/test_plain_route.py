@@ -18,7 +18,7 @@ import pymc_multiis as pmi
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Draws
 from pymc_multiis.density.graphs import kernels
-from tests.families import assert_within
+from tests.exact import assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 X = np.random.default_rng(1).normal(size=(50, 2))

@@ -9,7 +9,7 @@ from scipy import stats
 import pymc_multiis as pmi
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Draws
-from tests.families import NormalMeans, as_fit, assert_within
+from tests.exact import NormalMeans, as_fit, assert_within
 
 FAMILY = NormalMeans()
 ORDERED = {"transform": pm.distributions.transforms.ordered, "initval": [-1, 1]}

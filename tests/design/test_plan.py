@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_multiis as pmi
-from tests.families import NormalMeans, as_fit
+from tests.exact import NormalMeans, as_fit
 from tests.reweighting.test_verdict import located, location
 
 FAMILY = NormalMeans()

@@ -10,7 +10,7 @@ from pymc_multiis.design.survey import Survey
 from pymc_multiis.points import parse_points
 from pymc_multiis.reweighting.analysis import Analysis
 from tests.benchmarks.design import PROBLEMS, build_model, solve
-from tests.families import assert_within
+from tests.exact import assert_within
 from tests.reweighting.test_verdict import located, location
 
 QUICK = {"chains": 2, "cores": 1, "tune": 200, "random_seed": 1, "progressbar": False}

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import integrate, optimize, stats
 
 import pymc_multiis as pmi
-from tests.families import assert_within
+from tests.exact import assert_within
 
 SLEEP = np.array([1.2, 2.4, 1.3, 1.3, 0, 1, 1.8, 0.8, 4.6, 1.4])
 GRID = np.geomspace(0.1, 2, 15)

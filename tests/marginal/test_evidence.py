@@ -11,7 +11,7 @@ import pymc_multiis as pmi
 from pymc_multiis.core import bridge
 from pymc_multiis.density.graphs.rewriting import INTERPRETED, graph_work
 from tests.benchmarks import evidence as study
-from tests.families import NormalMeans, assert_within
+from tests.exact import NormalMeans, assert_within
 
 FAMILY, SHAPE = NormalMeans(), (4, 1000)
 

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_multiis as pmi
-from tests.families import NormalMeans, assert_within, two_scale_density, two_scale_runs
+from tests.exact import NormalMeans, assert_within, two_scale_density, two_scale_runs
 
 FAMILY = NormalMeans()
 pytestmark = pytest.mark.usefixtures("in_tmp")

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import pymc_multiis as pmi
 from tests.benchmarks import coverage
-from tests.families import NormalMeans, assert_within
+from tests.exact import NormalMeans, assert_within
 from tests.reweighting.test_verdict import assert_covers
 
 FAMILY, BOUNDS = NormalMeans(), {"h": (0.4, 3.2)}

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import pymc_multiis as pmi
-from tests.families import (
+from tests.exact import (
     NormalMeans,
     assert_same,
     assert_within,

@@ -7,7 +7,7 @@ from eight_schools import SIGMA, Y, exact
 from scipy import special, stats
 
 import pymc_multiis as pmi
-from tests.families import assert_same, assert_within
+from tests.exact import assert_same, assert_within
 
 QUICK = {"chains": 2, "cores": 1, "tune": 400, "random_seed": 1, "progressbar": False}
 

@@ -15,7 +15,7 @@ from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Draws
 from pymc_multiis.reweighting.quantities import SelectedQuantities
-from tests.families import NormalMeans, assert_same
+from tests.exact import NormalMeans, assert_same
 
 GRID = np.linspace(1, 2, 120)
 FEATURES = {
@@ -169,3 +169,25 @@ def test_moving_deterministics_agree_with_direct_ones(name, monkeypatch):
         gap = abs(fast[group]["f"] - direct[group]["f"])
         assert (gap <= direct[f"mcse_{group}"]["f"] / 100 + 1e-10).all()
     assert name != "smooth" or evaluated < (sum(sizes) - evaluated) / 3
+
+
+@pytest.mark.parametrize("tilt", [0.5, 1e-3])
+@pytest.mark.parametrize("corner", [(1, 1), (1, -1), (-1, 1), (-1, -1)])
+def test_a_tail_that_is_cut_in_one_corner_of_the_grid(corner, tilt, weighed):
+    rng, axis = np.random.default_rng(1), np.linspace(-0.5, 0.5, 12)
+    fit, direction = {"x": rng.normal(size=(4, 1000, 10))}, rng.normal(size=10)
+    edge = np.sort(fit["x"] @ direction, axis=None)[-3]
+
+    def density(draws, a=0.0, b=0.0):
+        x = draws["x"]
+        beyond = x @ direction - edge - 9 * (1 - corner[0] * a - corner[1] * b)
+        return (
+            np.sin(a) * x[:, 0]
+            + a**2 * x[:, 2]
+            + tilt * b * x[:, 1]
+            - 50 * np.maximum(beyond, 0) ** 2
+        )
+
+    quantities = {"tail": lambda draws: np.exp(draws["x"] @ direction / 2)}
+    options = {"log_density": density, "quantities": quantities, "var_names": []}
+    assert_like_direct(fit, {"a": axis, "b": axis}, weighed, **options)

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import integrate, stats
 
 import pymc_multiis as pmi
-from tests.families import NormalMeans, assert_same, assert_within
+from tests.exact import NormalMeans, assert_same, assert_within
 from tests.gallery.models import GALLERY
 
 FAMILY = NormalMeans()

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import pymc_multiis as pmi
-from tests.families import NormalMeans, as_fit, two_scale_density, two_scale_runs
+from tests.exact import NormalMeans, as_fit, two_scale_density, two_scale_runs
 
 FAMILY = NormalMeans()
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_multiis as pmi
 from tests.benchmarks import coverage
-from tests.families import NormalMeans, as_fit, assert_within, two_scale_density, two_scale_runs
+from tests.exact import NormalMeans, as_fit, assert_within, two_scale_density, two_scale_runs
 
 FAMILY = NormalMeans()
 DENSITY = {"log_density": FAMILY.log_density}

@@ -15,7 +15,7 @@ from scipy import stats
 
 import pymc_multiis as pmi
 from pymc_multiis.core import arrays
-from tests.families import (
+from tests.exact import (
     Inclusion,
     NormalMeans,
     PoissonRates,

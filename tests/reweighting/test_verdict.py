@@ -6,7 +6,7 @@ import xarray as xr
 
 import pymc_multiis as pmi
 from tests.benchmarks import coverage
-from tests.families import Inclusion, NormalMeans, PoissonRates, as_fit, assert_within
+from tests.exact import Inclusion, NormalMeans, PoissonRates, as_fit, assert_within
 
 FAMILY = NormalMeans()
 

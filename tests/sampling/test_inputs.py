@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_multiis as pmi
-from tests.families import NormalMeans, as_fit, assert_same
+from tests.exact import NormalMeans, as_fit, assert_same
 
 FAMILY = NormalMeans()
 X = FAMILY.chains(np.random.default_rng(1), 1.0, 0.3, (2, 600))

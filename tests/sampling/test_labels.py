@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_multiis as pmi
-from tests.families import NormalMeans, assert_within
+from tests.exact import NormalMeans, assert_within
 
 Y, SITES = NormalMeans.y, list("abcde")
 POINTS = np.array([[1, 1, 1, 1, 1], [1.5, 1, 1, 1.1, 1.25]])

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_multiis as pmi
-from tests.families import NormalMeans, assert_within
+from tests.exact import NormalMeans, assert_within
 
 FAMILY = NormalMeans()
 SKELETON = [0.8, 1.6]

@@ -16,7 +16,7 @@ from pymc_multiis.transport import fitting
 from tests.benchmarks import transport as study
 from tests.benchmarks.evidence import on_the_same_draws
 from tests.density.test_graphs import pymc_answers
-from tests.families import GammaShapes, NormalMeans, assert_same, assert_within
+from tests.exact import GammaShapes, NormalMeans, assert_same, assert_within
 from tests.gallery.models import GALLERY
 from tests.reweighting.test_verdict import assert_covers
 

@@ -14,11 +14,11 @@ from scipy import linalg
 
 from pymc_multiis.core.arrays import Array, blocks, thinned
 from pymc_multiis.core.expectations import QuantityValues
-from pymc_multiis.core.lowrank import pick_rows
+from pymc_multiis.core.lowrank_densities import pick_rows
 from pymc_multiis.core.mixture import Influence, Mixture
 from pymc_multiis.core.pareto import largest
 from pymc_multiis.core.results import BayesFactors, Summaries
-from pymc_multiis.core.variance import Mix
+from pymc_multiis.core.variance import Combination
 from pymc_multiis.core.weights import DirectWeights, Weights
 
 _PROBES, _HELD_OUT, _CANDIDATES = 256, 128, 300
@@ -130,25 +130,25 @@ class CombinedWeights(Weights):
 
     def _take(self, basis: WeightBasis, index: Array) -> None:
         self._basis, self._few, self._index = basis, basis.few, index
-        self._mix = np.ascontiguousarray(basis.coefficients[index].T)
+        self._coefficients = np.ascontiguousarray(basis.coefficients[index].T)
         self.mixture, self.log_m = basis.few.mixture, basis.log_m[index]
-        self.by_member = self._few.by_member @ self._mix
+        self.by_member = self._few.by_member @ self._coefficients
 
     @cached_property
     def sums(self) -> Array:  # type: ignore[override]
         """The totals (segments, g), which only quantiles need."""
-        return np.asarray(self._few.sums @ self._mix)
+        return np.asarray(self._few.sums @ self._coefficients)
 
     @property
     def width(self) -> int:
         """The number of series that a quantity needs."""
         segments, runs = len(self._few.sums), len(self.by_member)
-        return len(self._mix) * max(2, runs * len(self) // segments)
+        return len(self._coefficients) * max(2, runs * len(self) // segments)
 
     def influence(self) -> Influence:
         """Linearise `log_m`."""
-        mix = Mix(self._mix, np.ones((1, 1, len(self))))
-        return self.mixture.influence(self._few.sums, self._few.by_member, mix)
+        combination = Combination(self._coefficients, np.ones((1, 1, len(self))))
+        return self.mixture.influence(self._few.sums, self._few.by_member, combination)
 
     def pieces(self) -> Iterator[tuple[slice, Weights]]:
         """Cut the points so finely that all their weights fit in memory at once."""
@@ -159,17 +159,19 @@ class CombinedWeights(Weights):
 
     def by_run(self) -> Array:
         """Total the weights by run, giving (g, k)."""
-        return np.asarray(self._mix.T @ self._few.by_run())
+        return np.asarray(self._coefficients.T @ self._few.by_run())
 
     def squares(self) -> Array:
         """Total the squared weights by run, giving (g, k)."""
-        return np.asarray(np.einsum("krg,rg->gk", self._basis.gram @ self._mix, self._mix))
+        return np.asarray(
+            np.einsum("krg,rg->gk", self._basis.gram @ self._coefficients, self._coefficients)
+        )
 
     def moments(self, powers: Array) -> tuple[Array, Influence, Influence]:
         """Average `powers` (2 q, draws), and linearise the means and the variances."""
         q, few = len(powers) // 2, self._few
         products = few.products(powers)
-        raw = products[1].sum(axis=0) @ self._mix
+        raw = products[1].sum(axis=0) @ self._coefficients
         mean, one = raw[:q], np.ones((q, len(self)))
 
         # The series of 1, f and f^2, side by side for each quantity.
@@ -181,18 +183,20 @@ class CombinedWeights(Weights):
         def polynomial(*factors: Array) -> Influence:
             """Linearise the average of the first series, each times its factor (q, g)."""
             sums, by_member = (own[:, :, : len(factors)] for own in columns)
-            return self.mixture.influence(sums, by_member, Mix(self._mix, np.stack(factors, 1)))
+            return self.mixture.influence(
+                sums, by_member, Combination(self._coefficients, np.stack(factors, 1))
+            )
 
         return raw, polynomial(-mean, one), polynomial(2 * mean**2 - raw[q:], -2 * mean, one)
 
     def of_draws(self, index: Array) -> Array:
         """Take the weights (m, g) of m draws."""
-        return np.asarray(self._few.of_draws(index) @ self._mix)
+        return np.asarray(self._few.of_draws(index) @ self._coefficients)
 
     def of_own_draws(self, index: Array) -> Array:
         """Take the weights (g, m) of m draws that differ by point."""
         taken = self._few.of_draws(index.ravel()).reshape(*index.shape, -1)
-        return np.asarray(np.einsum("gmr,rg->gm", taken, self._mix))
+        return np.asarray(np.einsum("gmr,rg->gm", taken, self._coefficients))
 
     def row(self, i: int) -> DirectWeights:
         """Take one point of the block."""

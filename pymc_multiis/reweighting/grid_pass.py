@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.combined import CombinedWeights, weight_basis
 from pymc_multiis.core.expectations import QuantityValues, blank, expectations
 from pymc_multiis.core.folds import FOLD, FOLDS, with_rounding
+from pymc_multiis.core.lowrank_weights import CombinedWeights, weight_basis
 from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.core.results import BayesFactors, Summaries, join
 from pymc_multiis.core.solved import Baseline
@@ -28,7 +28,7 @@ from pymc_multiis.parallel import (
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis, DrawPool
 from pymc_multiis.reweighting.health import MIN_ESS
-from pymc_multiis.reweighting.interpolation import few_densities, few_values
+from pymc_multiis.reweighting.lowrank import densities_on_grid, values_on_grid
 from pymc_multiis.reweighting.quantities import SelectedQuantities
 
 _POINTS_PER_BASIS = 1000
@@ -88,8 +88,8 @@ class GridPass:
         self._shared: tuple[QuantityValues, BaselineMeans | None, BaselineMeans | None] | None = (
             None
         )
-        self._low_rank = few_densities(analysis, points)
-        self._few_values = few_values(analysis, points, self._selection)
+        self._low_rank = densities_on_grid(analysis, points)
+        self._low_rank_values = values_on_grid(analysis, points, self._selection)
         # Each point is then work enough to share out, and needs all its weights.
         self._pointwise = analysis.transported or bool(self._selection.part(moves=True))
 
@@ -134,7 +134,7 @@ class GridPass:
         if self._request.only_usable and not ess >= MIN_ESS:
             size = sum(quantity.size for quantity in self._selection.part(moves=True))
             return blank(1, size, solved.count, len(probabilities))
-        few = self._few_values
+        few = self._low_rank_values
         values = few.at(i) if few and few.usable[i] else self._values(True, self._points[i])
         quantities = QuantityValues(values, probabilities)
         return expectations(weights, quantities, solved.variance, self.prepare()[2])
@@ -145,8 +145,9 @@ class GridPass:
 
     def rows(self, index: Array) -> Array:
         """Give the log densities of a task."""
-        if self._low_rank is None or self.evaluates(index):
+        if self.evaluates(index):
             return self.pool.rows(self._points.take(index))
+        assert self._low_rank is not None
         return np.asarray(self._low_rank.coefficients[index] @ self._low_rank.basis)
 
     def __call__(self, index: Array, rows: Array | None = None) -> Estimates:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from pymc_multiis.core.arrays import Array, thinned
-from pymc_multiis.core.lowrank import pick_rows
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.lowrank_densities import full_checks, pick_rows
 
 _MIN_POINTS, _MIN_DRAWS, _POINTS_PER_ROW = 48, 2000, 5
 _MAX_RANK, _MAX_ELEMENTS = 40, 20_000_000
@@ -22,7 +22,7 @@ _AIM = 0.01
 
 
 @dataclass(frozen=True)
-class MovingValues:
+class LowRankValues:
     """Values (q, draws) as `base` plus ``coefficients @ basis``, at the `usable` points."""
 
     base: Array
@@ -43,10 +43,10 @@ def probe_count(elements: int, draws: int, points: int) -> int:
     return count if fits and points >= _MIN_POINTS and draws >= _MIN_DRAWS else 0
 
 
-def moving_values(
-    evaluate: Callable[[int], Array], base: Array, known: Array, probes: Array
-) -> MovingValues | None:
-    """Approximate the values at each point, or give None if that would not pay or not hold.
+def low_rank_values(
+    evaluate: Callable[[int], Array], places: Array, base: Array, known: Array, probes: Array
+) -> LowRankValues | None:
+    """Approximate the values at each of `places`, or give None if that would not pay or not hold.
 
     `evaluate` gives those of one point, and `base` those of the baseline. `known` (points, q, m)
     holds every point's on the draws `probes`, and is overwritten. Their first half is fitted, and
@@ -71,6 +71,7 @@ def moving_values(
         return None
     pivots = smooth[picked]
     coefficients = linalg.lstsq(fitted[pivots].T, fitted.T, cond=1e-15)[0].T
+    coefficients[pivots] = np.eye(len(pivots))
     known -= np.tensordot(coefficients, known[pivots], 1)
     error = np.full(len(known), np.inf)
     error[smooth] = (np.abs(known).max(axis=2, keepdims=True)[smooth] / tolerance[smooth]).max(
@@ -83,9 +84,8 @@ def moving_values(
     basis = np.empty((len(pivots), base.size))
     for row, point in zip(basis, pivots, strict=True):
         np.subtract(evaluate(point), base, out=row.reshape(base.shape))
-    found = MovingValues(base, coefficients, basis, error <= 1)
-    # A feature of a few draws may have escaped, so some new points are checked on every draw.
-    checks = np.unique([others[error[others].argmax()], *thinned(others, 3)])
+    found = LowRankValues(base, coefficients, basis, error <= 1)
+    checks = full_checks(places, others, error)
     holds = all((np.abs(evaluate(i) - found.at(i)) <= tolerance[i]).all() for i in checks)
     return found if holds else None
 

@@ -6,6 +6,7 @@ hyperparameters cannot hide between the points that are evaluated on all.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import linalg
@@ -17,7 +18,7 @@ Evaluate = Callable[[Array, Array | None], Array]
 
 _PROBES, _HELD_OUT = 192, 48
 _MIN_POINTS, _MAX_POINTS, _MIN_DRAWS = 24, 50_000, 2000
-_MAX_RANK, _MAX_BASIS_ELEMENTS = 80, 20_000_000
+_MAX_RANK, _MAX_BASIS_ELEMENTS, _MAX_AXES = 80, 20_000_000, 4
 # The error allowed in any log density, in MCSEs of independent draws: a hundredth, with a margin.
 _TOLERANCE = 1 / 300
 # The fit aims this far below the tolerance, since the draws that check it are more extreme.
@@ -25,7 +26,7 @@ _AIM = 0.01
 
 
 @dataclass(frozen=True)
-class LowRank:
+class LowRankDensities:
     """Rows ``coefficients @ basis``, which hold at the `usable` points."""
 
     coefficients: Array
@@ -33,20 +34,20 @@ class LowRank:
     usable: Array
 
 
-def low_rank(
+def low_rank_densities(
     evaluate: Evaluate,
     baseline: Callable[[Array], Array],
-    count: int,
+    places: Array,
     offset: Array,
     outermost: Callable[[], Array],
-) -> LowRank | None:
-    """Approximate the rows of `count` points, or give None if that would not pay or not hold.
+) -> LowRankDensities | None:
+    """Approximate the rows of the points at `places`, or give None if that would not pay or hold.
 
     Adding `offset` (draws,) to a row gives log weights. `baseline` gives, at some draws, the row
     that the others are compared with: points near it have the smallest MCSEs to stay under.
     `outermost` locates the draws that a moving support would cut first.
     """
-    size, points = len(offset), np.arange(count)
+    size, count, points = len(offset), len(places), np.arange(len(places))
     if not _MIN_POINTS <= count <= _MAX_POINTS or size < _MIN_DRAWS:
         return None
     probes = np.union1d(thinned(np.arange(size), _PROBES), outermost())
@@ -81,19 +82,33 @@ def low_rank(
         return None
     given = np.hstack([known, more[:, : len(fitted)]])
     coefficients = linalg.lstsq(basis[:, np.concatenate([probes, fitted])].T, given.T)[0].T
+    coefficients[pivots] = rows @ basis.T
     error = (
         np.abs(coefficients @ basis[:, held_out] - more[:, len(fitted) :]).max(axis=1) / tolerance
     )
     usable = error <= 1
 
-    # A feature of a few draws may have escaped, so some new points are checked on every draw.
     others = np.setdiff1d(np.flatnonzero(usable), pivots)
     if not len(others):
         return None
-    checks = np.unique([others[error[others].argmax()], *thinned(others, 3)])
+    checks = full_checks(places, others, error)
     gaps = np.abs(evaluate(checks, None) - coefficients[checks] @ basis).max(axis=1)
     holds = (gaps <= tolerance[checks]).all()
-    return LowRank(coefficients, basis, usable) if holds else None
+    return LowRankDensities(coefficients, basis, usable) if holds else None
+
+
+def full_checks(places: Array, among: Array, error: Array) -> Array:
+    """Pick points to check on every draw, since a feature of a few draws may escape the probes.
+
+    Such a feature is most often largest at an end or a corner of the grid, `places` (points, d).
+    """
+    varying = places[among][:, np.ptp(places[among], axis=0) > 0]
+    scaled = (varying - varying.mean(axis=0)) / varying.std(axis=0)
+    if scaled.shape[1] > _MAX_AXES:
+        scaled = np.linalg.svd(scaled, full_matrices=False)[0][:, :_MAX_AXES]
+    corners = np.array(list(product((-1.0, 1.0), repeat=scaled.shape[1])))
+    ends = np.hstack([scaled @ corners.T, scaled, -scaled]).argmax(axis=0)
+    return np.asarray(among[np.unique([*ends, len(among) // 2, error[among].argmax()])])
 
 
 def pick_rows(rows: Array, limit: int) -> Array | None:

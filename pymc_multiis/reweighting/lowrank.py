@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, thinned
-from pymc_multiis.core.lowrank import LowRank, low_rank
-from pymc_multiis.core.moving import MovingValues, moving_values, probe_count
+from pymc_multiis.core.lowrank_densities import LowRankDensities, low_rank_densities
+from pymc_multiis.core.lowrank_values import LowRankValues, low_rank_values, probe_count
 from pymc_multiis.density.base import Draws, Point
 from pymc_multiis.parallel import product_threads, products_on
 from pymc_multiis.points import Points
@@ -17,7 +17,7 @@ def _allowed(analysis: Analysis) -> bool:
     return analysis.estimator.interpolate and analysis.estimator.stage1 is None
 
 
-def few_densities(analysis: Analysis, points: Points) -> LowRank | None:
+def densities_on_grid(analysis: Analysis, points: Points) -> LowRankDensities | None:
     """Find few points whose log densities give those of the others."""
     pool = analysis.pool
     if not _allowed(analysis):
@@ -33,12 +33,12 @@ def few_densities(analysis: Analysis, points: Points) -> LowRank | None:
 
     offset, allowed = pool.solved.mixture.offset, product_threads()
     with products_on(1):
-        return low_rank(evaluate, baseline, len(points), offset, pool.draws.outermost)
+        return low_rank_densities(evaluate, baseline, points.matrix, offset, pool.draws.outermost)
 
 
-def few_values(
+def values_on_grid(
     analysis: Analysis, points: Points, selection: SelectedQuantities
-) -> MovingValues | None:
+) -> LowRankValues | None:
     """Find few points whose Deterministics give those of the others."""
     pool, moving = analysis.pool, selection.part(moves=True)
     elements = sum(quantity.size for quantity in moving)
@@ -57,4 +57,6 @@ def few_values(
     probes = np.concatenate([outermost, ordinary[::2], ordinary[1::2]])
     few = pool.draws.take(probes)
     known = np.array([values(point, few) for point in points])
-    return moving_values(lambda i: values(points[i]), values(analysis.baseline), known, probes)
+    return low_rank_values(
+        lambda i: values(points[i]), points.matrix, values(analysis.baseline), known, probes
+    )
