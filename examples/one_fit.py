@@ -19,7 +19,7 @@ def main() -> None:
         fit = pm.sample(chains=4, target_accept=0.9, random_seed=1)
 
         screen = pmi.screen(fit)
-        sweep = pmi.sweep(fit, {"mu__sigma": np.geomspace(1, 25, 101)})
+        sweep = pmi.sweep(fit, {"mu__sigma": np.geomspace(1, 16, 101)})
     print(f"\nWhich priors matter?\n{pmi.summary(screen)!r}")
     report = pmi.summary(sweep.isel(mu__sigma=slice(None, None, 25)), "mu", kind="report")
     print(f"\nWould the conclusion change?\n{report!r}")

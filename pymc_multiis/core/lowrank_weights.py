@@ -21,7 +21,7 @@ from pymc_multiis.core.results import BayesFactors, Summaries
 from pymc_multiis.core.variance import Combination
 from pymc_multiis.core.weights import DirectWeights, Weights
 
-_PROBES, _HELD_OUT, _CANDIDATES = 256, 128, 300
+_PROBES, _HELD_OUT, _UNUSUAL, _CANDIDATES = 256, 128, 96, 300
 _MAX_RANK, _MAX_BASIS_ELEMENTS, _POINTS_PER_ROW = 96, 15_000_000, 3
 # The relative error that the fit aims at, and the factor by which its estimate is raised.
 _AIM, _MARGIN = 2e-7, 10
@@ -98,6 +98,7 @@ def _probes(scores: Array, rows: Array, offset: Array) -> tuple[Array, Array, Ar
     """Pick draws to fit and draws to check, and say how many draws each of the latter stands for.
 
     Outlying points lean on few draws, so their heaviest are picked too, ever more sparsely.
+    The unusual draws are all checked, the fitted ones among them.
     """
     size = len(offset)
     ranks = np.unique(np.geomspace(1, size // 50, 24).astype(int))
@@ -110,9 +111,13 @@ def _probes(scores: Array, rows: Array, offset: Array) -> tuple[Array, Array, Ar
         heavy.append(top[np.argsort(-row[top])])
     order = np.array(heavy)
     ordinary = np.random.default_rng(0).integers(size, size=_HELD_OUT)
-    held_out = np.concatenate([ordinary, order[:, ranks[::2]].ravel()])
-    stands_for = np.concatenate([np.full(_HELD_OUT, size / _HELD_OUT), *[ranks[::2]] * len(order)])
+    # The rows are orthonormal, so a feature of a few draws gives those a high leverage.
+    unusual = np.argpartition(np.einsum("ij,ij->j", rows, rows), -_UNUSUAL)[-_UNUSUAL:]
+    held_out = np.concatenate([ordinary, order[:, ranks[::2]].ravel(), unusual])
+    counts = [np.full(_HELD_OUT, size / _HELD_OUT), *[ranks[::2]] * len(order), np.ones(_UNUSUAL)]
+    stands_for = np.concatenate(counts)
     fitted = np.union1d(thinned(np.arange(size), _PROBES), order[:, [0, *ranks[1::2]]])
+    fitted = np.union1d(fitted, unusual[::2])
     return fitted, held_out, stands_for
 
 

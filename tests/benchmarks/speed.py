@@ -187,6 +187,9 @@ def memory():
 
 
 def scaling():
+    for name, sizes in (("points", (5000, 500)), ("draws", (40_000, 4000))):
+        sweeps = [partial(cheap_problem(**{name: size})[1], var_names=[]) for size in sizes]
+        report(f"Bayes factors, ten times the {name}", *seconds(*sweeps))
     usual = cheap_problem()[1]
     for size in ({"draws": 40_000}, {"points": 4750}, {"quantities": 100}, {"runs": 100}):
         sweeps = (cheap_problem(**size)[1], usual)

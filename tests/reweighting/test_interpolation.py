@@ -171,22 +171,18 @@ def test_moving_deterministics_agree_with_direct_ones(name, monkeypatch):
     assert name != "smooth" or evaluated < (sum(sizes) - evaluated) / 3
 
 
-@pytest.mark.parametrize("tilt", [0.5, 1e-3])
+@pytest.mark.parametrize(
+    "direction", [np.ones(10), np.resize([1, -1], 10)], ids=["sum", "contrast"]
+)
 @pytest.mark.parametrize("corner", [(1, 1), (1, -1), (-1, 1), (-1, -1)])
-def test_a_tail_that_is_cut_in_one_corner_of_the_grid(corner, tilt, weighed):
-    rng, axis = np.random.default_rng(1), np.linspace(-0.5, 0.5, 12)
-    fit, direction = {"x": rng.normal(size=(4, 1000, 10))}, rng.normal(size=10)
-    edge = np.sort(fit["x"] @ direction, axis=None)[-3]
+def test_a_tail_that_is_cut_in_one_corner_of_the_grid(corner, direction, weighed):
+    fit, axis = {"x": np.random.default_rng(1).normal(size=(4, 1000, 10))}, np.linspace(-1, 1, 12)
+    edge = np.sort(fit["x"] @ direction, axis=None)[-8]
 
     def density(draws, a=0.0, b=0.0):
         x = draws["x"]
-        beyond = x @ direction - edge - 9 * (1 - corner[0] * a - corner[1] * b)
-        return (
-            np.sin(a) * x[:, 0]
-            + a**2 * x[:, 2]
-            + tilt * b * x[:, 1]
-            - 50 * np.maximum(beyond, 0) ** 2
-        )
+        beyond = x @ direction - edge - 2 * (2 - corner[0] * a - corner[1] * b)
+        return -(a + b / 3) * (x**2).sum(axis=1) / 100 - 5 * np.maximum(beyond, 0) ** 2
 
     quantities = {"tail": lambda draws: np.exp(draws["x"] @ direction / 2)}
     options = {"log_density": density, "quantities": quantities, "var_names": []}

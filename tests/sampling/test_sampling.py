@@ -259,3 +259,16 @@ def test_an_adaptive_cluster_with_no_workers_yet(model, serial):
         cluster.adapt(minimum=0, maximum=1)
         sweep = serial.multiis.sweep({"h": [1, 2]}, model=model, executor=client)
     assert_same(sweep, serial.multiis.sweep({"h": [1, 2]}, model=model))
+
+
+def test_our_own_stuck_runs_get_a_verdict_and_no_error_about_their_order():
+    def start_of(h):
+        with pm.Model() as model:
+            pm.Normal("x", 0, h, initval=4 / h**2)
+        return model
+
+    frozen = {"step": lambda: pm.Metropolis(scaling=1e-300, tune_interval=10**6), "tune": 0}
+    options = {"chains": 2, "cores": 1, "draws": 60, "random_seed": 1, "progressbar": False}
+    runs = pmi.sample({"h": [1.0, 3.0]}, model=start_of, **frozen, **options)
+    with pytest.warns(pmi.MultiISWarning):
+        assert not pmi.sweep(runs, {"h": [2.0]}, model=start_of, progressbar=False)["reliable"][0]

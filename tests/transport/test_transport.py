@@ -1,6 +1,7 @@
 """Transport, on exact draws of many variables that all move with the hyperparameter."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -10,8 +11,15 @@ from scipy import optimize, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.density import make_density
+from pymc_multiis.density.base import Effects
 from pymc_multiis.density.graphs.rewriting import INTERPRETED, graph_work
 from pymc_multiis.density.space import Space
+from pymc_multiis.points import parse_points
+from pymc_multiis.reweighting.analysis import Analysis
+from pymc_multiis.reweighting.grid_pass import estimate
+from pymc_multiis.reweighting.quantities import SelectedQuantities
+from pymc_multiis.reweighting.routes import transported
+from pymc_multiis.reweighting.verdict import judge
 from pymc_multiis.transport import fitting
 from tests.benchmarks import transport as study
 from tests.benchmarks.evidence import on_the_same_draws
@@ -164,3 +172,16 @@ def test_the_differenced_slope_of_a_marginal_gp_is_pymcs_gradient():
     names = [var.name for var in model.value_vars]
     expected = [gradient(dict(zip(names, row, strict=True))) for row in rows]
     np.testing.assert_allclose(space.slope(point, rows, {})[1], expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("share", "reliable"), [(0.95, True), (0.5, False)])
+def test_a_map_that_evens_the_weights_is_held_to_the_limit_inside_the_hull(share, reliable):
+    fit, grid = {"x": np.random.default_rng(1).normal(size=(4, 500))}, {"x__sigma": [3.0]}
+    with pm.Model():
+        pm.Normal("x", 0, 1)
+        plain, points = Analysis.open(fit, parse_points(grid, "grid"), model=None, log_density=None)
+    moved = transported(plain, points, SelectedQuantities([], []))
+    tail = {"pareto_k": np.array([0.6]), "tail_ratio": np.array([6.0])}
+    factors = replace(estimate(moved, points)[0], ess=np.array([2000 * share]), **tail)
+    assert judge(moved, points, factors, Effects()).reliable[0] == reliable
+    assert not judge(plain, points, factors, Effects()).reliable[0]
