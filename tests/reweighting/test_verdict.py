@@ -48,7 +48,7 @@ def test_one_warning_names_the_points_and_the_remedy(normal_runs):
     ) as seen:
         sweep = FAMILY.sweep(normal_runs, [0.02, 0.03, 1])
     assert len(seen) == 1
-    assert seen[0].filename.endswith("families.py")
+    assert seen[0].filename.endswith("exact.py")
     assert list(sweep["reliable"]) == [False, False, True] == list(~sweep["extrapolated"])
     assert [bool(text) for text in sweep["reason"].values] == [True, True, False]
     assert sweep["diagnostics/failed"].sel(cause="low_ess", h=0.02)
