@@ -83,23 +83,27 @@ def _normal_scores(series: Array) -> tuple[Array, Array]:
     size = flat.shape[1]
     order, ordered = _sorted(flat)
     table = _score_table(size)
-    fresh = np.ones(flat.shape, bool)
-    fresh[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
     scores = np.empty(flat.size)
     scores[order] = table[::2]
-    for row in np.flatnonzero(~fresh.all(axis=1)):
-        tied = np.flatnonzero(~(fresh[row] & np.roll(fresh[row], -1)))
-        first = np.flatnonzero(fresh[row, tied])
-        lengths = np.diff(first, append=len(tied))
-        scores[order[row, tied]] = np.repeat(table[2 * tied[first] + lengths - 1], lengths)
+    same = np.zeros(flat.shape, bool)
+    np.equal(ordered[:, 1:], ordered[:, :-1], out=same[:, 1:])
+    if len(repeats := np.flatnonzero(same)):
+        # Each stretch of repeats ties with the value before it.
+        first = np.flatnonzero(np.diff(repeats, prepend=-1) > 1)
+        starts, counts = repeats[first] - 1, np.diff(first, append=len(repeats))
+        shared = table[2 * (starts % size) + counts]
+        scores[order.take(starts)] = shared
+        scores[order.take(repeats)] = np.repeat(shared, counts)
     median = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
     return scores.reshape(series.shape), np.where(np.isfinite(median), median, 0.0)
 
 
 def _rhat(scores: Array) -> Array:
     draws = scores.shape[2]
-    within = scores.var(axis=2, ddof=1).mean(axis=1)
-    between = scores.mean(axis=2).var(axis=1, ddof=1)
+    # Scores are of order one, so the short formula for a variance keeps its digits.
+    means = scores.mean(axis=2)
+    within = (np.vecdot(scores, scores) - draws * means**2).mean(axis=1) / (draws - 1)
+    between = means.var(axis=1, ddof=1)
     ratio = between / np.maximum(within, 1e-12)
     return np.asarray(np.sqrt((draws - 1) / draws + ratio))
 

@@ -7,6 +7,7 @@ run, so that chains which disagree widen the error (replicated batch means).
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from math import isqrt
 
@@ -34,6 +35,11 @@ def indicator(labels: Array, count: int) -> sparse.csc_array:
     return sparse.csc_array((np.ones(size), labels, np.arange(size + 1)), shape=(count, size))
 
 
+@lru_cache(maxsize=16)
+def _upper_triangle(size: int) -> tuple[Array, Array]:
+    return np.triu_indices(size)
+
+
 @dataclass(frozen=True)
 class Combination:
     """How q * g series follow from the columns (q, terms, r) of a few points.
@@ -45,17 +51,25 @@ class Combination:
     coefficients: Array
     factors: Array
 
+    @cached_property
+    def _pairs(self) -> Array:
+        """The product of each two coefficients, halved on the diagonal."""
+        i, j = _upper_triangle(len(self.coefficients))
+        pairs = self.coefficients.take(i, axis=0)
+        pairs *= self.coefficients.take(j, axis=0)
+        pairs[i == j] /= 2
+        return pairs
+
     def squares(self, grams: Array) -> Array:
         """Turn the columns' products (k, q, terms * r, terms * r) into sums of squares (k, q g)."""
         (rank, count), terms = self.coefficients.shape, self.factors.shape[1]
-        (a, b), (i, j) = np.triu_indices(terms), np.triu_indices(rank)
+        (a, b), (i, j) = _upper_triangle(terms), _upper_triangle(rank)
         # A quadratic form is linear in the products of its coefficients: one matrix product.
         flat, width = grams.reshape(*grams.shape[:2], -1), terms * rank
         corners = (a * width + b)[:, None] * rank
         folded = flat.take(corners + i * width + j, axis=2)
         folded += flat.take(corners + j * width + i, axis=2)
-        pairs = self.coefficients[i] * self.coefficients[j] * np.where(i == j, 0.5, 1)[:, None]
-        forms = (folded.reshape(-1, len(i)) @ pairs).reshape(*folded.shape[:3], count)
+        forms = (folded.reshape(-1, len(i)) @ self._pairs).reshape(*folded.shape[:3], count)
         outer = self.factors[:, a] * self.factors[:, b] * np.where(a == b, 1, 2)[:, None]
         return np.asarray(np.einsum("kqpg,qpg->kqg", forms, outer).reshape(len(grams), -1).clip(0))
 

@@ -42,7 +42,8 @@ class Health:
         """Diagnose `runs`."""
         flat = [array.reshape(len(array), -1) for array in runs.draws.values()]
         widths = np.array([part.shape[1] for part in flat])
-        cap = max(c for c in range(1, _MAX_SERIES + 1) if c == 1 or _fits(widths, c))
+        totals = np.minimum.outer(np.arange(1, _MAX_SERIES + 1), widths).sum(axis=1)
+        cap = max(1, int((totals <= _MAX_SERIES).sum()))
         flat = [part[:, :: -(-part.shape[1] // cap)] for part in flat if part.shape[1]]
 
         def one(run: slice, shape: Shape) -> tuple[float, float, bool, float, bool]:
@@ -106,7 +107,3 @@ def _rhat_limit(chains: int, draws: int, series: int) -> float:
     freedom = 2 * chains - 1
     between = special.chdtri(freedom, 1e-3 / max(series, 1)) / freedom
     return max(MAX_RHAT, float(np.sqrt(1 + (between - 1) * _GOOD_TIME / (draws / 2))))
-
-
-def _fits(widths: Array, cap: int) -> bool:
-    return bool(np.minimum(widths, cap).sum() <= _MAX_SERIES)

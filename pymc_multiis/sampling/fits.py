@@ -108,7 +108,8 @@ def posterior_of(fit: xr.DataTree, what: str, keep: Collection[str] = ()) -> xr.
 
 def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.DataArray | None:
     """Take a variable of another group at the posterior's draws, if it has them all."""
-    if group not in fit.children or name not in fit.children[group].data_vars:
+    # A node's `variables` are at hand, where its `data_vars` cost a new Dataset.
+    if group not in fit.children or name not in fit.children[group].variables:
         return None
     posterior, found = fit.children["posterior"].dataset, fit.children[group].dataset[name]
     if "chain" not in found.dims:
@@ -120,7 +121,9 @@ def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.Da
             if not own.is_unique or not wanted.isin(own).all():
                 return None
             found = found.isel({dim: own.get_indexer(wanted)})
-    return found.transpose(*SAMPLE_DIMS, ...) if "draw" in found.dims else None
+    if name in found.coords or "draw" not in found.dims:
+        return None
+    return found if found.dims[:2] == SAMPLE_DIMS else found.transpose(*SAMPLE_DIMS, ...)
 
 
 def divergences(fit: xr.DataTree) -> Array | None:
