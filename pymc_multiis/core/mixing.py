@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, special
 
-from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.core.arrays import Array, blocks, sort_rows
 
 MIN_DRAWS = 4
 
@@ -59,29 +59,11 @@ def _score_table(size: int) -> Array:
     return np.asarray(special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4)))
 
 
-def _sorted(rows: Array) -> tuple[Array, Array]:
-    """Sort each row. Give the positions in the flattened array, and the values."""
-    size = rows.shape[1]
-    starts, mask = size * np.arange(len(rows))[:, None], (1 << size.bit_length()) - 1
-    # Sorting is three times as fast as argsort, so the positions ride in the last digits.
-    keys = np.ascontiguousarray(rows).view(np.int64) & ~mask
-    # With their other bits flipped, negative floats sort as integers do.
-    keys ^= (keys >> 63) & (np.iinfo(np.int64).max & ~mask)
-    keys |= np.arange(size)
-    keys.sort(axis=1)
-    order = (keys & mask) + starts
-    ordered = rows.take(order)
-    for row in np.flatnonzero(~(ordered[:, 1:] >= ordered[:, :-1]).all(axis=1)):
-        order[row] = order[row, np.argsort(ordered[row], kind="stable")]
-        ordered[row] = rows.take(order[row])
-    return order, ordered
-
-
 def _normal_scores(series: Array) -> tuple[Array, Array]:
     """Replace values by the normal quantiles of their ranks; also return each median."""
     flat = series.reshape(len(series), -1)
     size = flat.shape[1]
-    order, ordered = _sorted(flat)
+    order, ordered = sort_rows(flat)
     table = _score_table(size)
     scores = np.empty(flat.size)
     scores[order] = table[::2]

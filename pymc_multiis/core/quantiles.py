@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, sort_rows
 from pymc_multiis.core.moments import VarianceByRun
 from pymc_multiis.core.variance import indicator
 from pymc_multiis.core.weights import DirectWeights, Weights
@@ -73,12 +73,11 @@ class _LowTails:
         self._counts = np.diff(starts)
         real = np.arange(self._counts.max()) < self._counts[:, None]
         index = flat[np.minimum(starts[:-1, None] + np.arange(real.shape[1]), starts[1:, None] - 1)]
-        unsorted = np.where(real, values.ravel()[index], np.nan)
-        order = np.argsort(np.where(np.isnan(unsorted), np.inf, unsorted), axis=1)
-        order += real.shape[1] * np.arange(len(values))[:, None]
-        self.values, self.draws = unsorted.ravel()[order], index.ravel()[order]
+        unsorted = np.where(real, values.take(index), np.nan)
+        order = sort_rows(np.fmin(unsorted, np.inf))[0]
+        self.values, self.draws = unsorted.take(order), index.take(order)
         self.draws -= values.shape[1] * np.arange(len(values))[:, None]
-        self.weights = weights[self.draws] * real.ravel()[order]
+        self.weights = weights.take(self.draws) * real.take(order)
         self.running = np.cumsum(self.weights, axis=1)
 
     def locate(self, mass: Array) -> Array:

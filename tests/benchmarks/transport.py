@@ -134,9 +134,12 @@ def many_groups(groups, runs):
     plain = pmi.sweep(fits, {"tau": grid}, model=model, var_names=[], **PLAIN, **QUIET)
     shares = [f"{found['reliable'].mean().item():.0%}" for found in (plain, sweep)]
     print(f"Reliable without and with: {shares}. MCSE {mcse.max().item():.3f}.")
-    print(f"Largest error {abs(gaps).max().item():.1f} MCSE. Fits {fit_time:.0f} s.")
+    print(f"Largest error {abs(gaps).max().item():.1f} MCSE. Fits {fit_time:.1f} s.")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"Sweep {own_time:.0f} s. The whole process peaks at {peak:.1f} GB.")
+    print(f"Sweep {own_time:.1f} s. The whole process peaks at {peak:.1f} GB.")
+    if not options:
+        alone = timed(pmi.sweep, fits, {"tau": grid}, model=model, var_names="mu", **QUIET)[1]
+        print(f"A sweep that summarises mu alone: {alone:.1f} s.")
 
 
 def student():

@@ -61,6 +61,13 @@ def discrete(h):
 
 
 @case
+def exposures(h):
+    rate = pm.math.exp(h * pm.Normal("z", shape=3))
+    pm.Poisson("y", np.array([2, 30, 7]) * rate * 0.5, observed=[0, 12, 5])
+    pm.Poisson("unexposed", np.array([0.0, 1.5, 4.0]) * rate, observed=[0, 1, 5])
+
+
+@case
 def constrained(h):
     pm.ZeroSumNormal("a", h, dims="site")
     pm.Dirichlet("w", h * np.ones(3))

@@ -19,7 +19,7 @@ from pymc_multiis.density.graphs.gaussian import expand_gaussians
 from pymc_multiis.density.graphs.program import Program
 from pymc_multiis.density.graphs.rewriting import graph_work, rebuild, simplify
 from pymc_multiis.density.graphs.roles import MIXED, POINT, Roles
-from pymc_multiis.density.graphs.scalars import factor_products, total
+from pymc_multiis.density.graphs.scalars import cancel_exponentials, factor_products, total
 from pymc_multiis.density.graphs.variables import Var, constant
 
 
@@ -59,7 +59,7 @@ class Expression:
         roots = {var for var in ancestors(outputs) if var.owner is None}
         if any(not isinstance(var, Constant) for var in roots - known):
             raise NotImplementedError("The graph draws random numbers.")
-        return simplify(outputs)
+        return cancel_exponentials(simplify(outputs))
 
     @cached_property
     def each(self) -> Program:

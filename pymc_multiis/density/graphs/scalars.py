@@ -5,7 +5,7 @@ from operator import add, mul
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 
 from pymc_multiis.density.graphs import ops
 from pymc_multiis.density.graphs.rewriting import rebuild, remake
@@ -79,6 +79,22 @@ def factor_products(outputs: list[Var], roles: Roles) -> list[Var]:
             return None
         scalar, tensor = single(remake(node, inputs)[0], roles)
         return [_product([scalar, tensor])]
+
+    return rebuild(outputs, rule)
+
+
+def cancel_exponentials(outputs: list[Var]) -> list[Var]:
+    """Turn ``log(c * exp(x))``, as for counts with an exposure, into ``log(c) + x``."""
+
+    def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
+        if ops.op_class(node.outputs[0]) is not ops.Log or ops.op_class(inputs[0]) is not ops.Mul:
+            return None
+        power, *others = sorted(inputs[0].owner.inputs, key=lambda x: isinstance(x, Constant))
+        positive = all(isinstance(x, Constant) and (x.data > 0).all() for x in others)
+        if not positive or ops.op_class(power) is not ops.Exp or power.dtype != "float64":
+            return None
+        logs = [constant(np.log(x.data, dtype=float)) for x in others]
+        return [reduce(add, logs, power.owner.inputs[0])]
 
     return rebuild(outputs, rule)
 
