@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,7 +14,7 @@ from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.density.base import Draws, Point
 from pymc_multiis.density.checked import CheckedDensity, Setting, same_values
 from pymc_multiis.density.graphs.extract import ModelGraphs, as_tensors
-from pymc_multiis.density.graphs.gaussian import gaussian_parameters
+from pymc_multiis.density.graphs.gaussian import Gaussian, gaussian_parameters
 from pymc_multiis.density.graphs.prepare import Expression
 from pymc_multiis.density.graphs.rewriting import graph_work
 from pymc_multiis.density.graphs.variables import Var, is_labelled, placeholder
@@ -37,16 +36,11 @@ class _Batched:
         self._expression: Expression | None = None
         self._trusted: bool | None = None
 
-    def fast(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
-        """Evaluate by the fast route, unchecked."""
+    def _fast(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         with graph_work():
             if self._expression is None:
-                values = {n: _like(var, n, draws[n].shape[1:]) for n, var in self._roots.items()}
-                pairs = zip(self._data, data, strict=True)
-                inputs = {var: _like(var, var.name, np.shape(x)) for var, x in pairs}
-                roots = {var: values[name] for name, var in self._roots.items()} | inputs
-                graphs = {("", str(i)): g for i, g in enumerate(as_tensors(self._outputs, roots))}
-                self._expression = Expression(graphs, values, list(inputs.values()))
+                given = dict(zip(self._data, data, strict=True))
+                self._expression = _expression(self._outputs, self._roots, given, draws)
         return [value[0] for value in self._expression.each([data], draws)]
 
     def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
@@ -55,11 +49,21 @@ class _Batched:
             expected = self._plain(data, probes)
 
             def agrees() -> bool:
-                pairs = zip(self.fast(data, probes), expected, strict=True)
+                pairs = zip(self._fast(data, probes), expected, strict=True)
                 return all(same_values(a, b, 1e-5) for a, b in pairs)
 
             self._trusted = bool(or_none(agrees))
-        return self.fast(data, draws) if self._trusted else self._plain(data, draws)
+        return self._fast(data, draws) if self._trusted else self._plain(data, draws)
+
+
+def _expression(
+    outputs: list[Var], roots: Mapping[str, Var], data: Mapping[Var, ArrayLike], draws: Draws
+) -> Expression:
+    """Write `outputs` for the fast route, in the shapes of `data` and `draws`."""
+    values = {name: _like(var, name, draws[name].shape[1:]) for name, var in roots.items()}
+    inputs = {var: _like(var, var.name, np.shape(value)) for var, value in data.items()}
+    graphs = as_tensors(outputs, {var: values[name] for name, var in roots.items()} | inputs)
+    return Expression({("", str(i)): g for i, g in enumerate(graphs)}, values, [*inputs.values()])
 
 
 def _like(var: Var, name: str, shape: tuple[int, ...]) -> Var:
@@ -71,10 +75,11 @@ class _Maps:
 
     def __init__(self, graphs: ModelGraphs, data: Sequence[Var], names: Sequence[str]) -> None:
         self._graphs, self._data, model = graphs, data, graphs.model
-        self._rvs = [model[name] for name in names]
+        self._names = names
+        self._slope: Expression | None = None
         self._roots = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
         # Variables without a transform are passed through, which saves two copies of them.
-        self.changed = [rv.name for rv in self._rvs if model.rvs_to_transforms[rv] is not None]
+        self.changed = [name for name in names if model.rvs_to_transforms[model[name]] is not None]
         rvs = [model[name] for name in self.changed]
         self.has_covariance = any(map(gaussian_parameters, model.observed_RVs))
         with graph_work():
@@ -98,12 +103,26 @@ class _Maps:
             return pt.switch((abs(value) <= np.pi).all(), total, -np.inf)
         return total
 
-    @cached_property
-    def slope(self) -> _Batched:
-        """The log density and its gradient."""
+    def _terms(self) -> list[Var]:
+        """Write the terms of the log density, Jacobians included."""
         model = self._graphs.model
+        variables = model.basic_RVs + model.potentials
+        terms = dict(zip(variables, model.logp(variables, sum=False), strict=True))
+        for rv in model.basic_RVs:
+            if (parameters := gaussian_parameters(rv)) and model.rvs_to_transforms[rv] is None:
+                whole = Gaussian()(model.rvs_to_values[rv], *parameters)
+                terms[rv] = model.replace_rvs_by_values([whole])[0]
+        return list(terms.values())
+
+    def slope(self, data: Sequence[ArrayLike], draws: Draws) -> tuple[Array, Array]:
+        """Evaluate the log density and its gradient (n, d) by the fast route, unchecked."""
         with graph_work():
-            return _Batched(model, [model.logp(), model.dlogp(self._rvs)], self._roots, self._data)
+            if self._slope is None:
+                given = dict(zip(self._data, data, strict=True))
+                density = _expression(self._terms(), self._roots, given, draws)
+                self._slope = density.differentiated(self._names)
+        value, *parts = (found[0] for found in self._slope.each([data], draws))
+        return value, np.hstack([part.reshape(draws.size, -1) for part in parts])
 
 
 class Space:
@@ -188,8 +207,7 @@ class Space:
     def _slope(self, point: Point, rows: Array, others: Mapping[str, Array]) -> tuple[Array, Array]:
         (maps, data), (count, size) = self._at(point), rows.shape
         if not maps.has_covariance or size > _MAX_DIFFERENCES or self.density.slow:
-            value, gradient = maps.slope.fast(data, Draws(self._split(rows, others)))
-            return value, gradient
+            return maps.slope(data, Draws(self._split(rows, others)))
         # The gradient through a covariance costs many factorisations, and the density one or none.
         steps = _STEP * rows.std(axis=0)
         moved = (rows + np.vstack([np.zeros(size), np.diag(steps)])[:, None]).reshape(-1, size)

@@ -9,6 +9,7 @@ from pytensor.graph.traversal import toposort
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Draws
 from pymc_multiis.density.graphs import ops
+from pymc_multiis.density.space import Space
 from tests.density.models import MODELS, build
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -54,6 +55,11 @@ def test_data_and_builder_densities_match_pymc(name):
         assert density.plain_route() == []
 
 
+def matrices_per_draw(program):
+    results = [var for node in toposort(program._outputs) for var in node.outputs]
+    return [var for var in results if var.ndim > 2 and var.type.shape[-3:] == (None, 4, 4)]
+
+
 @pytest.mark.parametrize(
     "name",
     [name for name in MODELS if name.startswith("scaled")] + ["gp_marginal", "gp_centred"],
@@ -63,4 +69,21 @@ def test_scaled_covariances_are_not_built_per_draw(name):
     program = density._expression(density.active).summed
     results = [var for node in toposort(program._outputs) for var in node.outputs]
     assert any(ops.op_class(var) in (ops.Cholesky, ops.Eigh) for var in results)
-    assert not [var for var in results if var.ndim > 2 and var.type.shape[-3:] == (None, 4, 4)]
+    assert not matrices_per_draw(program)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_slope_is_that_of_the_density(name):
+    model = build(name, 1.7, as_data=True)
+    space, draws = Space.of(make_density(model, None, POINTS)), pymc_answers(model)[0]
+    rows = space.forward(POINTS[2], draws)
+    value, slope = space.slope(POINTS[2], rows, draws)
+    steps = 1e-6 * np.eye(rows.shape[1])
+    ends = [[space.log_density(POINTS[2], rows + s, draws, False) for s in (d, -d)] for d in steps]
+    expected = np.array([(high - low) / 2e-6 for high, low in ends]).T
+    np.testing.assert_allclose(slope, expected, atol=1e-4 * np.abs(expected).max())
+    # PyMC's density may lack a constant.
+    assert np.ptp(value - space.log_density(POINTS[2], rows, draws)) < 1e-6
+    if name.startswith("scaled") or name == "gp_centred":
+        (maps,) = space._maps.values()
+        assert not matrices_per_draw(maps._slope.each)

@@ -67,6 +67,9 @@ def kernel(node: Apply) -> Kernel:
         axes = [*op.shuffle, *op.drop]
         index = (*(None if i == "x" else slice(None) for i in op.new_order), *[0] * len(op.drop))
         return lambda x: np.transpose(x, axes)[index]
+    if kind is ops.Alloc:
+        # PyTensor's own refuses to stretch an axis unless its length was declared to be one.
+        return lambda x, *shape: np.broadcast_to(x, [int(length) for length in shape]).copy()
     if kind in _REDUCE:
         return _reduction(node, _REDUCE[kind])
     if linear is not None:

@@ -75,6 +75,17 @@ class Expression:
             summed = simplify([reduce(add, parts).astype("float64")])
             return Program(summed, self._values, self._inputs)
 
+    def differentiated(self, names: Sequence[str]) -> "Expression":
+        """Write the sum of all graphs, and its gradient in each of the values that `names` lists.
+
+        Rewriting first keeps the gradient out of factorisations that all draws share.
+        """
+        with graph_work():
+            summed = reduce(add, [var.sum() for var in self._stable()])
+            slopes = pt.grad(summed, [self._values[n] for n in names], disconnected_inputs="ignore")
+        graphs = {("slope", name): slope for name, slope in zip(names, slopes, strict=True)}
+        return Expression({("sum", ""): summed} | graphs, self._values, self._inputs)
+
     @cached_property
     def _checks(self) -> dict[int, tuple[list[str], Program]]:
         found: dict[int, dict[Var, str]] = {POINT: {}, MIXED: {}}
