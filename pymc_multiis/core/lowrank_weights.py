@@ -249,11 +249,10 @@ def _heaviest(scores: Array, rows: Array, count: int) -> tuple[Array, Array]:
 def _possible(scores: Array, rows: Array, count: int) -> Array:
     """Locate all columns that may be among the `count` largest in a row of ``scores @ rows``."""
     centre = scores.mean(axis=0)
-    apart = scores - centre
-    axes = np.linalg.eigh(apart.T @ apart)[1]
-    middle, swings = centre @ rows, (axes * np.abs(apart @ axes).max(axis=0)).T @ rows
+    middle, axes = centre @ rows, np.linalg.svd(scores - centre, full_matrices=False)[2]
+    swings = np.abs((scores - centre) @ axes.T).max(axis=0)[:, None] * axes @ rows
     # What a point adds to all its draws changes no ranks, so it may be taken out.
-    swings -= swings[:, middle.argmax(), None].copy()
+    swings -= swings[:, [middle.argmax()]]
     reach = np.abs(swings, out=swings).sum(axis=0)
     floor = np.partition(middle - reach, -count)[-count]
     return np.flatnonzero(middle + reach >= floor - 1e-9 * (1 + abs(floor)))

@@ -14,7 +14,7 @@ from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.density.base import Draws, Point
 from pymc_multiis.density.checked import CheckedDensity, Setting, same_values
 from pymc_multiis.density.graphs.extract import ModelGraphs, as_tensors
-from pymc_multiis.density.graphs.gaussian import Gaussian, gaussian_parameters
+from pymc_multiis.density.graphs.gaussian import gaussian_parameters, gaussian_terms
 from pymc_multiis.density.graphs.prepare import Expression
 from pymc_multiis.density.graphs.rewriting import graph_work
 from pymc_multiis.density.graphs.variables import Var, is_labelled, placeholder
@@ -108,11 +108,7 @@ class _Maps:
         model = self._graphs.model
         variables = model.basic_RVs + model.potentials
         terms = dict(zip(variables, model.logp(variables, sum=False), strict=True))
-        for rv in model.basic_RVs:
-            if (parameters := gaussian_parameters(rv)) and model.rvs_to_transforms[rv] is None:
-                whole = Gaussian()(model.rvs_to_values[rv], *parameters)
-                terms[rv] = model.replace_rvs_by_values([whole])[0]
-        return list(terms.values())
+        return list((terms | gaussian_terms(model)).values())
 
     def slope(self, data: Sequence[ArrayLike], draws: Draws) -> tuple[Array, Array]:
         """Evaluate the log density and its gradient (n, d) by the fast route, unchecked."""

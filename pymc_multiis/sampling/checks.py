@@ -229,8 +229,7 @@ def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
 
 
 def _seed(fit: xr.DataTree) -> str | int | None:
-    attrs = fit.children["sample_stats"].attrs if "sample_stats" in fit.children else {}
-    settings = attrs.get("inference_library_settings", "{}")
+    settings = _group(fit, "sample_stats").attrs.get("inference_library_settings", "{}")
     try:
         return fit.attrs.get(SEED) or json.loads(settings).get("settings", {}).get("seed")
     except (ValueError, AttributeError, TypeError):

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_multiis.density.base import Layout
 from pymc_multiis.density.editing import is_helper, shallow_copy
 from pymc_multiis.density.graphs import ops
-from pymc_multiis.density.graphs.gaussian import Gaussian, gaussian_parameters
+from pymc_multiis.density.graphs.gaussian import gaussian_terms
 from pymc_multiis.density.graphs.lkj import is_lkj
 from pymc_multiis.density.graphs.normalisers import correction, restricts
 from pymc_multiis.density.graphs.rewriting import graph_work, rebuild
@@ -136,12 +136,8 @@ class ModelGraphs:
         """
         roots = {self.values[name]: values[name] for name in self.values} | dict(inputs)
         with graph_work():
-            gaussians = {
-                (FACTOR, rv.name): Gaussian()(self._bare.rvs_to_values[rv], *parameters)
-                for rv in self.model.basic_RVs
-                if (parameters := gaussian_parameters(rv)) is not None
-            }
-            graphs = self.graphs | self._in_values(gaussians)
+            gaussians = gaussian_terms(self._bare)
+            graphs = self.graphs | {(FACTOR, rv.name): term for rv, term in gaussians.items()}
             if (together := or_none(as_tensors, list(graphs.values()), roots)) is not None:
                 return dict(zip(graphs, together, strict=True))
             found = {key: or_none(as_tensors, [var], roots) for key, var in graphs.items()}

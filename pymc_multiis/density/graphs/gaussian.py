@@ -42,6 +42,17 @@ def gaussian_parameters(rv: Var) -> list[Var] | None:
     return [mean, covariance, *nu] if all(covariance.type.broadcastable[:-2]) else None
 
 
+def gaussian_terms(model: pm.Model) -> dict[Var, Var]:
+    """Write a `Gaussian`, in the model's values, for each variable that has no transform."""
+    found = {
+        rv: Gaussian()(model.rvs_to_values[rv], *parameters)
+        for rv in model.basic_RVs
+        if (parameters := gaussian_parameters(rv)) and model.rvs_to_transforms[rv] is None
+    }
+    replaced = model.replace_rvs_by_values(list(found.values())) if found else []
+    return dict(zip(found, replaced, strict=True))
+
+
 def expand_gaussians(outputs: list[Var], roles: Roles) -> list[Var]:
     """Replace each `Gaussian` by its arithmetic."""
 
