@@ -101,7 +101,8 @@ def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Arr
             raise ValueError(
                 f"The sampler's stored density in {where} is not this model's at that point. Use "
                 "the model and data that were sampled, or state each fit's point, in order, as in "
-                "pmi.combine([fit], {'scale': 0.3})."
+                "pmi.combine([fit], {'scale': 0.3}). If both are right, PyTensor compiled the "
+                "model wrongly, as its linker 'vm' can: sample again with its default linker."
             )
         for name in differing(density, layout.deterministics, point, probes):
             raise ValueError(

@@ -1,14 +1,18 @@
 """Densities from graphs against PyMC's own, one draw at a time."""
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytest
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import toposort
+from scipy import stats
 
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Draws
 from pymc_multiis.density.graphs import ops
+from pymc_multiis.density.graphs.rewriting import graph_work
+from pymc_multiis.density.plain import starting_draw
 from pymc_multiis.density.space import Space
 from tests.density.models import MODELS, build
 
@@ -21,7 +25,7 @@ def pymc_answers(model, count=3):
     named = model.free_RVs + model.deterministics
     outputs = [*model.replace_rvs_by_values(named), model.logp(jacobian=False), model.logp()]
     mode = pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion", "BlasOpt", "inplace")
-    with pytensor.config.change_flags(cxx=""):
+    with graph_work():
         function = model.compile_fn(
             outputs, inputs=model.value_vars, mode=mode, on_unused_input="ignore"
         )
@@ -87,3 +91,22 @@ def test_the_slope_is_that_of_the_density(name):
     if name.startswith("scaled") or name == "gp_centred":
         (maps,) = space._maps.values()
         assert not matrices_per_draw(maps._slope.each)
+
+
+def test_what_pymc_compiles_afterwards_is_right(monkeypatch):
+    """PyTensor 2 would keep the linker that it chose with no compiler, and get this model wrong."""
+    # As in a new process, where no default mode has been made yet.
+    monkeypatch.setattr(pytensor.compile.mode, "_CACHED_RUNTIME_MODES", {})
+    with pm.Model() as earlier:
+        pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
+    starting_draw(earlier)
+    with pm.Model() as model:
+        w = pm.Data("w", 0.0)
+        weights = pm.math.concatenate([w * np.array([0.7, 0.3]), [1 - w]])
+        x = pm.NormalMixture("x", weights, np.array([1.4, 1.3, 0]), np.array([0.3, 0.6, 5]))
+        pm.Normal("y", x, 1.4, observed=1.02)
+    compiled = model.logp_dlogp_function(ravel_inputs=True)
+    values = np.linspace(-2, 4, 5)
+    found = [compiled([np.array([value])], extra_vars={})[0] for value in values]
+    expected = stats.norm.logpdf(values, 0, 5) + stats.norm.logpdf(1.02, values, 1.4)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)

@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.mode import Mode
+from pytensor.compile.mode import Mode, get_default_mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
@@ -38,9 +38,13 @@ class Unfolded(Op):
 @contextmanager
 def graph_work() -> Iterator[None]:
     """Work on graphs in one thread at a time, without a C compiler or its warnings."""
-    with GRAPH_LOCK, pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "PyTensor could not link")
-        yield
+    with GRAPH_LOCK:
+        # PyTensor keeps the first default mode that it makes. Made with no compiler, that is the
+        # Python VM, which gives wrong densities once it runs C code: in the user's later fits too.
+        get_default_mode()
+        with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link")
+            yield
 
 
 def shape_of(var: Var) -> tuple[int, ...]:
