@@ -35,26 +35,33 @@ def disagreement(stage: Stage, sound: Array, values: Array | None = None) -> Arr
     usable = np.outer(sound, sound) & (probe[:, None] != probe).any(axis=2)
     nearest = np.argmax(np.where(usable, solution.joint, -1), axis=1)
     for pair in {tuple(sorted(pair)) for pair in enumerate(nearest) if usable[pair]}:
-        ratios, series = [], []
+        shares, series = [], []
         for own, other in (pair, pair[::-1]):
             run = stage.slices[own]
             ratio = stage.log_density[other, run] - stage.log_density[own, run]
-            ratios.append(ratio + solution.log_m[own] - solution.log_m[other])
-            oriented = np.tanh(np.round(ratios[-1], 6) / 2) * (1 if own < other else -1)
-            series.append(oriented[None] if values is None else values[:, run])
-        centre = np.median(series[0][:, ::8], axis=1, keepdims=True)
+            ratio += solution.log_m[own] - solution.log_m[other]
+            # Rounding keeps noise in the last digits from standing for a difference.
+            shares.append(special.expit(ratio.round(6)))
+            oriented = (2 * shares[-1][None] - 1) * (1 if own < other else -1)
+            series.append(oriented if values is None else values[:, run])
+        probes = np.sort(series[0][:, ::8], axis=1)
+        centre = probes[:, probes.shape[1] // 2, None]
         scale = np.abs(series[0] - centre).mean(axis=1, keepdims=True)
+        scale[~(scale > 0)] = 1.0
         means, variance = [], np.full(2 * len(centre), 1e-12)
-        for own, ratio, part in zip(pair, ratios, series, strict=True):
-            weights = special.expit(ratio)
+        for own, weights, part in zip(pair, shares, series, strict=True):
             if weights.sum() ** 2 <= _MIN_BRIDGE_DRAWS * max(times[own], 1) * (weights @ weights):
                 break
             weights /= weights.sum()
-            bounded = np.clip((part - centre) / np.where(scale > 0, scale, 1.0), -3, 3)
-            bounded = np.vstack([bounded, np.abs(bounded)])
+            bounded = np.empty((len(variance), len(weights)))
+            signed = np.subtract(part, centre, out=bounded[: len(part)])
+            signed /= scale
+            np.abs(signed.clip(-3, 3, out=signed), out=bounded[len(part) :])
             means.append(bounded @ weights)
+            bounded -= means[-1][:, None]
+            bounded *= weights
             segments = _batches(stage.shapes[own], int(np.ceil(max(times[own], 5))))
-            sums = segments.totals((bounded - means[-1][:, None]) * weights)
+            sums = segments.totals(bounded)
             # The floor covers rare events, which one run may have missed altogether.
             floor = 10 * max(times[own], 1) * (weights @ weights)
             variance += segments.variance(sums)[0] + floor**2

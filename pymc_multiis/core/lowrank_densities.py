@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 from scipy import linalg
 
-from pymc_multiis.core.arrays import Array, blocks, thinned
+from pymc_multiis.core.arrays import Array, thinned
 
 # From the positions of points, and of draws or None for all, to log densities (points, draws).
 Evaluate = Callable[[Array, Array | None], Array]
@@ -125,6 +125,6 @@ def pick_rows(rows: Array, limit: int) -> Array | None:
             return np.sort(chosen)
         chosen.append(worst)
         direction = left[worst] / max(np.sqrt(squares[worst]), 1e-300)
-        for block in blocks(len(left), left.shape[1], 0.01):
-            left[block] -= np.outer(left[block] @ direction, direction)
+        # In place: an outer product would cost three times as much.
+        left = linalg.blas.dger(-1.0, direction, left @ direction, a=left.T, overwrite_a=True).T
     return None

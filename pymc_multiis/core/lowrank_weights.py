@@ -16,7 +16,7 @@ from pymc_multiis.core.arrays import Array, blocks, thinned
 from pymc_multiis.core.expectations import QuantityValues
 from pymc_multiis.core.lowrank_densities import pick_rows
 from pymc_multiis.core.mixture import Influence, Mixture
-from pymc_multiis.core.pareto import largest
+from pymc_multiis.core.pareto import largest, tail_length
 from pymc_multiis.core.results import BayesFactors, Summaries
 from pymc_multiis.core.variance import Combination
 from pymc_multiis.core.weights import DirectWeights, Weights
@@ -28,7 +28,8 @@ _AIM, _MARGIN = 2e-7, 10
 _SHARE_OF_MCSE = 0.01
 # No sound point has an MCSE so large that this error in its log Bayes factor would pass.
 _HOPELESS = 1e-3
-_BRANCHES = 9
+# A bound on the tails costs as much as this many points for each row of the log densities.
+_POINTS_PER_BOUND, _BRANCHES = 9, 9
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def weight_basis(scores: Array, rows: Array, mixture: Mixture) -> WeightBasis | 
     candidates = thinned(points, _CANDIDATES)
     if (picked := pick_rows(given[candidates] / _AIM, limit)) is None:
         return None
-    few = DirectWeights(mixture, scores[candidates[picked]] @ rows)
+    few = DirectWeights(mixture, scores[candidates[picked]] @ rows, tails=False)
     orthonormal, triangle = linalg.qr(few.values[:, fitted].T, mode="economic")
     if not np.diag(triangle).all():
         return None
@@ -88,7 +89,7 @@ def weight_basis(scores: Array, rows: Array, mixture: Mixture) -> WeightBasis | 
     if len(others) < len(points) / 2:
         return None
     checks = thinned(others, 2)
-    direct = DirectWeights(mixture, scores[checks] @ rows).values
+    direct = DirectWeights(mixture, scores[checks] @ rows, tails=False).values
     if (np.linalg.norm(coefficients[checks] @ few.values - direct, axis=1) > error[checks]).any():
         return None
     return WeightBasis(scores, rows, few, coefficients, top + np.log(total), error)
@@ -126,10 +127,12 @@ class CombinedWeights(Weights):
 
     def __init__(self, basis: WeightBasis, index: Array) -> None:
         self._take(basis, index)
-        scores = np.column_stack([basis.scores[index], np.ones(len(index))])
-        rows, count = np.vstack([basis.rows, self.mixture.offset]), self._few.tails.shape[1]
-        tails, heaviest = _heaviest(scores, rows, count)
-        self.tails = np.exp(tails - self.log_m[:, None])
+        # The first row is constant, and changes no ranks.
+        scores, rows = basis.scores[index], np.vstack([basis.rows[1:], self.mixture.offset])
+        shapes = np.column_stack([scores[:, 1:], np.ones(len(index))])
+        tails, heaviest = _heaviest(shapes, rows, tail_length(rows.shape[1]) + 1)
+        tails += (scores[:, 0] * basis.rows[0, 0] - self.log_m)[:, None]
+        self.tails = np.exp(tails, out=tails)
         missed = np.abs(self.of_own_draws(heaviest[:, None])[:, 0] - self.tails[:, -1])
         self._error = np.maximum(basis.error[index], _MARGIN * missed)
 
@@ -152,7 +155,7 @@ class CombinedWeights(Weights):
 
     def influence(self) -> Influence:
         """Linearise `log_m`."""
-        combination = Combination(self._coefficients, np.ones((1, 1, len(self))))
+        combination = Combination(self._coefficients, np.ones((1, 1, 1, len(self))))
         return self.mixture.influence(self._few.sums, self._few.by_member, combination)
 
     def pieces(self) -> Iterator[tuple[slice, Weights]]:
@@ -172,27 +175,25 @@ class CombinedWeights(Weights):
             np.einsum("krg,rg->gk", self._basis.gram @ self._coefficients, self._coefficients)
         )
 
-    def moments(self, powers: Array) -> tuple[Array, Influence, Influence]:
-        """Average `powers` (2 q, draws), and linearise the means and the variances."""
+    def moments(self, powers: Array, reference: Influence | None) -> tuple[Array, list[Influence]]:
+        """Average `powers` (2 q, draws), and linearise all estimates in the same few series."""
         q, few = len(powers) // 2, self._few
-        products = few.products(powers)
-        raw = products[1].sum(axis=0) @ self._coefficients
+        sums, by_member = few.products(powers)
+        raw = by_member.sum(axis=0) @ self._coefficients
         mean, one = raw[:q], np.ones((q, len(self)))
-
-        # The series of 1, f and f^2, side by side for each quantity.
+        # What multiplies the series of 1, f and f^2, for the mean and for the variance.
+        factors = [(-mean, one, 0 * one), (2 * mean**2 - raw[q:], -2 * mean, one)]
         columns = [
-            np.stack([np.broadcast_to(w[:, None], f[:, :q].shape), f[:, :q], f[:, q:]], axis=2)
-            for w, f in zip((few.sums, few.by_member), products, strict=True)
+            [np.broadcast_to(w[:, None], f[:, :q].shape), f[:, :q], f[:, q:]]
+            for w, f in ((few.sums, sums), (few.by_member, by_member))
         ]
-
-        def polynomial(*factors: Array) -> Influence:
-            """Linearise the average of the first series, each times its factor (q, g)."""
-            sums, by_member = (own[:, :, : len(factors)] for own in columns)
-            return self.mixture.influence(
-                sums, by_member, Combination(self._coefficients, np.stack(factors, 1))
-            )
-
-        return raw, polynomial(-mean, one), polynomial(2 * mean**2 - raw[q:], -2 * mean, one)
+        if reference is not None:
+            factors.append(factors[0])
+            columns[0].append(reference.sums[..., None])
+            columns[1].append(-reference.gradient[..., None])
+        sums, by_member = (np.concatenate(own, axis=2) for own in columns)
+        combination = Combination(self._coefficients, np.array(factors).swapaxes(1, 2))
+        return raw, [self.mixture.influence(sums, by_member, combination)]
 
     def of_draws(self, index: Array) -> Array:
         """Take the weights (m, g) of m draws."""
@@ -228,17 +229,17 @@ def _heaviest(scores: Array, rows: Array, count: int) -> tuple[Array, Array]:
     """Sort the `count` largest of each row of ``scores @ rows``, and locate the very largest.
 
     Neighbouring points have much the same heavy draws, so ever smaller groups of them set aside
-    the draws that are in no member's tail.
+    the draws that are in no member's tail. The last of the `scores` is one at every point.
     """
-    # A bound costs as much as several points for each of the rows.
-    if len(scores) <= _BRANCHES * len(rows) or rows.shape[1] <= 2 * count:
+    groups = min(_BRANCHES, -(-len(scores) // (_POINTS_PER_BOUND * len(rows))))
+    if groups < 2 or rows.shape[1] <= 2 * count:
         tails, places = np.empty((len(scores), count)), np.empty(len(scores), int)
         for strip in blocks(len(scores), rows.shape[1], 0.05):
             values = scores[strip] @ rows
             tails[strip], places[strip] = largest(values, count), values.argmax(axis=1)
         return tails, places
     found = []
-    for group in np.array_split(scores, _BRANCHES):
+    for group in np.array_split(scores, groups):
         kept = _possible(group, rows, count)
         tails, places = _heaviest(group, rows.take(kept, axis=1), count)
         found.append((tails, kept[places]))
@@ -248,11 +249,14 @@ def _heaviest(scores: Array, rows: Array, count: int) -> tuple[Array, Array]:
 
 def _possible(scores: Array, rows: Array, count: int) -> Array:
     """Locate all columns that may be among the `count` largest in a row of ``scores @ rows``."""
-    centre = scores.mean(axis=0)
-    middle, axes = centre @ rows, np.linalg.svd(scores - centre, full_matrices=False)[2]
-    swings = np.abs((scores - centre) @ axes.T).max(axis=0)[:, None] * axes @ rows
+    centre = scores.sum(axis=0) / len(scores)
+    middle, apart = centre @ rows, (scores - centre)[:, :-1]
+    axes = np.linalg.eigh(apart.T @ apart)[1]
+    swings = np.dot((axes * np.abs(apart @ axes).max(axis=0)).T, rows[:-1])
     # What a point adds to all its draws changes no ranks, so it may be taken out.
-    swings -= swings[:, [middle.argmax()]]
+    swings -= swings[:, middle.argmax(), None].copy()
     reach = np.abs(swings, out=swings).sum(axis=0)
-    floor = np.partition(middle - reach, -count)[-count]
-    return np.flatnonzero(middle + reach >= floor - 1e-9 * (1 + abs(floor)))
+    lowest = middle - reach
+    lowest.partition(-count)
+    reach += middle
+    return np.flatnonzero(reach >= lowest[-count] - 1e-9 * (1 + abs(lowest[-count])))

@@ -8,35 +8,37 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
 
-from pymc_multiis.core.arrays import Array, blocks, sort_rows
+from pymc_multiis.core.arrays import Array, Shape, blocks, sort_rows
 
 MIN_DRAWS = 4
+# Most chains forget within this many lags, which cost a quarter of a Fourier transform.
+_FIRST_LAGS = 16
 
 
 @dataclass(frozen=True)
 class Mixing:
-    """Autocorrelation time, R-hat and whether a chain never moves, for each series."""
+    """Autocorrelation time and R-hat, for each series."""
 
     time: Array
     rhat: Array
-    stuck: Array
 
 
 def diagnose(series: Array) -> Mixing:
-    """Diagnose `series`, of shape (series, chains, draws)."""
+    """Diagnose finite `series`, of shape (series, chains, draws)."""
     count, chains, draws = series.shape
-    time, rhat, stuck = np.ones(count), np.ones(count), np.zeros(count, bool)
+    time, rhat = np.ones(count), np.ones(count)
     for block in blocks(count, chains * draws, 0.1):
-        part = np.asarray(series[block], dtype=float)
-        stuck[block] = (part.min(axis=2) == part.max(axis=2)).any(axis=1)
-        halves = _split(part)
-        scores, median = _normal_scores(halves)
-        folded, _ = _normal_scores(np.abs(halves - median[:, None, None]))
+        halves = _split(series[block])
+        ranked = sort_rows(halves.reshape(len(halves), -1))
+        scores, folded = (
+            _normal_scores(*own).reshape(halves.shape) for own in (ranked, _folded(*ranked))
+        )
         time[block] = _time(scores)
         rhat[block] = np.fmax(_rhat(scores), _rhat(folded))
-    return Mixing(time, rhat, stuck)
+    return Mixing(time, rhat)
 
 
 def autocorrelation_time(series: Array) -> Array:
@@ -44,13 +46,29 @@ def autocorrelation_time(series: Array) -> Array:
     count, chains, draws = series.shape
     time = np.ones(count)
     for block in blocks(count, chains * draws, 0.1):
-        time[block] = _time(_normal_scores(_split(np.asarray(series[block], dtype=float)))[0])
+        halves = _split(series[block])
+        ranked = sort_rows(halves.reshape(len(halves), -1))
+        time[block] = _time(_normal_scores(*ranked).reshape(halves.shape))
     return time
 
 
 def _split(series: Array) -> Array:
-    half = series.shape[2] // 2
-    return np.concatenate([series[:, :, :half], series[:, :, -half:]], axis=1)
+    """Cut each chain in two, dropping the middle draw of an odd number."""
+    count, chains, draws = series.shape
+    even = np.delete(series, draws // 2, axis=2) if draws % 2 else series
+    return np.asarray(even, dtype=float).reshape(count, 2 * chains, draws // 2)
+
+
+def _folded(order: Array, ordered: Array) -> tuple[Array, Array]:
+    """Turn the result of `sort_rows` into that for the distances from each row's median."""
+    rows, size = ordered.shape
+    half = size // 2
+    median = (ordered[:, [half - 1]] + ordered[:, [half]]) / 2
+    # Both sides are in order already, and a stable sort only merges them.
+    apart = np.hstack([median - ordered[:, half - 1 :: -1], ordered[:, half:] - median])
+    merged = np.argsort(apart, axis=1, kind="stable")
+    merged += size * np.arange(rows)[:, None]
+    return np.hstack([order[:, half - 1 :: -1], order[:, half:]]).take(merged), apart.take(merged)
 
 
 @lru_cache(maxsize=4)
@@ -59,15 +77,13 @@ def _score_table(size: int) -> Array:
     return np.asarray(special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4)))
 
 
-def _normal_scores(series: Array) -> tuple[Array, Array]:
-    """Replace values by the normal quantiles of their ranks; also return each median."""
-    flat = series.reshape(len(series), -1)
-    size = flat.shape[1]
-    order, ordered = sort_rows(flat)
+def _normal_scores(order: Array, ordered: Array) -> Array:
+    """Give the normal quantile of each value's rank, flattened, from the result of `sort_rows`."""
+    size = order.shape[1]
     table = _score_table(size)
-    scores = np.empty(flat.size)
+    scores = np.empty(order.size)
     scores[order] = table[::2]
-    same = np.zeros(flat.shape, bool)
+    same = np.zeros(order.shape, bool)
     np.equal(ordered[:, 1:], ordered[:, :-1], out=same[:, 1:])
     if len(repeats := np.flatnonzero(same)):
         # Each stretch of repeats ties with the value before it.
@@ -76,8 +92,7 @@ def _normal_scores(series: Array) -> tuple[Array, Array]:
         shared = table[2 * (starts % size) + counts]
         scores[order.take(starts)] = shared
         scores[order.take(repeats)] = np.repeat(shared, counts)
-    median = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
-    return scores.reshape(series.shape), np.where(np.isfinite(median), median, 0.0)
+    return scores
 
 
 def _rhat(scores: Array) -> Array:
@@ -91,19 +106,38 @@ def _rhat(scores: Array) -> Array:
 
 
 def _time(scores: Array) -> Array:
-    """Sum the autocorrelations by Geyer's initial monotone sequence."""
-    _, chains, draws = scores.shape
-    means = scores.mean(axis=2, keepdims=True)
-    length = fft.next_fast_len(2 * draws, real=True)
-    spectrum = fft.rfft(scores - means, length)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = fft.irfft(power, length)[:, : draws - draws % 2] / draws
+    """Estimate autocorrelation times, from the first lags alone where the sum ends among them."""
+    count, chains, draws = scores.shape
+    means, lags = scores.mean(axis=2, keepdims=True), draws - draws % 2
+    between = means.var(axis=1, ddof=1)
+    # Zeros between the chains let one product serve them all.
+    centred = np.zeros((count, chains, draws + _FIRST_LAGS))
+    np.subtract(scores, means, out=centred[..., :draws])
+    flat = centred.reshape(count, -1)
+    shifted = sliding_window_view(flat, flat.shape[1] - _FIRST_LAGS, axis=1)
+    products = np.vecdot(shifted[:, : min(lags, _FIRST_LAGS)], shifted[:, :1])
+    time, ended = _geyer(products / chains, between, (chains, draws))
+    if not ended.all():
+        length = fft.next_fast_len(2 * draws, real=True)
+        spectrum = fft.rfft(centred[~ended, :, :draws], length)
+        products = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)
+        time[~ended] = _geyer(products[:, :lags], between[~ended], (chains, draws))[0]
+    return time
+
+
+def _geyer(products: Array, between: Array, shape: Shape) -> tuple[Array, Array]:
+    """Sum Geyer's initial monotone sequence, and say whether it ended within these lags.
+
+    `products` (series, lags) are those of a chain with itself, averaged over the chains.
+    """
+    chains, draws = shape
+    covariance = products / draws
     within = covariance[:, :1] * draws / (draws - 1)
-    total = covariance[:, :1] + means.var(axis=1, ddof=1)
+    total = covariance[:, :1] + between
     constant = total[:, 0] < 1e-12
     total[constant] = 1.0
     correlation = 1 - (within - covariance) / total
     correlation[:, 0] = 1.0
     pairs = np.minimum.accumulate(correlation[:, ::2] + correlation[:, 1::2], axis=1)
     time = np.maximum(2 * np.maximum(pairs, 0).sum(axis=1) - 1, 1 / np.log10(chains * draws))
-    return np.where(constant, 0.0, time)
+    return np.where(constant, 0.0, time), constant | (pairs[:, -1] <= 0)

@@ -25,14 +25,13 @@ class Influence:
 
     def __sub__(self, other: "Influence") -> "Influence":
         """Subtract from each quantity's estimates the one that `other` has for it."""
-        count, parts = other.sums.shape[1], []
-        for own, theirs in ((self.sums, other.sums), (self.gradient, other.gradient)):
-            left = own.reshape(len(own), count, -1).copy()
-            # What is taken from every column of the last term is taken once from a combination.
-            first = 0 if self.combination is None else -len(self.combination.coefficients)
-            left[..., first:] -= theirs[..., None]
-            parts.append(left.reshape(own.shape))
-        return Influence(parts[0], parts[1], self.combination)
+        # What is taken from every column is taken once from a combination of them.
+        count = other.sums.shape[1]
+        sums, gradient = (
+            (own.reshape(len(own), count, -1) - theirs[..., None]).reshape(own.shape)
+            for own, theirs in ((self.sums, other.sums), (self.gradient, other.gradient))
+        )
+        return Influence(sums, gradient, self.combination)
 
 
 class Mixture:

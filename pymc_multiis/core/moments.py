@@ -59,8 +59,9 @@ def moments(
     powers = np.empty((2 * q, values.shape[1]))
     np.subtract(values, centre[:, None], out=powers[:q])
     np.square(powers[:q], out=powers[q:])
-    raw, means, spreads = weights.moments(powers)
-    of_mean, of_spread = (variance(own).reshape(-1, q, g).T for own in (means, spreads))
+    raw, influences = weights.moments(powers, None if reference is None else reference.influence)
+    by_run = np.hstack([variance(own) for own in influences])
+    of_mean, of_spread, *of_change = by_run.reshape(len(by_run), -1, q, g).transpose(1, 3, 2, 0)
     mean, square = raw[:q].T, raw[q:].T
     spread = np.maximum(square - mean**2, 0.0)
     sd = np.sqrt(spread)
@@ -73,6 +74,5 @@ def moments(
     }
     if reference is not None:
         result["change"] = result["mean"] - reference.mean
-        of_change = variance(means - reference.influence).sum(axis=0)
-        result["mcse_change"] = np.sqrt(of_change.reshape(q, g).T)
+        result["mcse_change"] = np.sqrt(of_change[0].sum(axis=2))
     return result, spread < 1e-6 * square

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_multiis.core.arrays import Array, blocks, softmax
 
 _MIN_TAIL = 5
+_MAX_DEGREE = 16
 
 
 def tail_length(draws: int) -> int:
@@ -30,27 +31,50 @@ def largest(weights: Array, count: int | None = None) -> Array:
             kept = np.full((rows, found.max()), -np.inf)
             kept[np.arange(found.max()) < found[:, None]] = weights.take(above)
             weights = kept
+    if weights.shape[1] > 2 * count:
+        weights = np.partition(weights, -count, axis=1)[:, -count:]
     return np.sort(weights, axis=1)[:, -count:]
 
 
-def _sum_log1p(slopes: Array, x: Array) -> Array:
-    """Sum ``log(1 + slope * x)`` over `x` (rows, n), for each of `slopes` (rows, m).
+def _times(p: Array, q: Array) -> Array:
+    """Multiply polynomials of one degree, whose coefficients lie along the first axis."""
+    out = np.empty((2 * len(p) - 1, *p.shape[1:]))
+    np.multiply(p[0], q, out=out[: len(q)])
+    np.multiply(p[1:], q[-1], out=out[len(q) :])
+    for power in range(1, len(p)):
+        out[power : power + len(q) - 1] += p[power] * q[:-1]
+    return out
 
-    Four factors make a polynomial in the slope, and many polynomials share one logarithm.
+
+def _sum_logs(factors: Array, together: int) -> Array:
+    """Sum the logarithms of `factors` (..., n, rows) over n, taking one for so many `together`."""
+    grouped = factors.reshape(*factors.shape[:-2], together, -1, factors.shape[-1])
+    return np.asarray(np.log(grouped.prod(axis=-3)).sum(axis=-2))
+
+
+def _fit(x: Array, t: Array) -> Array:
+    """Average the candidates `t` (m,) for each column of `x` (n, rows), and give n times its k.
+
+    With ``theta = 1 / max(x) - t``, each ``1 - theta x`` is a line in t, and a product of them a
+    polynomial. No coefficient is negative, so no digits are lost.
     """
-    if x.max() > 1e15:
-        return np.asarray(np.log1p(slopes[:, :, None] * x[:, None]).sum(axis=2))
-    group = 16 if x.max() < 1e3 else 4
-    padded = np.zeros((len(x), -(-x.shape[1] // (4 * group)) * 4 * group))
-    padded[:, -x.shape[1] :] = x
-    # Each four are from different quarters, so that few of them are near zero at once.
-    a, b, c, d = np.split(padded, 4, axis=1)
-    s, t, p, q = a + b, c + d, a * b, c * d
-    terms = np.stack([np.ones_like(s), s + t, p + q + s * t, p * t + q * s, p * q], axis=2)
-    powers = np.stack([np.ones_like(slopes), slopes, *[slopes * slopes] * 3], axis=1)
-    powers[:, 3:] *= powers[:, 1:3]
-    factors = (terms @ powers).reshape(len(x), group, -1, slopes.shape[1])
-    return np.asarray(np.log(factors.prod(axis=1)).sum(axis=1))
+    length, top = len(x), x[-1].max()
+    # So many factors cannot overflow.
+    together = 64 if top < 1e4 else 16 if top < 1e18 else 1
+    lines = np.zeros((2, -(-length // together) * together, x.shape[1]))
+    lines[1, :length] = x
+    np.subtract(1, lines[1] / x[-1], out=lines[0])
+    terms = lines
+    while len(terms) - 1 < min(together, _MAX_DEGREE):
+        half = terms.shape[1] // 2
+        terms = _times(terms[:, :half], terms[:, half:])
+    values = np.vander(t, len(terms), increasing=True) @ terms.reshape(len(terms), -1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        k = _sum_logs(values.reshape(len(t), *terms.shape[1:]), together // (len(terms) - 1))
+        k /= length
+        fit = length * (np.log((t[:, None] - 1 / x[-1]) / k) - k - 1)
+    posterior, _ = softmax(np.where(np.isnan(fit), -np.inf, fit))
+    return _sum_logs(lines[0] + (t @ posterior) * lines[1], together)
 
 
 def pareto_shape(tails: Array) -> Array:
@@ -59,19 +83,13 @@ def pareto_shape(tails: Array) -> Array:
     shape = np.full(len(tails), np.nan)
     if length < _MIN_TAIL:
         return shape
-    excess = tails[:, 1:] - tails[:, :1]
-    quartile = excess[:, int(length / 4 + 0.5) - 1]
+    quartile = tails[:, int(length / 4 + 0.5)] - tails[:, 0]
     # Differences at the level of rounding are ties.
     rows = np.flatnonzero((quartile > 1e-9 * tails[:, 0]) & (quartile > 1e-250 * tails[:, -1]))
     candidates = 30 + int(np.sqrt(length))
-    steps = 1 - np.sqrt(candidates / (np.arange(candidates) + 0.5))
-    for block in blocks(len(rows), candidates * length, 0.5):
-        x = excess[rows[block]] / quartile[rows[block], None]
-        theta = 1 / x[:, -1:] + steps / 3
-        with np.errstate(divide="ignore", invalid="ignore"):
-            k = _sum_log1p(-theta, x) / length
-            fit = length * (np.log(-theta / k) - k - 1)
-        posterior, _ = softmax(np.where(np.isnan(fit), -np.inf, fit).T)
-        total = np.log1p(-(posterior.T * theta).sum(axis=1, keepdims=True) * x).sum(axis=1)
-        shape[rows[block]] = (total + 5) / (length + 10)
+    t = (np.sqrt(candidates / (np.arange(candidates) + 0.5)) - 1) / 3
+    for block in blocks(len(rows), candidates * length, 1.2):
+        own = tails[rows[block]]
+        x = (own[:, 1:] - own[:, :1]) / quartile[rows[block], None]
+        shape[rows[block]] = (_fit(x.T, t) + 5) / (length + 10)
     return shape

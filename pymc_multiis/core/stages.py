@@ -63,14 +63,18 @@ class Stage:
     def times(self, log_m: Array) -> Array:
         """Find each run's longest autocorrelation time, known or in its own density ratio."""
         times = self.known_times.copy()
-        for i, (shape, run) in enumerate(zip(self.shapes, self.slices, strict=True)):
-            if len(times) > 1:
-                relative = self.log_density[:, run] - log_m[:, None]
-                series = np.delete(relative, i, axis=0).max(axis=0) - relative[i]
-                # Rounding keeps noise in the last digits from ranking equal values.
-                own = autocorrelation_time(np.round(series, 6).reshape(1, *shape))
-                times[i] = max(times[i], own[0])
+        for shape in set(self.shapes) if len(times) > 1 else ():
+            runs = [i for i, own in enumerate(self.shapes) if own == shape]
+            series = np.reshape([self._ratio(i, log_m) for i in runs], (-1, *shape))
+            times[runs] = np.maximum(times[runs], autocorrelation_time(series))
         return np.where(times > 0, times, 1.0)
+
+    def _ratio(self, run: int, log_m: Array) -> Array:
+        """Compare, at the draws of `run`, the highest other log density with its own."""
+        relative = self.log_density[:, self.slices[run]] - log_m[:, None]
+        own, relative[run] = relative[run].copy(), -np.inf
+        # Rounding keeps noise in the last digits from ranking equal values.
+        return np.round(relative.max(axis=0) - own, 6)
 
     def split(self, fraction: float) -> tuple["Stage", "Stage", Array]:
         """Cut every chain in two. Also return the positions of the second part's draws."""

@@ -42,10 +42,11 @@ def _upper_triangle(size: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Combination:
-    """How q * g series follow from the columns (q, terms, r) of a few points.
+    """How s sets of q * g series follow from the columns (q, terms * r) of a few points.
 
     Within a term the columns combine by `coefficients` (r, g), which add up to one at each point.
-    The terms then combine by `factors` (q, terms, g), of which the last is one.
+    The terms then combine by `factors` (s, q, terms, g). Each of the q may have one more column,
+    which is subtracted from the last set.
     """
 
     coefficients: Array
@@ -61,17 +62,23 @@ class Combination:
         return pairs
 
     def squares(self, grams: Array) -> Array:
-        """Turn the columns' products (k, q, terms * r, terms * r) into sums of squares (k, q g)."""
-        (rank, count), terms = self.coefficients.shape, self.factors.shape[1]
+        """Turn the columns' products (k, q, columns, columns) into sums of squares (k, s q g)."""
+        (rank, count), terms = self.coefficients.shape, self.factors.shape[2]
         (a, b), (i, j) = _upper_triangle(terms), _upper_triangle(rank)
         # A quadratic form is linear in the products of its coefficients: one matrix product.
-        flat, width = grams.reshape(*grams.shape[:2], -1), terms * rank
+        flat, width = grams.reshape(*grams.shape[:2], -1), grams.shape[2]
         corners = (a * width + b)[:, None] * rank
         folded = flat.take(corners + i * width + j, axis=2)
         folded += flat.take(corners + j * width + i, axis=2)
         forms = (folded.reshape(-1, len(i)) @ self._pairs).reshape(*folded.shape[:3], count)
-        outer = self.factors[:, a] * self.factors[:, b] * np.where(a == b, 1, 2)[:, None]
-        return np.asarray(np.einsum("kqpg,qpg->kqg", forms, outer).reshape(len(grams), -1).clip(0))
+        outer = self.factors[:, :, a] * self.factors[:, :, b] * np.where(a == b, 1, 2)[:, None]
+        total = np.einsum("kqpg,sqpg->ksqg", forms, outer)
+        if width > terms * rank:
+            shared = grams[:, :, -1, :-1].reshape(-1, rank) @ self.coefficients
+            shared = shared.reshape(len(grams), *self.factors.shape[1:])
+            total[:, -1] += grams[:, :, -1, -1:]
+            total[:, -1] -= 2 * np.einsum("kqtg,qtg->kqg", shared, self.factors[-1])
+        return np.asarray(total.reshape(len(grams), -1).clip(0))
 
 
 class Segments:
@@ -118,8 +125,8 @@ class Segments:
             if combination is None:
                 found.append(np.einsum("ij,ij->j", centred, centred))
             else:
-                series = centred.reshape(len(centred), len(combination.factors), -1).transpose(
-                    1, 0, 2
+                series = centred.reshape(len(centred), combination.factors.shape[1], -1).swapaxes(
+                    0, 1
                 )
                 found.append(series.mT @ series)
         squares = np.array(found) if combination is None else combination.squares(np.array(found))

@@ -60,10 +60,11 @@ class Weights(ABC):
         """Total the squared weights by run, giving (g, k)."""
 
     @abstractmethod
-    def moments(self, powers: Array) -> tuple[Array, Influence, Influence]:
+    def moments(self, powers: Array, reference: Influence | None) -> tuple[Array, list[Influence]]:
         """Average `powers` (2 q, draws): q quantities, then their squares.
 
-        Gives the averages (2 q, g), and the influence of the means and of the variances.
+        Gives the averages (2 q, g), and influences whose estimates, in order, are the means, the
+        variances, and the means less any `reference`.
         """
 
     @abstractmethod
@@ -80,14 +81,17 @@ class Weights(ABC):
 
 
 class DirectWeights(Weights):
-    """Weights that are held whole, as `values` (g, draws). Overwrites `log_density`."""
+    """Weights that are held whole, as `values` (g, draws). Overwrites `log_density`.
 
-    def __init__(self, mixture: Mixture, log_density: Array) -> None:
+    Without `tails`, that attribute is left empty.
+    """
+
+    def __init__(self, mixture: Mixture, log_density: Array, tails: bool = True) -> None:
         count, draws = log_density.shape
         self.mixture = mixture
         self.values = log_density
         self.log_m = np.empty(count)
-        self.tails = np.empty((count, tail_length(draws) + 1))
+        self.tails = np.empty((count, tail_length(draws) + 1 if tails else 0))
         # Strips stay in cache, yet are wide enough that threads seldom wait for the interpreter.
         for strip in blocks(count, draws, 0.1):
             self.log_m[strip], self.tails[strip] = self._normalise(log_density[strip])
@@ -105,7 +109,7 @@ class DirectWeights(Weights):
             )
         rows -= np.where(top > -np.inf, top, 0.0)[:, None]
         np.exp(rows, out=rows)
-        tails = largest(rows)
+        tails = largest(rows) if self.tails.size else rows[:, :0]
         if self.mixture.calibration is not None:
             rows *= self.mixture.calibration
         total = rows.sum(axis=1)
@@ -138,8 +142,8 @@ class DirectWeights(Weights):
         by_member = total.reshape(k, q, g) if q <= g else total.reshape(k, g, q).mT
         return self.mixture.segments.products(self.values, values), by_member
 
-    def moments(self, powers: Array) -> tuple[Array, Influence, Influence]:
-        """Average `powers` (2 q, draws), and linearise the means and the variances."""
+    def moments(self, powers: Array, reference: Influence | None) -> tuple[Array, list[Influence]]:
+        """Average `powers` (2 q, draws), and linearise the means, variances and changes."""
         q, (sums, by_member) = len(powers) // 2, self.products(powers)
         raw = by_member.sum(axis=0)
         # The series are f - mean, and (f - mean)^2 - spread.
@@ -149,7 +153,8 @@ class DirectWeights(Weights):
                 strip -= plain[part, None] * raw
                 strip[:, q:] -= strip[:, :q] * (2 * raw[:q])
         means = self.mixture.influence(sums[:, :q], by_member[:, :q])
-        return raw, means, self.mixture.influence(sums[:, q:], by_member[:, q:])
+        spreads = self.mixture.influence(sums[:, q:], by_member[:, q:])
+        return raw, [means, spreads] if reference is None else [means, spreads, means - reference]
 
     def of_draws(self, index: Array) -> Array:
         """Take the weights (m, g) of m draws."""

@@ -49,7 +49,7 @@ class Health:
         def one(run: slice, shape: Shape) -> tuple[float, float, bool, float, bool]:
             series = np.empty((sum(part.shape[1] for part in flat), run.stop - run.start))
             np.concatenate([part[run].T for part in flat], out=series, casting="unsafe")
-            series = series[np.isfinite(series).all(axis=1)].reshape(-1, *shape)
+            series = _where(np.isfinite(series).all(axis=1), series).reshape(-1, *shape)
             return *_worst(series), soundness.repeats_itself(series)
 
         with products_on(1), ThreadPoolExecutor(threads()) as pool:
@@ -88,15 +88,22 @@ class Health:
         }
 
 
+def _where(kept: Array, series: Array) -> Array:
+    """Select some series. Most often all are kept, which needs no copy."""
+    return series if kept.all() else series[kept]
+
+
 def _worst(series: Array) -> tuple[float, float, bool, float]:
     """Find the longest time, the highest R-hat, whether a chain is stuck, and R-hat's limit."""
+    low, high = series.min(axis=2), series.max(axis=2)
     # What is constant but for rounding has no mixing to speak of.
-    series = series[np.ptp(series, axis=(1, 2)) > 1e-12 * np.abs(series).max(axis=(1, 2))]
+    varies = high.max(axis=1) - low.min(axis=1) > 1e-12 * np.maximum(high, -low).max(axis=1)
+    series, still = _where(varies, series), (low == high)[varies]
     mixing = diagnose(series)
     # A discrete variable, or one with a spike at zero, may rest there for a whole chain.
-    stuck = (np.ptp(series, axis=2) == 0).all(axis=0).any() or any(
-        len(np.unique(row)) > 2 and (row[np.ptp(row, axis=1) == 0] % 1).any()
-        for row in series[mixing.stuck]
+    stuck = still.all(axis=0).any() or any(
+        len(np.unique(series[i])) > 2 and (series[i, still[i]] % 1).any()
+        for i in np.flatnonzero(still.any(axis=1))
     )
     limit = _rhat_limit(series.shape[1], series.shape[2], len(series))
     return mixing.time.max(initial=0), mixing.rhat.max(initial=1), bool(stuck), limit

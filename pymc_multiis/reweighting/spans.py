@@ -37,12 +37,14 @@ def spans(found: Answer, points: Points, request: Request) -> Array:
     pool, solved = analysis.pool, analysis.solved
     fixed = selection.values(False, pool.density, points[0], pool.draws)
     sums, gradient = (np.zeros((size, len(out))) for size in (solved.segments.count, solved.count))
-    for i in np.unique(ends[:, known]):
-        weights = pool.at(points[i])
+    index = np.unique(ends[:, known])
+    weighed = (part.row(row) for part in pool.weigh(points.take(index)) for row in range(len(part)))
+    for i, weights in zip(index, weighed, strict=True):
         moving = selection.values(True, pool.density, points[i], pool.draws)
         signs = ((ends[1] == i).astype(float) - (ends[0] == i)) * known
         for values, start in ((fixed, 0), (moving, len(fixed))):
-            rows = np.flatnonzero(signs[start : start + len(values)])
+            if not len(rows := np.flatnonzero(signs[start : start + len(values)])):
+                continue
             own = BaselineMeans.at(weights, values if len(rows) == len(values) else values[rows])
             sums[:, start + rows] += own.influence.sums * signs[start + rows]
             gradient[:, start + rows] += own.influence.gradient * signs[start + rows]

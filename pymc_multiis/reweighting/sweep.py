@@ -23,6 +23,7 @@ from pymc_multiis.reweighting.quantities import select
 from pymc_multiis.reweighting.routes import Answer, answer
 from pymc_multiis.reweighting.spans import spans
 from pymc_multiis.reweighting.tree import check_names, check_size, sweep_tree
+from pymc_multiis.sampling.fits import common_sizes
 from pymc_multiis.sampling.runs import Runs
 
 
@@ -89,7 +90,7 @@ def sweep(
     typed = parse_points(grid, "grid", taken_by(model, log_density))
     # The size is checked from shapes alone first, since all else takes time for every point.
     stored = Runs.read(fit)
-    sizes = {str(n): int(np.prod(v.shape[2:])) for n, v in stored.posteriors[0].data_vars.items()}
+    sizes = common_sizes(stored.fits)
     named = [var_names] if isinstance(var_names, str) else var_names
     elements = sum(size for name, size in sizes.items() if named is None or name in named)
     check_size(len(typed), len(stored), elements, len(interval_ends(quantiles)) if elements else 0)

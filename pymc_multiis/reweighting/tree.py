@@ -70,6 +70,8 @@ def sweep_tree(
     factors, verdict = found.factors, found.verdict
     selection, probabilities = request.selection, request.probabilities
     dims, shape = tuple(grid.sizes), tuple(grid.sizes.values())
+    # The groups inherit the root's indexes.
+    unindexed = {name: values for name, values in grid.coords.items() if name not in dims}
 
     def group(
         arrays: Mapping[str, Array | tuple[tuple[str, ...], Array]],
@@ -80,14 +82,15 @@ def sweep_tree(
         variables = {
             n: (dims + own, a.reshape(shape + a.shape[1:])) for n, (own, a) in pairs.items()
         }
-        return xr.Dataset(variables, {**grid.coords, **(coords or {})})
+        return xr.Dataset(variables, {**unindexed, **(coords or {})})
 
     root = {name: getattr(factors, name) for name in ("log_bf", "mcse_log_bf", "ess", "pareto_k")}
     root |= {name: getattr(verdict, name) for name in ("extrapolated", "reliable", "reason")}
     # Zarr does not keep the order of variables.
     order = json.dumps([quantity.name for quantity in selection.quantities])
-    groups = {"/": group(root).assign_attrs(multiis_format=FORMAT, multiis_variables=order)}
-    groups["/"].attrs |= {
+    attrs = {
+        "multiis_format": FORMAT,
+        "multiis_variables": order,
         "multiis_hyperparameters": json.dumps(grid.names),
         "transport": int(found.transported.any()),
         "plain_route": json.dumps(analysis.density.plain_route()),
@@ -116,7 +119,7 @@ def sweep_tree(
         if name in ("mean", "sd", "quantile"):
             by_group[f"baseline_{name}"] = off_grid(getattr(baseline, name), extra)
     # Some of these names are free for hyperparameters too, and those come first.
-    groups |= {name: data for name, data in by_group.items() if name not in grid.names}
+    groups = {name: data for name, data in by_group.items() if name not in grid.names}
 
     runs = {"skeleton": np.arange(len(analysis.runs))}
     groups["skeleton"] = _skeleton(analysis, found.left_out).assign_coords(runs)
@@ -138,7 +141,8 @@ def sweep_tree(
     groups["diagnostics"] = group(details, {"cause": np.array(list(verdict.causes), object)})
     if spans is not None and len(spans):
         groups["diagnostics"].attrs[SPANS] = json.dumps(spans.tolist())
-    return xr.DataTree.from_dict(groups)
+    children = {name: xr.DataTree(data) for name, data in groups.items()}
+    return xr.DataTree(group(root, grid.coords).assign_attrs(attrs), children)
 
 
 def _skeleton(analysis: Analysis, left_out: Array) -> xr.Dataset:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pymc_multiis.core.agreement import in_step
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Density, Draws, Point
-from pymc_multiis.sampling.fits import arrange, arrange_like, constants, statistic
+from pymc_multiis.sampling.fits import arrange, arrange_like, attributes, constants, statistic
 from pymc_multiis.sampling.runs import Runs
 from pymc_multiis.text import label
 
@@ -230,7 +230,7 @@ def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
 
 
 def _seed(fit: xr.DataTree) -> str | int | None:
-    settings = _group(fit, "sample_stats").attrs.get("inference_library_settings", "{}")
+    settings = attributes(fit, "sample_stats").get("inference_library_settings", "{}")
     try:
         return fit.attrs.get(SEED) or json.loads(settings).get("settings", {}).get("seed")
     except (ValueError, AttributeError, TypeError):

@@ -106,10 +106,19 @@ def posterior_of(fit: xr.DataTree, what: str, keep: Collection[str] = ()) -> xr.
     return posterior if len(names) == len(posterior.data_vars) else posterior[names]
 
 
+def attributes(fit: xr.DataTree, group: str) -> Mapping[Hashable, str]:
+    """Take the attributes of a group, if there is one."""
+    return fit.children[group].attrs if group in fit.children else {}
+
+
+def names_in(fit: xr.DataTree, group: str) -> Collection[Hashable]:
+    """Name the variables and coordinates of a group, without the cost of making a Dataset."""
+    return fit.children[group].variables.keys() if group in fit.children else ()
+
+
 def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.DataArray | None:
     """Take a variable of another group at the posterior's draws, if it has them all."""
-    # A node's `variables` are at hand, where its `data_vars` cost a new Dataset.
-    if group not in fit.children or name not in fit.children[group].variables:
+    if name not in names_in(fit, group):
         return None
     posterior, found = fit.children["posterior"].dataset, fit.children[group].dataset[name]
     if "chain" not in found.dims:
@@ -191,6 +200,14 @@ def constants(fits: Sequence[xr.DataTree], name: str, layout: Layout | None) -> 
         padded = stored.shape == (1,) and stored.dims == (f"{name}_dim_0",)
         found.append(numbers(stored.values[0] if padded else stored.values, name))
     return found
+
+
+def common_sizes(fits: Sequence[xr.DataTree]) -> dict[str, int]:
+    """Count the elements of each variable that all `fits` have."""
+    first = posterior_of(fits[0], "Fit 0")
+    common = set(first.data_vars).intersection(*(names_in(fit, "posterior") for fit in fits))
+    draws = max(first.sizes["chain"] * first.sizes["draw"], 1)
+    return {str(name): first.variables[name].size // draws for name in common}
 
 
 def _check_labels(posterior: xr.Dataset, layout: Layout) -> None:

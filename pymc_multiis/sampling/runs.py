@@ -47,9 +47,10 @@ def point_group(point: Point) -> xr.Dataset:
 
 def point_of(fit: xr.DataTree) -> Point:
     """Read the hyperparameters of one run."""
-    group = fit["hyperparameters"].to_dataset()
+    group = fit.children["hyperparameters"]
     names = json.loads(group.attrs["order"]) if "order" in group.attrs else list(group.data_vars)
-    point = {str(n): group[n].values if group[n].ndim else group[n].item() for n in names}
+    held = group.variables
+    point = {str(n): held[n].values if held[n].ndim else held[n].values.item() for n in names}
     for name, source in json.loads(group.attrs.get("priors", "{}")).items():
         if source != "unknown":
             point[name] = Prior.of(str(point[name]), source)
@@ -148,7 +149,10 @@ class Runs:
                 "The log_density groups do not match the runs. Select draws on the whole tree, as "
                 "in runs.sel(draw=...), or rebuild them with pmi.combine."
             )
-        return [np.take(np.asarray(a), index, 2) for a, index in zip(found, columns, strict=True)]
+        return [
+            np.asarray(a)[..., slice(len(index)) if (index == range(len(index))).all() else index]
+            for a, index in zip(found, columns, strict=True)
+        ]
 
     def matrices(self, density: Density, draws: Draws | None = None) -> list[Array]:
         """Evaluate the log density (chain, draw, k) of each run."""

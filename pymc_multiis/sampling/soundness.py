@@ -1,13 +1,13 @@
 """Whether draws are what they seem: each one a step of a chain that has the stated posterior."""
 
 from collections.abc import Collection
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.sampling.fits import statistic, whole_posterior
+from pymc_multiis.sampling.fits import attributes, names_in, statistic
 from pymc_multiis.sampling.tables import METHOD
 
 # Sound fits diverge a few times in a thousand draws. Those that miss a funnel's neck do so more.
@@ -27,7 +27,7 @@ def too_divergent(diverged: Array | None) -> bool:
 
 def repeats_itself(series: Array) -> bool:
     """Say whether finite `series` (series, chains, draws) holds a chain twice, or a resample."""
-    mixed = np.tensordot(np.sqrt(np.arange(2, len(series) + 2)), series, 1)
+    mixed = np.einsum("i,ijk->jk", np.sqrt(np.arange(2, len(series) + 2)), series)
     if any(
         np.array_equal(a, b) and np.diff(a).astype(bool).sum() > 20
         for a, b in combinations(mixed, 2)
@@ -35,7 +35,10 @@ def repeats_itself(series: Array) -> bool:
         return True
     # A rejected move repeats a draw at once, which the standard errors allow for.
     moved = mixed[np.diff(mixed, axis=1, prepend=np.inf) != 0]
-    recurring = np.mean(np.unique(moved, return_counts=True)[1] > 1)
+    moved.sort()
+    again = moved[1:] == moved[:-1]
+    # Of the distinct values, the share that come more than once.
+    recurring = (again[:1].sum() + (again[1:] > again[:-1]).sum()) / (len(moved) - again.sum())
     return bool(recurring > _MAX_RECURRING) and any(map(_is_continuous, series))
 
 
@@ -47,8 +50,10 @@ def _is_continuous(values: Array) -> bool:
 
 def has_weights(fit: xr.DataTree, modelled: Collection[str]) -> bool:
     """Say whether the draws come with unequal weights. A model explains the `modelled` names."""
-    for group, name in product(("posterior", "sample_stats"), (*_WEIGHTS, "weight", "weights")):
-        found = None if name in modelled else statistic(fit, name, group)
+    suspects = {*_WEIGHTS, "weight", "weights"} - set(modelled)
+    held = [(g, n) for g in ("posterior", "sample_stats") for n in suspects & {*names_in(fit, g)}]
+    for group, name in held:
+        found = statistic(fit, name, group)
         if found is not None and found.ndim == 2 and np.ptp(values := found.values.astype(float)):
             # A parameter may well be called "weight", but its draws do not add up to one.
             totals = [values.sum(), values.mean(), values[0].sum()]
@@ -59,8 +64,7 @@ def has_weights(fit: xr.DataTree, modelled: Collection[str]) -> bool:
 
 def is_approximate(fit: xr.DataTree) -> bool:
     """Say whether a fit shows that its draws are from a variational or Laplace approximation."""
-    posterior = whole_posterior(fit)
-    attrs = posterior.attrs
+    attrs = attributes(fit, "posterior")
     from_pymc = attrs.get("inference_library") == "pymc" or "modeling_interface" in attrs
     statistics = "sample_stats" in fit.children and len(fit["sample_stats"].data_vars)
     sampled = statistics or {"sampling_time", "tuning_steps"} & set(attrs)
@@ -68,5 +72,5 @@ def is_approximate(fit: xr.DataTree) -> bool:
         (from_pymc and not sampled)
         or attrs.get(METHOD, "sample") not in ("sample", "generate_quantities")
         or _APPROXIMATE_GROUPS & set(fit.children)
-        or _APPROXIMATE_COLUMNS & set(posterior.data_vars)
+        or _APPROXIMATE_COLUMNS & set(names_in(fit, "posterior"))
     )
