@@ -29,7 +29,7 @@ _SHARE_OF_MCSE = 0.01
 # No sound point has an MCSE so large that this error in its log Bayes factor would pass.
 _HOPELESS = 1e-3
 # A bound on the tails costs as much as this many points for each row of the log densities.
-_POINTS_PER_BOUND, _BRANCHES = 9, 9
+_POINTS_PER_BOUND, _BRANCHES = 16, 9
 
 
 @dataclass(frozen=True)
@@ -234,7 +234,7 @@ def _heaviest(scores: Array, rows: Array, count: int) -> tuple[Array, Array]:
     groups = min(_BRANCHES, -(-len(scores) // (_POINTS_PER_BOUND * len(rows))))
     if groups < 2 or rows.shape[1] <= 2 * count:
         tails, places = np.empty((len(scores), count)), np.empty(len(scores), int)
-        for strip in blocks(len(scores), rows.shape[1], 0.05):
+        for strip in blocks(len(scores), rows.shape[1], 0.1):
             values = scores[strip] @ rows
             tails[strip], places[strip] = largest(values, count), values.argmax(axis=1)
         return tails, places

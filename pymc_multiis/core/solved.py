@@ -127,6 +127,15 @@ class SolvedSkeleton:
         first = self._first.variance(self._errors @ influence.gradient, influence.combination)
         return first, self.segments.variance(influence.sums, influence.combination)
 
+    def _with_stages(self, influence: Influence) -> tuple[Array, ...]:
+        """Give the `variance`, and then that of each stage alone."""
+        if not self.pooled:
+            first, second = self._by_stage(influence)
+            return first + second, first, second
+        carried, own = self._errors @ influence.gradient, influence.combination
+        sums = np.hstack([carried + influence.sums, carried, influence.sums])
+        return tuple(np.hsplit(self.segments.variance(sums, own and own.repeated(3)), 3))
+
     def ratios(self, baseline: int) -> Ratios:
         """Estimate the skeleton's Bayes factors against run `baseline`."""
         errors = self._errors[:, [baseline]] - self._errors
@@ -161,9 +170,8 @@ class SolvedSkeleton:
 
     def bayes_factors(self, weights: Weights, baseline: Baseline) -> BayesFactors:
         """Estimate Bayes factors at the points of `weights`."""
-        influence = weights.influence() - baseline.influence
-        by_run = self.variance(influence).T
-        by_stage = np.sum(self._by_stage(influence), axis=1).T
+        total, *stages = self._with_stages(weights.influence() - baseline.influence)
+        by_run, by_stage = total.T, np.sum(stages, axis=1).T
         share = weights.by_run()
         lost = weights.empty | self.overlap.linked.apart(share, baseline.weight_by_run)
         by_run[lost] = by_stage[lost] = np.inf

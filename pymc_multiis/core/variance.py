@@ -61,6 +61,10 @@ class Combination:
         pairs[i == j] /= 2
         return pairs
 
+    def repeated(self, times: int) -> "Combination":
+        """Serve so many sets of columns, side by side."""
+        return Combination(self.coefficients, np.tile(self.factors, (1, times, 1, 1)))
+
     def squares(self, grams: Array) -> Array:
         """Turn the columns' products (k, q, columns, columns) into sums of squares (k, s q g)."""
         (rank, count), terms = self.coefficients.shape, self.factors.shape[2]

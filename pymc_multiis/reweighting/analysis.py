@@ -1,6 +1,7 @@
 """Runs, a density and an estimator, checked against each other and solved."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +19,7 @@ from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import Density, Draws, Effects, ModelLike, Point, check_effect
 from pymc_multiis.exceptions import ProbeError
-from pymc_multiis.parallel import products_on
+from pymc_multiis.parallel import products_on, threads
 from pymc_multiis.points import Points, complete, one_point, parse_point
 from pymc_multiis.reweighting import support
 from pymc_multiis.reweighting.health import OUTWEIGHS, Health
@@ -88,8 +89,13 @@ class Analysis:
         self.parts = [runs]
         if self.estimator.stage1 is not None and not isinstance(self.estimator.stage1, float):
             self.parts.append(self._first_runs())
-        self.healths = [Health.of(part) for part in self.parts]
-        self._solve([self._checked_matrices(part) for part in self.parts])
+        stages = self._pooled([self._checked_matrices(part) for part in self.parts])
+        with products_on(1), ThreadPoolExecutor(threads()) as workers:
+            # The regression is a few long operations, so the many short ones fit in beside it.
+            solutions = workers.map(lambda stage: stage.natural, stages)
+            self.healths = [Health.of(part, workers) for part in self.parts]
+            list(solutions)
+        self._solve(stages)
 
     @classmethod
     def open(
@@ -114,18 +120,22 @@ class Analysis:
         analysis.check_points(points)
         return analysis, points
 
+    def _pooled(self, matrices: list[list[Array]]) -> list[Stage]:
+        """Pool the log densities of each part's runs."""
+        stages, tours = [], self.estimator.se == "regeneration"
+        for runs, own in zip(self.parts, matrices, strict=True):
+            marks = [m for m in runs.statistics("regeneration") if m is not None] if tours else []
+            stages.append(Stage.pool(own, marks=marks if len(marks) == len(runs) else None))
+        return stages
+
     @products_on(1)
-    def _solve(self, matrices: list[list[Array]]) -> None:
-        """Solve stage 1 from the log densities of each part's runs."""
+    def _solve(self, stages: list[Stage]) -> None:
+        """Solve stage 1."""
         on_skeleton = np.flatnonzero(self.runs.skeleton.matches(self.baseline))
         self.baseline_run = int(on_skeleton[0]) if len(on_skeleton) else None
-        self.stages = []
-        for runs, health, own in zip(self.parts, self.healths, matrices, strict=True):
-            tours = self.estimator.se == "regeneration"
-            marks = [m for m in runs.statistics("regeneration") if m is not None] if tours else []
-            self.stages.append(
-                Stage.pool(own, health.times, marks if len(marks) == len(runs) else None)
-            )
+        self.stages = stages
+        for stage, health in zip(stages, self.healths, strict=True):
+            stage.known_times[:] = health.times
         first = self.stages[1] if len(self.parts) > 1 else None
         plain = replace(self.estimator, stage1=None) if first else self.estimator
         self.solved = SolvedSkeleton(self.stages[0], plain, first, self.baseline_run)
@@ -146,19 +156,18 @@ class Analysis:
         rules = self.estimator.weights, self.estimator.stage1_weights
         second, first = (r if isinstance(r, str) else [r[i] for i in index.tolist()] for r in rules)
         other.estimator = replace(self.estimator, weights=second, stage1_weights=first)
-        other._solve(
-            [
-                [s.log_density[index, s.slices[i]].T.reshape(*s.shapes[i], -1) for i in index]
-                for s in self.stages
-            ]
-        )
+        matrices = [
+            [s.log_density[index, s.slices[i]].T.reshape(*s.shapes[i], -1) for i in index]
+            for s in self.stages
+        ]
+        other._solve(other._pooled(matrices))
         return other
 
     def moved(self, density: Density, draws: Draws) -> "Analysis":
         """Change variables: the same runs, as `draws` that have `density`."""
         other = self._variant()
         other._density, other.draws = density, draws
-        other._solve([self.runs.matrices(density, draws)])
+        other._solve(other._pooled([self.runs.matrices(density, draws)]))
         return other
 
     def anchored(self, run: int, bridge: Bridge) -> "Analysis":

@@ -1,6 +1,6 @@
 """The state of the runs themselves, whatever they are reweighted to."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,6 @@ from scipy import special
 
 from pymc_multiis.core.arrays import Array, Shape
 from pymc_multiis.core.mixing import diagnose
-from pymc_multiis.parallel import products_on, threads
 from pymc_multiis.sampling import soundness
 from pymc_multiis.sampling.fits import divergences
 from pymc_multiis.sampling.runs import Runs
@@ -38,8 +37,8 @@ class Health:
     approximate: Array
 
     @classmethod
-    def of(cls, runs: Runs) -> "Health":
-        """Diagnose `runs`."""
+    def of(cls, runs: Runs, workers: Executor) -> "Health":
+        """Diagnose `runs`, which `workers` share out."""
         flat = [array.reshape(len(array), -1) for array in runs.draws.values()]
         widths = np.array([part.shape[1] for part in flat])
         totals = np.minimum.outer(np.arange(1, _MAX_SERIES + 1), widths).sum(axis=1)
@@ -52,8 +51,7 @@ class Health:
             series = _where(np.isfinite(series).all(axis=1), series).reshape(-1, *shape)
             return *_worst(series), soundness.repeats_itself(series)
 
-        with products_on(1), ThreadPoolExecutor(threads()) as pool:
-            mixing = zip(*pool.map(one, runs.slices, runs.shapes), strict=True)
+        mixing = zip(*workers.map(one, runs.slices, runs.shapes), strict=True)
         diverged = list(map(divergences, runs.fits))
         named = [*runs.layout.shapes, *runs.layout.deterministics] if runs.layout else []
         columns = (
