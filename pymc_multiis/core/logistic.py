@@ -117,8 +117,13 @@ class _Chances:
         # Centring first keeps huge log densities from costing the loss its precision.
         self._top = logits.max(axis=0)
         logits -= self._top
-        logits += shift[:, None]
-        self._log_total, self._centre = softmax(logits)[1], shift.copy()
+        self._lift: Array | float = 0.0
+        if shift.any():
+            logits += shift[:, None]
+            self._lift = logits.max(axis=0)
+            logits -= self._lift
+        np.exp(logits, out=logits)
+        self._centre = shift.copy()
 
     def _scales(self, shift: Array) -> tuple[Array, Array]:
         """Give the factor of each row, and then the total of each column."""
@@ -130,7 +135,7 @@ class _Chances:
     def at(self, shift: Array) -> tuple[float, Array]:
         """Average the log normaliser, up to a constant, and the chances."""
         rows, totals = self._scales(shift)
-        loss = float((np.log(totals) + self._log_total) @ self._draw_weights)
+        loss = float((np.log(totals) + self._lift) @ self._draw_weights)
         return loss, rows * (self._values @ (self._draw_weights / totals))
 
     def joint(self, shift: Array) -> Array:
@@ -147,7 +152,7 @@ class _Chances:
         rows, totals = self._scales(shift)
         self._values *= rows[:, None]
         self._values /= totals
-        return self._values, self._top + self._log_total + np.log(totals)
+        return self._values, self._top + self._lift + np.log(totals)
 
 
 def _first_guess(log_density: Array, slices: list[slice]) -> Array:

@@ -36,7 +36,7 @@ _POINTS_PER_BOUND, _BRANCHES = 16, 9
 class WeightBasis:
     """Weights ``coefficients @ few.values``, whose errors have a Euclidean norm under `error`.
 
-    The log densities are ``scores @ rows``.
+    The log densities are ``scores @ rows``. `gram` (k, r, r) multiplies the few weights, by run.
     """
 
     scores: Array
@@ -45,12 +45,7 @@ class WeightBasis:
     coefficients: Array
     log_m: Array
     error: Array
-
-    @cached_property
-    def gram(self) -> Array:
-        """The products (k, r, r) of the few points' weights, by run."""
-        parts = (self.few.values[:, run] for run in self.few.mixture.segments.slices)
-        return np.array([part @ part.T for part in parts])
+    gram: Array
 
 
 def weight_basis(scores: Array, rows: Array, mixture: Mixture) -> WeightBasis | None:
@@ -79,7 +74,9 @@ def weight_basis(scores: Array, rows: Array, mixture: Mixture) -> WeightBasis | 
     total = coefficients.sum(axis=1)
     sound = total > 0
     total[~sound] = 1.0
-    rounding = 1e-13 * np.abs(coefficients) @ np.sqrt(few.squares().sum(axis=1))
+    parts = (few.values[:, run] for run in mixture.segments.slices)
+    gram = np.array([part @ part.T for part in parts])
+    rounding = 1e-13 * np.abs(coefficients) @ np.sqrt(np.einsum("kii->i", gram))
     error = np.where(sound, _MARGIN * (np.sqrt(gaps**2 @ stands_for) + rounding) / total, np.inf)
     error[error * np.sqrt(size) > _HOPELESS] = np.inf
     coefficients /= total[:, None]
@@ -92,7 +89,7 @@ def weight_basis(scores: Array, rows: Array, mixture: Mixture) -> WeightBasis | 
     direct = DirectWeights(mixture, scores[checks] @ rows, tails=False).values
     if (np.linalg.norm(coefficients[checks] @ few.values - direct, axis=1) > error[checks]).any():
         return None
-    return WeightBasis(scores, rows, few, coefficients, top + np.log(total), error)
+    return WeightBasis(scores, rows, few, coefficients, top + np.log(total), error, gram)
 
 
 def _probes(scores: Array, rows: Array, offset: Array) -> tuple[Array, Array, Array]:
@@ -234,7 +231,7 @@ def _heaviest(scores: Array, rows: Array, count: int) -> tuple[Array, Array]:
     groups = min(_BRANCHES, -(-len(scores) // (_POINTS_PER_BOUND * len(rows))))
     if groups < 2 or rows.shape[1] <= 2 * count:
         tails, places = np.empty((len(scores), count)), np.empty(len(scores), int)
-        for strip in blocks(len(scores), rows.shape[1], 0.1):
+        for strip in blocks(len(scores), rows.shape[1], 0.03):
             values = scores[strip] @ rows
             tails[strip], places[strip] = largest(values, count), values.argmax(axis=1)
         return tails, places

@@ -32,12 +32,15 @@ def diagnose(series: Array) -> Mixing:
     time, rhat = np.ones(count), np.ones(count)
     for block in blocks(count, chains * draws, 0.1):
         halves = _split(series[block])
-        ranked = sort_rows(halves.reshape(len(halves), -1))
-        scores, folded = (
-            _normal_scores(*own).reshape(halves.shape) for own in (ranked, _folded(*ranked))
-        )
-        time[block] = _time(scores)
-        rhat[block] = np.fmax(_rhat(scores), _rhat(folded))
+        order, ordered = sort_rows(halves.reshape(len(halves), -1))
+        scores = _unsorted(order, _normal_scores(ordered)).reshape(halves.shape)
+        time[block], length = _time(scores), halves.shape[2]
+        bulk = _rhat(scores.sum(axis=2), scores.reshape(len(scores), -1), length)
+        # R-hat needs only each chain's total, so the folded scores may stay in order.
+        order, ordered = _folded(order, ordered)
+        folded = _normal_scores(ordered)
+        totals = np.bincount(order.ravel() // length, folded.ravel()).reshape(len(scores), -1)
+        rhat[block] = np.fmax(bulk, _rhat(totals, folded, length))
     return Mixing(time, rhat)
 
 
@@ -47,8 +50,8 @@ def autocorrelation_time(series: Array) -> Array:
     time = np.ones(count)
     for block in blocks(count, chains * draws, 0.1):
         halves = _split(series[block])
-        ranked = sort_rows(halves.reshape(len(halves), -1))
-        time[block] = _time(_normal_scores(*ranked).reshape(halves.shape))
+        order, ordered = sort_rows(halves.reshape(len(halves), -1))
+        time[block] = _time(_unsorted(order, _normal_scores(ordered)).reshape(halves.shape))
     return time
 
 
@@ -77,32 +80,35 @@ def _score_table(size: int) -> Array:
     return np.asarray(special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4)))
 
 
-def _normal_scores(order: Array, ordered: Array) -> Array:
-    """Give the normal quantile of each value's rank, flattened, from the result of `sort_rows`."""
-    size = order.shape[1]
+def _normal_scores(ordered: Array) -> Array:
+    """Replace the values of sorted rows by the normal quantiles of their ranks."""
+    rows, size = ordered.shape
     table = _score_table(size)
-    scores = np.empty(order.size)
-    scores[order] = table[::2]
-    same = np.zeros(order.shape, bool)
+    scores = np.tile(table[::2], rows)
+    same = np.zeros(ordered.shape, bool)
     np.equal(ordered[:, 1:], ordered[:, :-1], out=same[:, 1:])
     if len(repeats := np.flatnonzero(same)):
         # Each stretch of repeats ties with the value before it.
-        first = np.flatnonzero(np.diff(repeats, prepend=-1) > 1)
-        starts, counts = repeats[first] - 1, np.diff(first, append=len(repeats))
-        shared = table[2 * (starts % size) + counts]
-        scores[order.take(starts)] = shared
-        scores[order.take(repeats)] = np.repeat(shared, counts)
-    return scores
+        starts = repeats[~same.take(repeats - 1)] - 1
+        counts = repeats[~same.take(repeats + 1, mode="wrap")] - starts
+        scores[starts] = shared = table[2 * (starts % size) + counts]
+        scores[repeats] = shared.repeat(counts)
+    return scores.reshape(rows, size)
 
 
-def _rhat(scores: Array) -> Array:
-    draws = scores.shape[2]
+def _unsorted(order: Array, ordered: Array) -> Array:
+    values = np.empty(order.size)
+    values[order] = ordered
+    return values
+
+
+def _rhat(totals: Array, scores: Array, draws: int) -> Array:
+    """Compare chains, from their `totals` (series, chains) and all `scores` in any order."""
     # Scores are of order one, so the short formula for a variance keeps its digits.
-    means = scores.mean(axis=2)
-    within = (np.vecdot(scores, scores) - draws * means**2).mean(axis=1) / (draws - 1)
-    between = means.var(axis=1, ddof=1)
-    ratio = between / np.maximum(within, 1e-12)
-    return np.asarray(np.sqrt((draws - 1) / draws + ratio))
+    chains, of_means = totals.shape[1], np.vecdot(totals, totals) / draws
+    within = (np.vecdot(scores, scores) - of_means) / (chains * (draws - 1))
+    between = (of_means / draws - totals.sum(axis=1) ** 2 / (chains * draws**2)) / (chains - 1)
+    return np.asarray(np.sqrt((draws - 1) / draws + between / np.maximum(within, 1e-12)))
 
 
 def _time(scores: Array) -> Array:

@@ -60,9 +60,10 @@ class Overlap:
 def _merge(shared: Array, enough: float) -> Array:
     """Join groups for as long as two of them have `enough` draws in common."""
     labels = np.arange(len(shared))
-    while True:
+    while labels.any():
         member = (labels[:, None] == np.arange(labels.max() + 1)).astype(float)
         count, merged = csgraph.connected_components(member.T @ shared @ member >= enough)
         if count == member.shape[1]:
-            return labels
+            break
         labels = merged[labels]
+    return labels

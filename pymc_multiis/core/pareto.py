@@ -88,7 +88,7 @@ def pareto_shape(tails: Array) -> Array:
     rows = np.flatnonzero((quartile > 1e-9 * tails[:, 0]) & (quartile > 1e-250 * tails[:, -1]))
     candidates = 30 + int(np.sqrt(length))
     t = (np.sqrt(candidates / (np.arange(candidates) + 0.5)) - 1) / 3
-    for block in blocks(len(rows), length, 0.05):
+    for block in blocks(len(rows), length, 0.012):
         own = tails[rows[block]]
         x = (own[:, 1:] - own[:, :1]) / quartile[rows[block], None]
         shape[rows[block]] = (_fit(x.T, t) + 5) / (length + 10)

@@ -22,7 +22,7 @@ from pymc_multiis.exceptions import ProbeError
 from pymc_multiis.parallel import products_on, threads
 from pymc_multiis.points import Points, complete, one_point, parse_point
 from pymc_multiis.reweighting import support
-from pymc_multiis.reweighting.health import OUTWEIGHS, Health
+from pymc_multiis.reweighting.health import OUTWEIGHS, Health, start_diagnosis
 from pymc_multiis.sampling import checks
 from pymc_multiis.sampling.fits import divergences
 from pymc_multiis.sampling.opening import open_runs
@@ -89,12 +89,13 @@ class Analysis:
         self.parts = [runs]
         if self.estimator.stage1 is not None and not isinstance(self.estimator.stage1, float):
             self.parts.append(self._first_runs())
-        stages = self._pooled([self._checked_matrices(part) for part in self.parts])
-        with products_on(1), ThreadPoolExecutor(threads()) as workers:
-            # The regression is a few long operations, so the many short ones fit in beside it.
-            solutions = workers.map(lambda stage: stage.natural, stages)
-            self.healths = [Health.of(part, workers) for part in self.parts]
-            list(solutions)
+        with ThreadPoolExecutor(threads()) as workers:
+            mixing = [start_diagnosis(part, workers) for part in self.parts]
+            # The regression does not need the diagnosis, so it is solved meanwhile.
+            stages = self._pooled([self._checked_matrices(part) for part in self.parts])
+            with products_on(1):
+                _ = [stage.natural for stage in stages]
+            self.healths = list(map(Health.of, self.parts, mixing))
         self._solve(stages)
 
     @classmethod

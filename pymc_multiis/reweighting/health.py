@@ -1,5 +1,6 @@
 """The state of the runs themselves, whatever they are reweighted to."""
 
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ _GOOD_TIME = 3
 OUTWEIGHS = 3
 # Diagnosing more series than this would cost more than the sweep. Each variable keeps a share.
 _MAX_SERIES = 400
+# The fields of `Health` from `times` to `repeated`.
+RunMixing = tuple[float, float, bool, float, bool]
 
 
 @dataclass(frozen=True)
@@ -37,26 +40,13 @@ class Health:
     approximate: Array
 
     @classmethod
-    def of(cls, runs: Runs, workers: Executor) -> "Health":
-        """Diagnose `runs`, which `workers` share out."""
-        flat = [array.reshape(len(array), -1) for array in runs.draws.values()]
-        widths = np.array([part.shape[1] for part in flat])
-        totals = np.minimum.outer(np.arange(1, _MAX_SERIES + 1), widths).sum(axis=1)
-        cap = max(1, int((totals <= _MAX_SERIES).sum()))
-        flat = [part[:, :: -(-part.shape[1] // cap)] for part in flat if part.shape[1]]
-
-        def one(run: slice, shape: Shape) -> tuple[float, float, bool, float, bool]:
-            series = np.empty((sum(part.shape[1] for part in flat), run.stop - run.start))
-            np.concatenate([part[run].T for part in flat], out=series, casting="unsafe")
-            series = _where(np.isfinite(series).all(axis=1), series).reshape(-1, *shape)
-            return *_worst(series), soundness.repeats_itself(series)
-
-        mixing = zip(*workers.map(one, runs.slices, runs.shapes), strict=True)
+    def of(cls, runs: Runs, mixing: Iterable[RunMixing]) -> "Health":
+        """Add what `runs` record to what `start_diagnosis` finds."""
         diverged = list(map(divergences, runs.fits))
         named = [*runs.layout.shapes, *runs.layout.deterministics] if runs.layout else []
         columns = (
             np.prod(runs.shapes, axis=1),
-            *mixing,
+            *zip(*mixing, strict=True),
             [0 if flags is None else int(flags.sum()) for flags in diverged],
             list(map(soundness.too_divergent, diverged)),
             [soundness.has_weights(fit, named) for fit in runs.fits],
@@ -84,6 +74,23 @@ class Health:
             "weighted": self.weighted,
             "approximate": self.approximate,
         }
+
+
+def start_diagnosis(runs: Runs, workers: Executor) -> Iterator[RunMixing]:
+    """Set `workers` to see how each run mixes."""
+    flat = [array.reshape(len(array), -1) for array in runs.draws.values()]
+    widths = np.array([part.shape[1] for part in flat])
+    totals = np.minimum.outer(np.arange(1, _MAX_SERIES + 1), widths).sum(axis=1)
+    cap = max(1, int((totals <= _MAX_SERIES).sum()))
+    flat = [part[:, :: -(-part.shape[1] // cap)] for part in flat if part.shape[1]]
+
+    def one(run: slice, shape: Shape) -> RunMixing:
+        series = np.empty((sum(part.shape[1] for part in flat), run.stop - run.start))
+        np.concatenate([part[run].T for part in flat], out=series, casting="unsafe")
+        series = _where(np.isfinite(series).all(axis=1), series).reshape(-1, *shape)
+        return *_worst(series), soundness.repeats_itself(series)
+
+    return workers.map(one, runs.slices, runs.shapes)
 
 
 def _where(kept: Array, series: Array) -> Array:

@@ -79,9 +79,9 @@ def weighed(monkeypatch):
     """The number of points in each block whose weights are computed for every draw."""
     counts, whole = [], DirectWeights.__init__
 
-    def counted(self, mixture, log_density):
+    def counted(self, mixture, log_density, **options):
         counts.append(len(log_density))
-        whole(self, mixture, log_density)
+        whole(self, mixture, log_density, **options)
 
     monkeypatch.setattr(DirectWeights, "__init__", counted)
     return counts
