@@ -27,7 +27,7 @@ def arviz_shape(weights):
     return float(array_stats.pareto_khat(weights[None], r_eff=1, tail="right"))
 
 
-@pytest.mark.parametrize("shape", [-0.5, 0.2, 0.6, 1.5])
+@pytest.mark.parametrize("shape", [-0.5, 0.2, 0.6, 1.5, 4, 12])
 def test_pareto_k_matches_arviz(shape):
     weights = np.random.default_rng(2).random(40000) ** -shape * np.sign(shape) + 2 * (shape < 0)
     assert pareto_shape(largest(weights[None]))[0] == pytest.approx(arviz_shape(weights), abs=1e-6)
