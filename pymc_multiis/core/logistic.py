@@ -108,7 +108,7 @@ class _Chances:
 
     def __init__(self, log_density: Array, intercepts: Array, draw_weights: Array) -> None:
         self._log_density, self._intercepts = log_density, intercepts
-        self._draw_weights = draw_weights
+        self._draw_weights, self._roots = draw_weights, np.sqrt(draw_weights)
         self._values = np.empty_like(log_density)
         self._centre_on(np.zeros(len(intercepts)))
 
@@ -124,13 +124,16 @@ class _Chances:
             logits -= self._lift
         np.exp(logits, out=logits)
         self._centre = shift.copy()
+        self._latest: tuple[bytes, Array, Array] | None = None
 
     def _scales(self, shift: Array) -> tuple[Array, Array]:
         """Give the factor of each row, and then the total of each column."""
         if np.abs(shift - self._centre).max() > _MAX_RESCALING:
             self._centre_on(shift)
-        rows = np.exp(shift - self._centre)
-        return rows, rows @ self._values
+        if self._latest is None or self._latest[0] != shift.tobytes():
+            rows = np.exp(shift - self._centre)
+            self._latest = shift.tobytes(), rows, rows @ self._values
+        return self._latest[1:]
 
     def at(self, shift: Array) -> tuple[float, Array]:
         """Average the log normaliser, up to a constant, and the chances."""
@@ -141,8 +144,8 @@ class _Chances:
     def joint(self, shift: Array) -> Array:
         """Average ``p p'``."""
         rows, totals = self._scales(shift)
-        roots, total = np.sqrt(self._draw_weights) / totals, np.zeros((len(rows), len(rows)))
-        for part in blocks(len(roots), len(rows), 0.02):
+        roots, total = self._roots / totals, np.zeros((len(rows), len(rows)))
+        for part in blocks(len(roots), len(rows), 0.04):
             scaled = self._values[:, part] * roots[part]
             total += scaled @ scaled.T
         return np.asarray(total * np.outer(rows, rows))

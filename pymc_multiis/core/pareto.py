@@ -60,7 +60,7 @@ def _fit(x: Array, t: Array) -> Array:
     """
     length, top = len(x), x[-1].max()
     # So many factors cannot overflow.
-    together = 64 if top < 1e4 else 16 if top < 1e18 else 1
+    together = 64 if top < 1e3 else 16 if top < 1e15 else 1
     lines = np.zeros((2, -(-length // together) * together, x.shape[1]))
     lines[1, :length] = x
     np.subtract(1, lines[1] / x[-1], out=lines[0])

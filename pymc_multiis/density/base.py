@@ -92,9 +92,9 @@ class Draws(Mapping[str, Array]):
     def outermost(self) -> Array:
         """Locate the lowest and highest draws of each variable's sum and a few of its elements."""
         flat = [array.reshape(self.size, -1) for array in self._arrays.values() if array.size]
-        few = [array[:, thinned(np.arange(array.shape[1]), 4)] for array in flat]
-        few += [array.sum(axis=1, keepdims=True) for array in flat]
-        ends = np.concatenate([end for array in few for end in (array.argmin(0), array.argmax(0))])
+        few = [array.T[thinned(np.arange(array.shape[1]), 4)] for array in flat]
+        few += [np.einsum("ij->i", array, dtype=float, casting="unsafe")[None] for array in flat]
+        ends = np.concatenate([end for array in few for end in (array.argmin(1), array.argmax(1))])
         return thinned(np.unique(ends), 64)
 
     def spread(self, count: int) -> Array:

@@ -76,13 +76,14 @@ def sweep_tree(
     def group(
         arrays: Mapping[str, Array | tuple[tuple[str, ...], Array]],
         coords: Mapping[str, object] | None = None,
+        of_grid: Mapping[str, object] = unindexed,
     ) -> xr.Dataset:
         """Put arrays (points, ...), each alone or after its further dimensions, on the grid."""
         pairs = {n: a if isinstance(a, tuple) else ((), a) for n, a in arrays.items()}
         variables = {
             n: (dims + own, a.reshape(shape + a.shape[1:])) for n, (own, a) in pairs.items()
         }
-        return xr.Dataset(variables, {**unindexed, **(coords or {})})
+        return xr.Dataset(variables, {**of_grid, **(coords or {})})
 
     root = {name: getattr(factors, name) for name in ("log_bf", "mcse_log_bf", "ess", "pareto_k")}
     root |= {name: getattr(verdict, name) for name in ("extrapolated", "reliable", "reason")}
@@ -122,7 +123,7 @@ def sweep_tree(
     groups = {name: data for name, data in by_group.items() if name not in grid.names}
 
     runs = {"skeleton": np.arange(len(analysis.runs))}
-    groups["skeleton"] = _skeleton(analysis, found.left_out).assign_coords(runs)
+    groups["skeleton"] = xr.Dataset(_skeleton(analysis, found.left_out), runs)
     split = {
         "by_run": (("skeleton",), factors.variance_by_run),
         "by_stage": (("stage",), factors.variance_by_stage),
@@ -142,14 +143,14 @@ def sweep_tree(
     if spans is not None and len(spans):
         groups["diagnostics"].attrs[SPANS] = json.dumps(spans.tolist())
     children = {name: xr.DataTree(data) for name, data in groups.items()}
-    return xr.DataTree(group(root, grid.coords).assign_attrs(attrs), children)
+    return xr.DataTree(group(root, of_grid=grid.coords).assign_attrs(attrs), children)
 
 
-def _skeleton(analysis: Analysis, left_out: Array) -> xr.Dataset:
+def _skeleton(analysis: Analysis, left_out: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
     health = analysis.healths[0]
     state = {"draws": health.draws, "ess": health.ess, "r_hat": health.rhat}
     state |= {"divergences": health.divergences, "left_out": left_out}
     variables = analysis.runs.skeleton.variables("skeleton", prefix="skeleton_")
     for name, (_, value) in Points.of([analysis.baseline]).variables("skeleton").items():
         variables[f"baseline_{name}"] = (variables[f"skeleton_{name}"][0][1:], value[0, ...])
-    return xr.Dataset(variables | {f"run_{name}": ("skeleton", v) for name, v in state.items()})
+    return variables | {f"run_{name}": (("skeleton",), v) for name, v in state.items()}
