@@ -72,6 +72,25 @@ def products_on(count: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def meanwhile(jobs: Sequence[Callable[[], R]]) -> Iterator[Callable[[], list[R]]]:
+    """Start `jobs` on the other cores, and give a function that fetches their results.
+
+    That does the jobs not yet begun itself: a thread too many only fights for the interpreter.
+    """
+    workers = futures.ThreadPoolExecutor(max(1, threads() - 1))
+    started = [workers.submit(job) for job in jobs]
+
+    def results() -> list[R]:
+        own = {i: jobs[i]() for i in reversed(range(len(jobs))) if started[i].cancel()}
+        return [own[i] if i in own else future.result() for i, future in enumerate(started)]
+
+    try:
+        yield results
+    finally:
+        workers.shutdown(cancel_futures=True)
+
+
 def check_executor(executor: object) -> None:
     """Refuse what cannot run tasks."""
     if executor is not None and not hasattr(executor, "submit"):

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -85,9 +86,11 @@ class Points:
         return {n: v.item(i) if v.ndim == 1 else v[i].copy() for n, v in self.values.items()}
 
     def __iter__(self) -> Iterator[Point]:
-        columns = [v.tolist() if v.ndim == 1 else v.copy() for v in self.values.values()]
-        rows = zip(*columns, strict=True) if columns else [()]
-        return (dict(zip(self.values, row, strict=True)) for row in rows)
+        columns = [
+            zip(repeat(name), v.tolist() if v.ndim == 1 else v.copy())
+            for name, v in self.values.items()
+        ]
+        return map(dict, zip(*columns, strict=True) if columns else [()])
 
     @property
     def names(self) -> list[str]:

@@ -92,12 +92,14 @@ def in_step(runs: list[Array]) -> Array:
     size = min(chains * (draws - 1), 20_000) // _BATCHES
     found = np.zeros((count, count))
     for row in range(series if size > 1 else 0):
-        moves = [np.sign(np.diff(run[row, :chains, :draws])).ravel() for run in runs]
-        batches = np.nan_to_num([move[: size * _BATCHES] for move in moves])
-        batches -= batches.mean(axis=1, keepdims=True)
-        batches /= np.maximum(batches.std(axis=1, keepdims=True), 1e-9)
-        batches = batches.reshape(count, _BATCHES, size).transpose(1, 0, 2)
-        products = batches @ batches.mT / size
+        values = np.array([run[row, :chains, :draws] for run in runs])
+        before, after = values[..., :-1], values[..., 1:]
+        moves = np.subtract(after > before, after < before, dtype=np.int8).reshape(count, -1)
+        moves = moves[:, : size * _BATCHES].astype(float)
+        moves -= moves.mean(axis=1, keepdims=True)
+        sd = np.maximum(np.sqrt(np.vecdot(moves, moves) / moves.shape[1]), 1e-9)
+        batches = moves.reshape(count, _BATCHES, size).transpose(1, 0, 2)
+        products = batches @ batches.mT / (size * np.outer(sd, sd))
         error = np.maximum(products.std(axis=0, ddof=1), size**-0.5) / np.sqrt(_BATCHES)
         mean = products.mean(axis=0)
         found = np.maximum(found, np.where(mean > THRESHOLD * error, mean, 0.0))

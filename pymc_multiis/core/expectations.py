@@ -70,7 +70,8 @@ def expectations(
     ):
         rows = finite[block]
         part, centre = reference and reference.take(rows), quantities.centre[rows]
-        result, redo[:, rows] = moments(weights, values[rows], centre, variance, part)
+        own = values[block] if len(finite) == q else values[rows]
+        result, redo[:, rows] = moments(weights, own, centre, variance, part)
         for name, array in result.items():
             out[name][:, rows] = array
     undefined = np.tile(weights.empty[:, None], (1, q))

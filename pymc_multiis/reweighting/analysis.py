@@ -1,10 +1,10 @@
 """Runs, a density and an estimator, checked against each other and solved."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -19,10 +19,10 @@ from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import Density, Draws, Effects, ModelLike, Point, check_effect
 from pymc_multiis.exceptions import ProbeError
-from pymc_multiis.parallel import products_on, threads
+from pymc_multiis.parallel import meanwhile, products_on
 from pymc_multiis.points import Points, complete, one_point, parse_point
 from pymc_multiis.reweighting import support
-from pymc_multiis.reweighting.health import OUTWEIGHS, Health, start_diagnosis
+from pymc_multiis.reweighting.health import OUTWEIGHS, Health, mixing_jobs
 from pymc_multiis.sampling import checks
 from pymc_multiis.sampling.fits import divergences
 from pymc_multiis.sampling.opening import open_runs
@@ -89,13 +89,13 @@ class Analysis:
         self.parts = [runs]
         if self.estimator.stage1 is not None and not isinstance(self.estimator.stage1, float):
             self.parts.append(self._first_runs())
-        with ThreadPoolExecutor(threads()) as workers:
-            mixing = [start_diagnosis(part, workers) for part in self.parts]
+        with meanwhile([job for part in self.parts for job in mixing_jobs(part)]) as results:
             # The regression does not need the diagnosis, so it is solved meanwhile.
             stages = self._pooled([self._checked_matrices(part) for part in self.parts])
             with products_on(1):
                 _ = [stage.natural for stage in stages]
-            self.healths = list(map(Health.of, self.parts, mixing))
+                mixing = iter(results())
+        self.healths = [Health.of(part, islice(mixing, len(part))) for part in self.parts]
         self._solve(stages)
 
     @classmethod

@@ -208,7 +208,9 @@ def _assembled(count: int, found: Iterable[tuple[Array, Estimates]]) -> Estimate
     return DiagnosedFactors(**whole[0]), Summaries(**whole[1])
 
 
-def _on_threads(grid_pass: GridPass, tasks: list[Array]) -> Results[Estimates]:
+def _on_threads(
+    grid_pass: GridPass, tasks: list[Array], while_waiting: Callable[[], object]
+) -> Results[Estimates]:
     count = min(threads(), len(tasks))
     if count == 1 or grid_pass.calls_user:
         yield from run_tasks(None, grid_pass, tasks)
@@ -223,6 +225,7 @@ def _on_threads(grid_pass: GridPass, tasks: list[Array]) -> Results[Estimates]:
                 j, future = pending.popleft()
                 yield j, future.result()
             pending.append((i, workers.submit(grid_pass, index, rows)))
+        while_waiting()
         for j, future in pending:
             yield j, future.result()
 
@@ -239,8 +242,9 @@ def estimate(
     tasks = grid_pass.tasks()
 
     def finished() -> Iterator[tuple[Array, Estimates]]:
+        # The verdict will need the runs' faults, which are kept once found.
         results = (
-            _on_threads(grid_pass, tasks)
+            _on_threads(grid_pass, tasks, lambda: analysis.faults)
             if executor is None
             else run_tasks(executor, grid_pass, tasks)
         )

@@ -1,8 +1,8 @@
 """The state of the runs themselves, whatever they are reweighted to."""
 
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -41,7 +41,7 @@ class Health:
 
     @classmethod
     def of(cls, runs: Runs, mixing: Iterable[RunMixing]) -> "Health":
-        """Add what `runs` record to what `start_diagnosis` finds."""
+        """Add what `runs` record to what `mixing_jobs` find."""
         diverged = list(map(divergences, runs.fits))
         named = [*runs.layout.shapes, *runs.layout.deterministics] if runs.layout else []
         columns = (
@@ -76,8 +76,8 @@ class Health:
         }
 
 
-def start_diagnosis(runs: Runs, workers: Executor) -> Iterator[RunMixing]:
-    """Set `workers` to see how each run mixes."""
+def mixing_jobs(runs: Runs) -> list[Callable[[], RunMixing]]:
+    """Make, for each run, a function that sees how it mixes."""
     flat = [array.reshape(len(array), -1) for array in runs.draws.values()]
     widths = np.array([part.shape[1] for part in flat])
     totals = np.minimum.outer(np.arange(1, _MAX_SERIES + 1), widths).sum(axis=1)
@@ -90,7 +90,7 @@ def start_diagnosis(runs: Runs, workers: Executor) -> Iterator[RunMixing]:
         series = _where(np.isfinite(series).all(axis=1), series).reshape(-1, *shape)
         return *_worst(series), soundness.repeats_itself(series)
 
-    return workers.map(one, runs.slices, runs.shapes)
+    return [partial(one, *run) for run in zip(runs.slices, runs.shapes, strict=True)]
 
 
 def _where(kept: Array, series: Array) -> Array:

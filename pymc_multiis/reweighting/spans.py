@@ -8,6 +8,7 @@ import numpy as np
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.core.moments import BaselineMeans
+from pymc_multiis.parallel import products_on
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.routes import Answer
@@ -18,6 +19,7 @@ SPANS = "multiis_spans"
 _MAX_POINTS = 8
 
 
+@products_on(1)
 def spans(found: Answer, points: Points, request: Request) -> Array:
     """Give rows of the lowest mean over the reliable points, the highest, and that error."""
     means, selection = found.summaries.mean, request.selection
