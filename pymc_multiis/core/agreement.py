@@ -55,13 +55,12 @@ def disagreement(stage: Stage, sound: Array, values: Array | None = None) -> Arr
             weights /= weights.sum()
             bounded = np.empty((len(variance), len(weights)))
             signed = np.subtract(part, centre, out=bounded[: len(part)])
-            signed /= scale
+            signed *= 1 / scale
             np.abs(signed.clip(-3, 3, out=signed), out=bounded[len(part) :])
             means.append(bounded @ weights)
-            bounded -= means[-1][:, None]
             bounded *= weights
             segments = _batches(stage.shapes[own], int(np.ceil(max(times[own], 5))))
-            sums = segments.totals(bounded)
+            sums = segments.totals(bounded) - segments.totals(weights[None]) * means[-1]
             # The floor covers rare events, which one run may have missed altogether.
             floor = 10 * max(times[own], 1) * (weights @ weights)
             variance += segments.variance(sums)[0] + floor**2

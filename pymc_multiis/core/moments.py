@@ -23,14 +23,15 @@ class BaselineMeans:
     def at(cls, weights: DirectWeights, values: Array) -> "BaselineMeans":
         """Average `values` (q, draws) under the single point of `weights`."""
         own, mixture = weights.values[0], weights.mixture
-        mean = np.empty(len(values))
+        mean, weightless = np.empty(len(values)), np.flatnonzero(own == 0)
         sums = np.empty((mixture.segments.count, len(values)))
         by_member = np.empty((len(mixture.membership), len(values)))
         for block in blocks(len(values), len(own)):
             # Working about a draw makes the change of a constant exactly zero.
             centre = values[block, own.argmax()]
             with np.errstate(invalid="ignore"):
-                series = np.where(own != 0, values[block] - centre[:, None], 0.0)
+                series = values[block] - centre[:, None]
+                series[:, weightless] = 0.0
                 shift = series @ own
                 series -= shift[:, None]
                 series *= own

@@ -19,7 +19,6 @@ SPANS = "multiis_spans"
 _MAX_POINTS = 8
 
 
-@products_on(1)
 def spans(found: Answer, points: Points, request: Request) -> Array:
     """Give rows of the lowest mean over the reliable points, the highest, and that error."""
     means, selection = found.summaries.mean, request.selection
@@ -40,15 +39,19 @@ def spans(found: Answer, points: Points, request: Request) -> Array:
     fixed = selection.values(False, pool.density, points[0], pool.draws)
     sums, gradient = (np.zeros((size, len(out))) for size in (solved.segments.count, solved.count))
     index = np.unique(ends[:, known])
-    weighed = (part.row(row) for part in pool.weigh(points.take(index)) for row in range(len(part)))
-    for i, weights in zip(index, weighed, strict=True):
-        moving = selection.values(True, pool.density, points[i], pool.draws)
-        signs = ((ends[1] == i).astype(float) - (ends[0] == i)) * known
-        for values, start in ((fixed, 0), (moving, len(fixed))):
-            if not len(rows := np.flatnonzero(signs[start : start + len(values)])):
-                continue
-            own = BaselineMeans.at(weights, values if len(rows) == len(values) else values[rows])
-            sums[:, start + rows] += own.influence.sums * signs[start + rows]
-            gradient[:, start + rows] += own.influence.gradient * signs[start + rows]
-    out[known, 2] = np.sqrt(solved.variance(Influence(sums, gradient)).sum(axis=0))[known]
+    parts = pool.weigh(points.take(index), pool.rows(points.take(index)))
+    with products_on(1):
+        weighed = (part.row(row) for part in parts for row in range(len(part)))
+        for i, weights in zip(index, weighed, strict=True):
+            moving = selection.values(True, pool.density, points[i], pool.draws)
+            signs = ((ends[1] == i).astype(float) - (ends[0] == i)) * known
+            for values, start in ((fixed, 0), (moving, len(fixed))):
+                if not len(rows := np.flatnonzero(signs[start : start + len(values)])):
+                    continue
+                own = BaselineMeans.at(
+                    weights, values if len(rows) == len(values) else values[rows]
+                )
+                sums[:, start + rows] += own.influence.sums * signs[start + rows]
+                gradient[:, start + rows] += own.influence.gradient * signs[start + rows]
+        out[known, 2] = np.sqrt(solved.variance(Influence(sums, gradient)).sum(axis=0))[known]
     return out[known & np.isfinite(out).all(axis=1)]
