@@ -231,7 +231,7 @@ def _heaviest(scores: Array, rows: Array, count: int) -> tuple[Array, Array]:
     groups = min(_BRANCHES, -(-len(scores) // (_POINTS_PER_BOUND * len(rows))))
     if groups < 2 or rows.shape[1] <= 2 * count:
         tails, places = np.empty((len(scores), count)), np.empty(len(scores), int)
-        for strip in blocks(len(scores), rows.shape[1], 0.03):
+        for strip in blocks(len(scores), rows.shape[1], 0.15):
             values = scores[strip] @ rows
             tails[strip], places[strip] = largest(values, count), values.argmax(axis=1)
         return tails, places
