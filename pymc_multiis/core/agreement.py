@@ -55,7 +55,7 @@ def disagreement(stage: Stage, sound: Array, values: Array | None = None) -> Arr
             weights /= weights.sum()
             bounded = np.empty((len(variance), len(weights)))
             signed = np.subtract(part, centre, out=bounded[: len(part)])
-            signed *= 1 / scale
+            signed /= scale
             np.abs(signed.clip(-3, 3, out=signed), out=bounded[len(part) :])
             means.append(bounded @ weights)
             bounded *= weights
