@@ -62,11 +62,7 @@ def _merge(shared: Array, enough: float) -> Array:
     labels = np.arange(len(shared))
     while labels.any():
         member = (labels[:, None] == np.arange(labels.max() + 1)).astype(float)
-        links = member.T @ shared @ member >= enough
-        # Most skeletons are linked in their own order, which spares the search.
-        if np.diagonal(links, 1).all():
-            return np.zeros_like(labels)
-        count, merged = csgraph.connected_components(links)
+        count, merged = csgraph.connected_components(member.T @ shared @ member >= enough)
         if count == member.shape[1]:
             break
         labels = merged[labels]

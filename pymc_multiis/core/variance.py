@@ -92,6 +92,7 @@ class Segments:
         self.shapes = shapes
         self.slices = run_slices(shapes)
         self.starts = np.flatnonzero(first)
+        self.of_draw = np.cumsum(first) - 1
         self.count = len(self.starts)
         self.lengths = np.diff(self.starts, append=len(first)).astype(float)
         self.run = np.searchsorted([run.stop for run in self.slices], self.starts, side="right")
@@ -99,11 +100,6 @@ class Segments:
         self._spans = [slice(*span) for span in pairwise(self.by_run.indptr)]
         self.share = self.lengths / (self.by_run @ self.lengths)[self.run]
         self.scale = np.ones(len(shapes))
-
-    @cached_property
-    def of_draw(self) -> Array:
-        """The segment of each draw."""
-        return np.repeat(np.arange(self.count), self.lengths.astype(int))
 
     def totals(self, series: Array) -> Array:
         """Sum `series` (m, draws) over each segment, giving (segments, m)."""
@@ -188,8 +184,7 @@ class Lugsail(Batches):
         short = [max(1, size // _LUGSAIL_RATIO) for size in sizes]
         super().__init__(shapes, short)
         self._long = Batches(shapes, [s * (b // s) for s, b in zip(short, sizes, strict=True)])
-        within = np.searchsorted(self._long.starts, self.starts, side="right") - 1
-        self._merge = indicator(within, self._long.count).tocsr()
+        self._merge = indicator(self._long.of_draw[self.starts], self._long.count).tocsr()
 
     def variance(self, sums: Array, combination: Combination | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m)."""
