@@ -3,11 +3,15 @@
 The errors at two points are strongly correlated, so it takes the draws to find it.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.core.moments import BaselineMeans
+from pymc_multiis.core.solved import SolvedSkeleton
+from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.parallel import products_on
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.grid_pass import Request
@@ -29,29 +33,39 @@ def spans(found: Answer, points: Points, request: Request) -> Array:
     ends = kept[np.array([means[kept].argmin(axis=0), means[kept].argmax(axis=0)])]
     out[:, :2] = np.take_along_axis(means, ends, axis=0).T
     # Points that another route answered cost too much, and share no series with these.
-    analysis = found.analyses[0]
     counts = np.bincount(ends.ravel(), minlength=len(means)) * (found.route == 0)
     chosen = [i for i in np.argsort(-counts, kind="stable")[:_MAX_POINTS] if counts[i]]
     known = np.isin(ends, chosen).all(axis=0)
     if not known.any():
         return out[:0]
-    pool, solved = analysis.pool, analysis.solved
+    pool, index = found.analyses[0].pool, np.unique(ends[:, known])
+    signs = ((ends[1] == index[:, None]).astype(float) - (ends[0] == index[:, None])) * known
+    extremes = points.take(index)
     fixed = selection.values(False, pool.density, points[0], pool.draws)
-    sums, gradient = (np.zeros((size, len(out))) for size in (solved.segments.count, solved.count))
-    index = np.unique(ends[:, known])
-    parts = pool.weigh(points.take(index), pool.rows(points.take(index)))
-    with products_on(1):
-        weighed = (part.row(row) for part in parts for row in range(len(part)))
-        for i, weights in zip(index, weighed, strict=True):
-            moving = selection.values(True, pool.density, points[i], pool.draws)
-            signs = ((ends[1] == i).astype(float) - (ends[0] == i)) * known
-            for values, start in ((fixed, 0), (moving, len(fixed))):
-                if not len(rows := np.flatnonzero(signs[start : start + len(values)])):
-                    continue
-                own = BaselineMeans.at(
-                    weights, values if len(rows) == len(values) else values[rows]
-                )
-                sums[:, start + rows] += own.influence.sums * signs[start + rows]
-                gradient[:, start + rows] += own.influence.gradient * signs[start + rows]
-        out[known, 2] = np.sqrt(solved.variance(Influence(sums, gradient)).sum(axis=0))[known]
+    # The density is evaluated here, where its products may still use every core.
+    parts = pool.weigh(extremes, pool.rows(extremes))
+    weighed = (part.row(row) for part in parts for row in range(len(part)))
+    moving = (selection.values(True, pool.density, point, pool.draws) for point in extremes)
+    out[known, 2] = _error(pool.solved, weighed, fixed, moving, signs)[known]
     return out[known & np.isfinite(out).all(axis=1)]
+
+
+@products_on(1)
+def _error(
+    solved: SolvedSkeleton,
+    weighed: Iterable[DirectWeights],
+    fixed: Array,
+    moving: Iterable[Array],
+    signs: Array,
+) -> Array:
+    """Find the error of each quantity's means, summed over some points with `signs` (points, q)."""
+    count = signs.shape[1]
+    sums, gradient = np.zeros((solved.segments.count, count)), np.zeros((solved.count, count))
+    for weights, here, sign in zip(weighed, moving, signs, strict=True):
+        for values, start in ((fixed, 0), (here, len(fixed))):
+            if not len(rows := np.flatnonzero(sign[start : start + len(values)])):
+                continue
+            own = BaselineMeans.at(weights, values if len(rows) == len(values) else values[rows])
+            sums[:, start + rows] += own.influence.sums * sign[start + rows]
+            gradient[:, start + rows] += own.influence.gradient * sign[start + rows]
+    return np.asarray(np.sqrt(solved.variance(Influence(sums, gradient)).sum(axis=0)))
