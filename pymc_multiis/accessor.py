@@ -12,7 +12,7 @@ from pymc_multiis.density.base import ModelLike
 from pymc_multiis.design.plan import plan
 from pymc_multiis.marginal.bounded import Bounds
 from pymc_multiis.parallel import Executor
-from pymc_multiis.points import PointsLike
+from pymc_multiis.parsing import PointsLike
 from pymc_multiis.questions.average import Asked, average
 from pymc_multiis.questions.tipping import Curve, tipping_points
 from pymc_multiis.reweighting import ratios

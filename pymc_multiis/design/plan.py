@@ -14,7 +14,7 @@ from pymc_multiis.density import taken_by
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.design.criteria import propose, repairs
 from pymc_multiis.design.survey import Survey, check_target
-from pymc_multiis.points import PointsLike, parse_points
+from pymc_multiis.parsing import PointsLike, parse_points
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.quantities import Names
 from pymc_multiis.text import element_label

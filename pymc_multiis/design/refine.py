@@ -19,7 +19,8 @@ from pymc_multiis.design.steps import Step, central_baseline, first_step, next_s
 from pymc_multiis.design.survey import Survey, check_target
 from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.parallel import Executor
-from pymc_multiis.points import Points, PointsLike, complete, one_point, parse_point, parse_points
+from pymc_multiis.parsing import PointsLike, complete, one_point, parse_point, parse_points
+from pymc_multiis.points import Points
 from pymc_multiis.progress import progress
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.quantities import select_names

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.points import numbers, parse_points
+from pymc_multiis.parsing import numbers, parse_points
 
 # Normal scores beyond this hold a millionth of a prior.
 _FARTHEST = 4.75

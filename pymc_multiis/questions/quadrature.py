@@ -11,7 +11,8 @@ from pymc_multiis.core.arrays import Array, blocks, safe_log
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density.base import Point
-from pymc_multiis.points import Points, complete
+from pymc_multiis.parsing import complete
+from pymc_multiis.points import Points
 from pymc_multiis.questions.hyperpriors import Continuous, Hyperprior
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.grid_pass import estimate

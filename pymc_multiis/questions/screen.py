@@ -15,7 +15,8 @@ from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density import find_source
 from pymc_multiis.density.base import Draws, ModelLike
 from pymc_multiis.exceptions import WeightWarning, warn
-from pymc_multiis.points import Points, numbers
+from pymc_multiis.parsing import numbers
+from pymc_multiis.points import Points
 from pymc_multiis.reweighting.advice import warn_of_runs
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.grid_pass import Request

@@ -17,7 +17,8 @@ from pymc_multiis.density.base import Draws, ModelLike
 from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.marginal.anchoring import OTHER_REASON, Anchors
 from pymc_multiis.marginal.comparison import evidence_of, shared_priors
-from pymc_multiis.points import Points, complete, numbers, one_point, parse_bounds
+from pymc_multiis.parsing import complete, numbers, one_point, parse_bounds
+from pymc_multiis.points import Points
 from pymc_multiis.reweighting.advice import warn_of_model
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.grid_pass import Request

@@ -12,7 +12,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density import LogDensity, taken_by
 from pymc_multiis.density.base import ModelLike
-from pymc_multiis.points import PointsLike, parse_points
+from pymc_multiis.parsing import PointsLike, parse_points
 from pymc_multiis.report.drawing import BAND, SPARSE, Panels, Style, Z, finish, make_axes, text
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.grid_pass import Request

@@ -20,7 +20,8 @@ from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import Density, Draws, Effects, ModelLike, Point, check_effect
 from pymc_multiis.exceptions import ProbeError
 from pymc_multiis.parallel import meanwhile, products_on
-from pymc_multiis.points import Points, complete, one_point, parse_point
+from pymc_multiis.parsing import complete, one_point, parse_point
+from pymc_multiis.points import Points
 from pymc_multiis.reweighting import support
 from pymc_multiis.reweighting.health import OUTWEIGHS, Health, mixing_jobs
 from pymc_multiis.sampling import checks

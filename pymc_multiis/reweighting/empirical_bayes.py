@@ -17,7 +17,8 @@ from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.density.base import ModelLike
 from pymc_multiis.exceptions import SearchWarning, warn
-from pymc_multiis.points import Points, complete, parse_bounds
+from pymc_multiis.parsing import complete, parse_bounds
+from pymc_multiis.points import Points
 from pymc_multiis.reweighting.advice import advise
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.grid_pass import estimate

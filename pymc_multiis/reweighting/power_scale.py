@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density.function import FunctionDensity
-from pymc_multiis.points import Points, parse_points
+from pymc_multiis.parsing import parse_points
+from pymc_multiis.points import Points
 from pymc_multiis.reweighting.quantities import Function, Names, select_names
 from pymc_multiis.reweighting.sweep import sweep
 from pymc_multiis.sampling.combine import assemble

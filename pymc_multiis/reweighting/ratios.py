@@ -5,7 +5,7 @@ import xarray as xr
 
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.stages import Stage
-from pymc_multiis.points import parse_point
+from pymc_multiis.parsing import parse_point
 from pymc_multiis.reweighting.advice import advise
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.routes import sound_runs

@@ -11,7 +11,7 @@ from pymc_multiis import compat
 from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.density.base import ModelLike
-from pymc_multiis.points import one_point
+from pymc_multiis.parsing import one_point
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.quantities import unusable

@@ -15,7 +15,8 @@ from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.marginal.anchoring import Anchors
 from pymc_multiis.marginal.bounded import Bounds
 from pymc_multiis.parallel import Executor, check_executor
-from pymc_multiis.points import Points, PointsLike, numbers, parse_points
+from pymc_multiis.parsing import PointsLike, numbers, parse_points
+from pymc_multiis.points import Points
 from pymc_multiis.progress import progress
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.grid_pass import Request

@@ -16,7 +16,8 @@ from pymc_multiis.core.stages import Stage
 from pymc_multiis.density import find_source, taken_by
 from pymc_multiis.density.base import Density, Effects, Layout, ModelLike, check_effect
 from pymc_multiis.exceptions import RunWarning, warn
-from pymc_multiis.points import Points, PointsLike, parse_points
+from pymc_multiis.parsing import PointsLike, parse_points
+from pymc_multiis.points import Points
 from pymc_multiis.sampling import checks
 from pymc_multiis.sampling.adopt import adopt, provenance
 from pymc_multiis.sampling.fits import constants, posterior_of, read_fit

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.density.base import Draws, Layout
-from pymc_multiis.points import numbers
+from pymc_multiis.parsing import numbers
 from pymc_multiis.sampling import tables
 
 SAMPLE_DIMS = ("chain", "draw")

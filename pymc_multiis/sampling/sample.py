@@ -15,7 +15,8 @@ from pymc_multiis.density import make_density, taken_by
 from pymc_multiis.density.base import Density, ModelLike, Point, check_effect
 from pymc_multiis.exceptions import SamplingError, SamplingInterrupted
 from pymc_multiis.parallel import Executor, check_executor, cores, run_tasks
-from pymc_multiis.points import Points, PointsLike, numbers, parse_points
+from pymc_multiis.parsing import PointsLike, numbers, parse_points
+from pymc_multiis.points import Points
 from pymc_multiis.progress import progress
 from pymc_multiis.sampling.checks import SEED
 from pymc_multiis.sampling.combine import assemble

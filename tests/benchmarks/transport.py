@@ -17,7 +17,7 @@ from scipy import special
 import pymc_multiis as pmi
 from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Effects
-from pymc_multiis.points import parse_points
+from pymc_multiis.parsing import parse_points
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.quantities import select

@@ -7,7 +7,7 @@ import xarray as xr
 import pymc_multiis as pmi
 from pymc_multiis.design.criteria import CRITERIA, propose
 from pymc_multiis.design.survey import Survey
-from pymc_multiis.points import parse_points
+from pymc_multiis.parsing import parse_points
 from pymc_multiis.reweighting.analysis import Analysis
 from tests.benchmarks.design import PROBLEMS, build_model, solve
 from tests.exact import assert_within

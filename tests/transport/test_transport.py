@@ -14,7 +14,7 @@ from pymc_multiis.density import make_density
 from pymc_multiis.density.base import Effects
 from pymc_multiis.density.graphs.rewriting import INTERPRETED, graph_work
 from pymc_multiis.density.space import Space
-from pymc_multiis.points import parse_points
+from pymc_multiis.parsing import parse_points
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.grid_pass import estimate
 from pymc_multiis.reweighting.quantities import SelectedQuantities
