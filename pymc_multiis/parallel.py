@@ -73,12 +73,17 @@ def products_on(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def meanwhile(jobs: Sequence[Callable[[], R]]) -> Iterator[Callable[[], list[R]]]:
-    """Start `jobs` on the other cores, and give a function that fetches their results.
+def meanwhile(
+    jobs: Sequence[Callable[[], R]], idle: bool = True
+) -> Iterator[Callable[[], list[R]]]:
+    """Start `jobs` on the other cores if those are `idle`. Give a function that fetches results.
 
     That does the jobs not yet begun itself: a thread too many only fights for the interpreter.
     """
-    workers = futures.ThreadPoolExecutor(max(1, threads() - 1))
+    if not idle or threads() == 1:
+        yield lambda: [job() for job in jobs]
+        return
+    workers = futures.ThreadPoolExecutor(threads() - 1)
     started = [workers.submit(job) for job in jobs]
 
     def results() -> list[R]:

@@ -31,7 +31,7 @@ def run_slices(shapes: list[Shape]) -> list[slice]:
 
 def thinned(index: Array, count: int) -> Array:
     """Pick up to `count` evenly spaced entries."""
-    return np.asarray(index[np.unique(np.linspace(0, len(index) - 1, count).astype(int))])
+    return np.asarray(index[np.linspace(0, len(index) - 1, min(count, len(index))).astype(int)])
 
 
 def stretches(flags: Array) -> Iterator[tuple[int, int]]:
@@ -50,7 +50,8 @@ def sort_rows(rows: Array) -> tuple[Array, Array]:
     keys ^= (keys >> 63) & (np.iinfo(np.int64).max & ~mask)
     keys |= np.arange(size)
     keys.sort(axis=1)
-    order = (keys & mask) + starts
+    order = np.bitwise_and(keys, mask, out=keys)
+    order += starts
     ordered = rows.take(order)
     for row in np.flatnonzero(~(ordered[:, 1:] >= ordered[:, :-1]).all(axis=1)):
         order[row] = order[row, np.argsort(ordered[row], kind="stable")]

@@ -14,7 +14,7 @@ from pymc_multiis.core.arrays import Array, Shape, thinned
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.folds import FOLDS, cross_fitting, with_rounding
 from pymc_multiis.core.mixture import Influence
-from pymc_multiis.core.pareto import largest, pareto_shape
+from pymc_multiis.core.pareto import Tails, largest
 from pymc_multiis.core.references import Normal, candidates
 from pymc_multiis.core.solved import Baseline, SolvedSkeleton
 from pymc_multiis.core.stages import Stage
@@ -101,11 +101,10 @@ def bridge(
     solved = SolvedSkeleton(stage, estimator)
     found, membership = solved.ratios(1), stage.natural.membership
     terms = np.array([membership[1, : len(rows)], membership[0, len(rows) :]])
-    tails = largest(terms)
+    tails = Tails.of(largest(terms))
     with np.errstate(divide="ignore", invalid="ignore"):
-        shapes, rises = pareto_shape(tails), tails[:, -1] / tails[:, 0]
         influence = (terms[0].mean() - terms[0]) / (membership[0] @ membership[1])
-    worse = int(np.argmax(np.nan_to_num(rises)))
+    worse = int(np.argmax(np.nan_to_num(tails.rise)))
     score = agreement.disagreement(stage, np.ones(2, bool)).max()
     return Bridge(
         log_m=float(found.log_bf[0]),
@@ -115,8 +114,8 @@ def bridge(
             with_rounding(found.variance_by_run[:, 1] ** 0.5, found.log_bf)[0] ** 2
         ),
         reference=best,
-        pareto_k=float(shapes[worse]),
-        tail_ratio=float(rises[worse]),
+        pareto_k=float(tails.shape[worse]),
+        tail_ratio=float(tails.rise[worse]),
         overlaps=not solved.overlap.firm.labels.any(),
         agrees=bool(score <= agreement.THRESHOLD),
     )

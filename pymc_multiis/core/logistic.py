@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from pymc_multiis.core.arrays import Array, blocks, softmax
 
@@ -167,12 +166,13 @@ def _first_guess(log_density: Array, slices: list[slice]) -> Array:
         forward[i] = softmax((part - part[i]).T)[1] - np.log(part.shape[1])
     linked = np.isfinite(forward + forward.T)
     forward[~linked] = 0.0
-    tree = csgraph.minimum_spanning_tree(np.where(linked, 1 + np.abs(forward + forward.T), 1e300))
-    order, parents = csgraph.breadth_first_order(tree, 0, directed=False)
+    gaps = np.where(linked, np.abs(forward + forward.T), 1e300)
     own = np.array([log_density[i, run].mean() for i, run in enumerate(slices)])
-    log_m = np.full(count, own[0])
-    for j in order[1:]:
-        i = parents[j]
+    log_m, reached = np.full(count, own[0]), np.arange(count) == 0
+    # Prim's spanning tree. SciPy's takes longer to check its input than this takes in all.
+    for _ in range(count - 1):
+        i, j = divmod(int(np.where(reached[:, None] & ~reached, gaps, np.inf).argmin()), count)
+        reached[j] = True
         gain = (forward[i, j] - forward[j, i]) / 2 if linked[i, j] else own[j] - own[i]
         log_m[j] = log_m[i] + gain
     return log_m - log_m[0]

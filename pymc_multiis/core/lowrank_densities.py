@@ -81,7 +81,7 @@ def low_rank_densities(
     if not np.isfinite(more).all():
         return None
     given = np.hstack([known, more[:, : len(fitted)]])
-    coefficients = linalg.lstsq(basis[:, np.concatenate([probes, fitted])].T, given.T)[0].T
+    coefficients = given @ np.linalg.pinv(basis[:, np.concatenate([probes, fitted])])
     coefficients[pivots] = rows @ basis.T
     error = (
         np.abs(coefficients @ basis[:, held_out] - more[:, len(fitted) :]).max(axis=1) / tolerance
@@ -119,7 +119,7 @@ def pick_rows(rows: Array, limit: int) -> Array | None:
     left = np.ascontiguousarray(rows)
     chosen: list[int] = []
     while len(chosen) <= limit:
-        squares = np.einsum("ij,ij->i", left, left)
+        squares = np.vecdot(left, left)
         worst = int(squares.argmax())
         if chosen and squares[worst] <= 1:
             return np.sort(chosen)

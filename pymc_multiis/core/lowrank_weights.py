@@ -15,8 +15,9 @@ from scipy import linalg
 from pymc_multiis.core.arrays import Array, blocks, thinned
 from pymc_multiis.core.expectations import QuantityValues
 from pymc_multiis.core.lowrank_densities import pick_rows
+from pymc_multiis.core.lowrank_tails import LocatedTails
 from pymc_multiis.core.mixture import Influence, Mixture
-from pymc_multiis.core.pareto import largest, tail_length
+from pymc_multiis.core.pareto import Tails
 from pymc_multiis.core.results import BayesFactors, Summaries
 from pymc_multiis.core.variance import Combination
 from pymc_multiis.core.weights import DirectWeights, Weights
@@ -28,8 +29,6 @@ _AIM, _MARGIN = 2e-7, 10
 _SHARE_OF_MCSE = 0.01
 # No sound point has an MCSE so large that this error in its log Bayes factor would pass.
 _HOPELESS = 1e-3
-# A bound on the tails costs as much as this many points for each row of the log densities.
-_POINTS_PER_BOUND, _BRANCHES = 16, 9
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ def weight_basis(scores: Array, rows: Array, mixture: Mixture) -> WeightBasis | 
     candidates = thinned(points, _CANDIDATES)
     if (picked := pick_rows(given[candidates] / _AIM, limit)) is None:
         return None
-    few = DirectWeights(mixture, scores[candidates[picked]] @ rows, tails=False)
+    few = DirectWeights(mixture, scores[candidates[picked]] @ rows)
     orthonormal, triangle = linalg.qr(few.values[:, fitted].T, mode="economic")
     if not np.diag(triangle).all():
         return None
@@ -86,7 +85,7 @@ def weight_basis(scores: Array, rows: Array, mixture: Mixture) -> WeightBasis | 
     if len(others) < len(points) / 2:
         return None
     checks = thinned(others, 2)
-    direct = DirectWeights(mixture, scores[checks] @ rows, tails=False).values
+    direct = DirectWeights(mixture, scores[checks] @ rows).values
     if (np.linalg.norm(coefficients[checks] @ few.values - direct, axis=1) > error[checks]).any():
         return None
     return WeightBasis(scores, rows, few, coefficients, top + np.log(total), error, gram)
@@ -120,17 +119,13 @@ def _probes(scores: Array, rows: Array, offset: Array) -> tuple[Array, Array, Ar
 
 
 class CombinedWeights(Weights):
-    """The weights at the points `index` of a `basis`. Their tails are exact."""
+    """The weights at the points `index` of a `basis`, given the exact `tails` of all its points."""
 
-    def __init__(self, basis: WeightBasis, index: Array) -> None:
+    def __init__(self, basis: WeightBasis, index: Array, tails: LocatedTails) -> None:
         self._take(basis, index)
-        # The first row is constant, and changes no ranks.
-        scores, rows = basis.scores[index], np.vstack([basis.rows[1:], self.mixture.offset])
-        shapes = np.column_stack([scores[:, 1:], np.ones(len(index))])
-        tails, heaviest = _heaviest(shapes, rows, tail_length(rows.shape[1]) + 1)
-        tails += (scores[:, 0] * basis.rows[0, 0] - self.log_m)[:, None]
-        self.tails = np.exp(tails, out=tails)
-        missed = np.abs(self.of_own_draws(heaviest[:, None])[:, 0] - self.tails[:, -1])
+        self.tails = Tails(tails.shape[index], tails.rise[index])
+        heaviest = self.of_own_draws(tails.heaviest[index, None])[:, 0]
+        missed = np.abs(heaviest - np.exp(tails.top[index] - self.log_m))
         self._error = np.maximum(basis.error[index], _MARGIN * missed)
 
     def _take(self, basis: WeightBasis, index: Array) -> None:
@@ -210,50 +205,12 @@ class CombinedWeights(Weights):
     ) -> Array:
         """Say at which points Cauchy-Schwarz puts every error under a hundredth of its MCSE."""
         root, error = np.sqrt(len(self.mixture.offset)), self._error / _SHARE_OF_MCSE
+        smallest = np.fmin(summaries.mcse_mean, summaries.mcse_change)
         apart = np.abs(summaries.mean - values.centre)
         of_mean = values.norms[0] + root * apart
         of_spread = (values.norms[1] + np.sqrt(root) * apart) ** 2 + root * summaries.sd**2
         return np.asarray(
             (error * root <= factors.mcse_log_bf)
-            & (error[:, None] * of_mean <= np.fmin(summaries.mcse_mean, summaries.mcse_change)).all(
-                1
-            )
+            & (error[:, None] * of_mean <= smallest).all(1)
             & (error[:, None] * of_spread <= 2 * summaries.sd * summaries.mcse_sd).all(1)
         )
-
-
-def _heaviest(scores: Array, rows: Array, count: int) -> tuple[Array, Array]:
-    """Sort the `count` largest of each row of ``scores @ rows``, and locate the very largest.
-
-    Neighbouring points have much the same heavy draws, so ever smaller groups of them set aside
-    the draws that are in no member's tail. The last of the `scores` is one at every point.
-    """
-    groups = min(_BRANCHES, -(-len(scores) // (_POINTS_PER_BOUND * len(rows))))
-    if groups < 2 or rows.shape[1] <= 2 * count:
-        tails, places = np.empty((len(scores), count)), np.empty(len(scores), int)
-        for strip in blocks(len(scores), rows.shape[1], 0.15):
-            values = scores[strip] @ rows
-            tails[strip], places[strip] = largest(values, count), values.argmax(axis=1)
-        return tails, places
-    found = []
-    for group in np.array_split(scores, groups):
-        kept = _possible(group, rows, count)
-        tails, places = _heaviest(group, rows.take(kept, axis=1), count)
-        found.append((tails, kept[places]))
-    tails, places = map(np.concatenate, zip(*found, strict=True))
-    return tails, places
-
-
-def _possible(scores: Array, rows: Array, count: int) -> Array:
-    """Locate all columns that may be among the `count` largest in a row of ``scores @ rows``."""
-    centre = scores.sum(axis=0) / len(scores)
-    middle, apart = centre @ rows, (scores - centre)[:, :-1]
-    axes = np.linalg.eigh(apart.T @ apart)[1]
-    swings = np.dot((axes * np.abs(apart @ axes).max(axis=0)).T, rows[:-1])
-    # What a point adds to all its draws changes no ranks, so it may be taken out.
-    swings -= swings[:, middle.argmax(), None].copy()
-    reach = np.abs(swings, out=swings).sum(axis=0)
-    lowest = middle - reach
-    lowest.partition(-count)
-    reach += middle
-    return np.flatnonzero(reach >= lowest[-count] - 1e-9 * (1 + abs(lowest[-count])))

@@ -37,9 +37,9 @@ def diagnose(series: Array) -> Mixing:
         time[block], length = _time(scores), halves.shape[2]
         bulk = _rhat(scores.sum(axis=2), scores.reshape(len(scores), -1), length)
         # R-hat needs only each chain's total, so the folded scores may stay in order.
-        order, ordered = _folded(order, ordered)
-        folded = _normal_scores(ordered)
-        totals = np.bincount(order.ravel() // length, folded.ravel()).reshape(len(scores), -1)
+        owners, apart = _folded(ordered, np.floor_divide(order, length, out=order))
+        folded = _normal_scores(apart)
+        totals = np.bincount(owners.ravel(), folded.ravel()).reshape(len(scores), -1)
         rhat[block] = np.fmax(bulk, _rhat(totals, folded, length))
     return Mixing(time, rhat)
 
@@ -62,16 +62,24 @@ def _split(series: Array) -> Array:
     return np.asarray(even, dtype=float).reshape(count, 2 * chains, draws // 2)
 
 
-def _folded(order: Array, ordered: Array) -> tuple[Array, Array]:
-    """Turn the result of `sort_rows` into that for the distances from each row's median."""
-    rows, size = ordered.shape
-    half = size // 2
-    median = (ordered[:, [half - 1]] + ordered[:, [half]]) / 2
+def _folded(ordered: Array, owners: Array) -> tuple[Array, Array]:
+    """Sort the distances from the median of each sorted row, with the chains that own them.
+
+    The distances come as integers that rank alike. Both arguments are overwritten.
+    """
+    half, first = ordered.shape[1] // 2, owners.min(axis=1, keepdims=True)
+    ordered -= (ordered[:, half - 1 : half] + ordered[:, half : half + 1]) / 2
+    owners -= first
+    # The chain takes the place of the last few bits, and clearing the first drops the sign.
+    keys, mask = ordered.view(np.int64), (1 << int(owners[0].max()).bit_length()) - 1
+    keys &= np.iinfo(np.int64).max & ~mask
+    keys |= owners
     # Both sides are in order already, and a stable sort only merges them.
-    apart = np.hstack([median - ordered[:, half - 1 :: -1], ordered[:, half:] - median])
-    merged = np.argsort(apart, axis=1, kind="stable")
-    merged += size * np.arange(rows)[:, None]
-    return np.hstack([order[:, half - 1 :: -1], order[:, half:]]).take(merged), apart.take(merged)
+    keys.sort(axis=1, kind="stable")
+    np.bitwise_and(keys, mask, out=owners)
+    keys -= owners
+    owners += first
+    return owners, keys
 
 
 @lru_cache(maxsize=4)
@@ -98,7 +106,7 @@ def _normal_scores(ordered: Array) -> Array:
 
 def _unsorted(order: Array, ordered: Array) -> Array:
     values = np.empty(order.size)
-    values[order] = ordered
+    values[order.ravel()] = ordered.ravel()
     return values
 
 

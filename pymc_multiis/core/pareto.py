@@ -4,12 +4,29 @@ The fit is that of Zhang and Stephens (2009), with the tail length and the weak 
 et al. (2024). ArviZ fits one point at a time, which takes longer than the rest of a sweep.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, blocks, softmax
 
 _MIN_TAIL = 5
 _MAX_DEGREE = 16
+
+
+@dataclass(frozen=True)
+class Tails:
+    """For each point, Pareto k, and the ratio of the largest weight to the one below the tail."""
+
+    shape: Array
+    rise: Array
+
+    @classmethod
+    def of(cls, tails: Array) -> "Tails":
+        """Describe each row of `tails`, as made by `largest`."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            rise = tails[:, -1] / tails[:, 0]
+        return Tails(pareto_shape(tails), rise)
 
 
 def tail_length(draws: int) -> int:
@@ -21,10 +38,10 @@ def largest(weights: Array, count: int | None = None) -> Array:
     """Sort the `count` largest of each row. By default that is the tail and the weight below it."""
     rows, draws = weights.shape
     count = count or tail_length(draws) + 1
-    # A threshold from every 17th weight spares the sort most of its work.
+    # In long rows, a threshold from every 17th weight spares the partition most of its work.
     probe = weights[:, ::17]
     rank = probe.shape[1] - count // 12 - 8
-    if rank > 0.5 * probe.shape[1]:
+    if rank > 0.94 * probe.shape[1]:
         above = np.flatnonzero(weights >= np.partition(probe, rank, axis=1)[:, [rank]])
         found = np.diff(np.searchsorted(above, draws * np.arange(rows + 1)))
         if found.min() >= count:

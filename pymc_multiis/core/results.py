@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.pareto import Tails
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +95,7 @@ class Summaries(Expectations):
     mcse_change: Array
 
 
-Result = TypeVar("Result", bound=BayesFactors | Expectations)
+Result = TypeVar("Result", bound=BayesFactors | Expectations | Tails)
 
 
 def join(parts: Sequence[Result], axis: int = 0) -> Result:

@@ -14,7 +14,6 @@ from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.logistic import Solution, pseudo_inverse, solve
 from pymc_multiis.core.mixture import Influence, Mixture
 from pymc_multiis.core.overlap import Overlap
-from pymc_multiis.core.pareto import pareto_shape
 from pymc_multiis.core.results import BayesFactors, Ratios
 from pymc_multiis.core.run_weights import by_distance, fixed_weights, optimal_weights
 from pymc_multiis.core.stages import Stage
@@ -177,15 +176,13 @@ class SolvedSkeleton:
         by_run[lost] = by_stage[lost] = np.inf
         squares = weights.squares()
         squares[weights.empty] = np.inf
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            tail_ratio = weights.tails[:, -1] / weights.tails[:, 0]
         return BayesFactors(
             log_bf=np.where(lost, np.nan, weights.log_m - baseline.log_m),
             mcse_log_bf=np.sqrt(by_run.sum(axis=1)),
             ess=1 / squares.sum(axis=1),
             ess_mcmc=1 / (squares @ np.maximum(self.times, 1.0)),
-            pareto_k=pareto_shape(weights.tails),
-            tail_ratio=tail_ratio,
+            pareto_k=weights.tails.shape,
+            tail_ratio=weights.tails.rise,
             weight_by_run=share,
             variance_by_run=by_run,
             variance_by_stage=by_stage,

@@ -32,11 +32,25 @@ class Stage:
         count = len(log_densities)
         if count == 0:
             raise ValueError("There are no runs. Give at least one.")
-        runs = [_checked(np.asarray(run, float), i, count) for i, run in enumerate(log_densities)]
+        runs = [_shaped(np.asarray(run, float), i, count) for i, run in enumerate(log_densities)]
         shapes = [(run.shape[0], run.shape[1]) for run in runs]
         pooled = np.empty((count, run_slices(shapes)[-1].stop))
         for run, where in zip(runs, run_slices(shapes), strict=True):
             pooled[:, where] = run.reshape(-1, count).T
+        return cls.of(pooled, shapes, times, marks)
+
+    @classmethod
+    def of(
+        cls,
+        log_density: Array,
+        shapes: list[Shape],
+        times: ArrayLike | None = None,
+        marks: Sequence[ArrayLike] | None = None,
+    ) -> "Stage":
+        """Check log densities (k, draws) that are pooled already."""
+        pooled, count = np.ascontiguousarray(log_density, float), len(shapes)
+        for i, (shape, run) in enumerate(zip(shapes, run_slices(shapes), strict=True)):
+            _check(pooled[:, run], i, shape)
         known = np.zeros(count) if times is None else np.broadcast_to(times, count).astype(float)
         if marks is None:
             return cls(pooled, shapes, known, None)
@@ -99,28 +113,32 @@ class Stage:
         return Stage(self.log_density.take(index, axis=1), shapes, self.known_times, marks), index
 
 
-def _checked(run: Array, i: int, count: int) -> Array:
+def _shaped(run: Array, i: int, count: int) -> Array:
     if run.ndim not in (2, 3) or run.shape[-1] != count:
         raise ValueError(
             f"Run {i} has shape {run.shape}. Give (chains, draws, {count}): the log density of "
             f"each draw at each of the {count} skeleton points."
         )
-    run = run if run.ndim == 3 else run[None]
-    if run.shape[1] < MIN_DRAWS or run.shape[0] == 0:
+    return run if run.ndim == 3 else run[None]
+
+
+def _check(rows: Array, i: int, shape: Shape) -> None:
+    """Check the log densities (k, draws) of run `i`."""
+    if shape[1] < MIN_DRAWS or shape[0] == 0:
         raise ValueError(
-            f"Run {i} has {run.shape[0]} chain(s) of {run.shape[1]} draws; a standard error needs "
+            f"Run {i} has {shape[0]} chain(s) of {shape[1]} draws; a standard error needs "
             f"at least {MIN_DRAWS} draws per chain. Sample more."
         )
-    if not (run < np.inf).all():
-        chain, draw, point = np.argwhere(~(run < np.inf))[0]
+    if not rows.max() < np.inf:
+        column, point = np.argwhere(~(rows < np.inf).T)[0]
+        chain, draw = divmod(column, shape[1])
         raise ValueError(
-            f"The log density at skeleton point {point} is {run[chain, draw, point]} for run {i}, "
+            f"The log density at skeleton point {point} is {rows[point, column]} for run {i}, "
             f"chain {chain}, draw {draw}. It must be finite, or -inf outside the support."
         )
-    if not np.isfinite(run[..., i]).all():
-        chain, draw = np.argwhere(~np.isfinite(run[..., i]))[0]
+    if rows[i].min() == -np.inf:
+        chain, draw = divmod(rows[i].argmin(), shape[1])
         raise ValueError(
             f"Chain {chain}, draw {draw} of run {i} is impossible (log density -inf) at the run's "
             "own point. Check that the runs are in the order of the skeleton."
         )
-    return run

@@ -35,6 +35,12 @@ def indicator(labels: Array, count: int) -> sparse.csc_array:
     return sparse.csc_array((np.ones(size), labels, np.arange(size + 1)), shape=(count, size))
 
 
+def _joining(starts: Array, size: int) -> sparse.csr_array:
+    """Build the matrix that sums `size` rows in stretches that begin at `starts`."""
+    parts = np.ones(size), np.arange(size), np.append(starts, size)
+    return sparse.csr_array(parts, shape=(len(starts), size))
+
+
 @lru_cache(maxsize=16)
 def _upper_triangle(size: int) -> tuple[Array, Array]:
     return np.triu_indices(size)
@@ -92,14 +98,18 @@ class Segments:
         self.shapes = shapes
         self.slices = run_slices(shapes)
         self.starts = np.flatnonzero(first)
-        self.of_draw = np.cumsum(first) - 1
         self.count = len(self.starts)
         self.lengths = np.diff(self.starts, append=len(first)).astype(float)
         self.run = np.searchsorted([run.stop for run in self.slices], self.starts, side="right")
-        self.by_run = indicator(self.run, len(shapes)).tocsr()
+        self.by_run = _joining(np.searchsorted(self.run, np.arange(len(shapes))), self.count)
         self._spans = [slice(*span) for span in pairwise(self.by_run.indptr)]
         self.share = self.lengths / (self.by_run @ self.lengths)[self.run]
         self.scale = np.ones(len(shapes))
+
+    @cached_property
+    def of_draw(self) -> Array:
+        """The segment of each draw."""
+        return np.repeat(np.arange(self.count), self.lengths.astype(int))
 
     def totals(self, series: Array) -> Array:
         """Sum `series` (m, draws) over each segment, giving (segments, m)."""
@@ -146,11 +156,10 @@ class Batches(Segments):
     """Plain batch means. Draws left over at the end of a chain form a shorter batch."""
 
     def __init__(self, shapes: list[Shape], sizes: list[int]) -> None:
-        first = [
-            np.tile(np.arange(draws) % size == 0, chains)
-            for (chains, draws), size in zip(shapes, sizes, strict=True)
-        ]
-        super().__init__(shapes, np.concatenate(first))
+        first = [np.zeros(shape, bool) for shape in shapes]
+        for flags, size in zip(first, sizes, strict=True):
+            flags[:, ::size] = True
+        super().__init__(shapes, np.concatenate(first, axis=None))
         self.sizes = sizes
         # For e equal batches this is e / (e - 1).
         self.scale = 1 / (1 - self.by_run @ self.share**2)
@@ -184,7 +193,7 @@ class Lugsail(Batches):
         short = [max(1, size // _LUGSAIL_RATIO) for size in sizes]
         super().__init__(shapes, short)
         self._long = Batches(shapes, [s * (b // s) for s, b in zip(short, sizes, strict=True)])
-        self._merge = indicator(self._long.of_draw[self.starts], self._long.count).tocsr()
+        self._merge = _joining(np.searchsorted(self.starts, self._long.starts), self.count)
 
     def variance(self, sums: Array, combination: Combination | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m)."""

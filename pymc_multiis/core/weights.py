@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.core.mixture import Influence, Mixture
-from pymc_multiis.core.pareto import largest, tail_length
+from pymc_multiis.core.pareto import Tails, largest
 
 
 class Weights(ABC):
@@ -18,15 +18,15 @@ class Weights(ABC):
     ----------
     log_m : ndarray (g,)
         The log of each total before normalising, or NaN where no draw is possible.
-    tails : ndarray (g, tail)
-        The largest weights in ascending order, up to a factor.
+    tails : Tails
+        The shape of each point's largest weights.
     sums, by_member : ndarray (segments, g) and (k, g)
         The totals by segment, and the products with the mixture's memberships.
     """
 
     mixture: Mixture
     log_m: Array
-    tails: Array
+    tails: Tails
     sums: Array
     by_member: Array
 
@@ -81,25 +81,21 @@ class Weights(ABC):
 
 
 class DirectWeights(Weights):
-    """Weights that are held whole, as `values` (g, draws). Overwrites `log_density`.
+    """Weights that are held whole, as `values` (g, draws). Overwrites `log_density`."""
 
-    Without `tails`, that attribute is left empty.
-    """
-
-    def __init__(self, mixture: Mixture, log_density: Array, tails: bool = True) -> None:
+    def __init__(self, mixture: Mixture, log_density: Array) -> None:
         count, draws = log_density.shape
         self.mixture = mixture
         self.values = log_density
         self.log_m = np.empty(count)
-        self.tails = np.empty((count, tail_length(draws) + 1 if tails else 0))
         # Strips stay in cache, yet are wide enough that threads seldom wait for the interpreter.
         for strip in blocks(count, draws, 0.1):
-            self.log_m[strip], self.tails[strip] = self._normalise(log_density[strip])
+            self.log_m[strip] = self._normalise(log_density[strip])
         self.sums = mixture.segments.totals(self.values)
         self.by_member = mixture.membership @ self.values.T
 
-    def _normalise(self, rows: Array) -> tuple[Array, Array]:
-        """Turn log densities into weights. Give the log of each total, or NaN, and each tail."""
+    def _normalise(self, rows: Array) -> Array:
+        """Turn log densities into weights. Give the log of each total, or NaN."""
         rows += self.mixture.offset
         top = rows.max(axis=1)
         if not (top < np.inf).all():
@@ -109,12 +105,18 @@ class DirectWeights(Weights):
             )
         rows -= np.where(top > -np.inf, top, 0.0)[:, None]
         np.exp(rows, out=rows)
-        tails = largest(rows) if self.tails.size else rows[:, :0]
         if self.mixture.calibration is not None:
             rows *= self.mixture.calibration
         total = rows.sum(axis=1)
         rows *= 1 / np.where(total > 0, total, np.inf)[:, None]
-        return top + np.log(np.where(total > 0, total, np.nan)), tails
+        return np.asarray(top + np.log(np.where(total > 0, total, np.nan)))
+
+    @cached_property
+    def tails(self) -> Tails:  # type: ignore[override]
+        """The tails of the weights as they were before any control variates."""
+        factor, (count, draws) = self.mixture.calibration, self.values.shape
+        strips = (self.values[strip] for strip in blocks(count, draws, 0.1))
+        return Tails.of(np.vstack([largest(s if factor is None else s / factor) for s in strips]))
 
     @cached_property
     def by_draw(self) -> Array:
@@ -170,7 +172,7 @@ class DirectWeights(Weights):
         """Take one point of the block."""
         one = object.__new__(DirectWeights)
         one.mixture = self.mixture
-        for name in ("values", "log_m", "tails"):
+        for name in ("values", "log_m"):
             setattr(one, name, getattr(self, name)[i : i + 1])
         one.sums, one.by_member = self.sums[:, i : i + 1], self.by_member[:, i : i + 1]
         return one

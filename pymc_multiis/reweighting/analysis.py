@@ -25,7 +25,6 @@ from pymc_multiis.points import Points
 from pymc_multiis.reweighting import support
 from pymc_multiis.reweighting.health import OUTWEIGHS, Health, mixing_jobs
 from pymc_multiis.sampling import checks
-from pymc_multiis.sampling.fits import divergences
 from pymc_multiis.sampling.opening import open_runs
 from pymc_multiis.sampling.runs import Runs, check_rows
 from pymc_multiis.text import label
@@ -92,7 +91,7 @@ class Analysis:
             self.parts.append(self._first_runs())
         with meanwhile([job for part in self.parts for job in mixing_jobs(part)]) as results:
             # The regression does not need the diagnosis, so it is solved meanwhile.
-            stages = self._pooled([self._checked_matrices(part) for part in self.parts])
+            stages = self._pooled([self._checked_rows(part) for part in self.parts])
             with products_on(1):
                 _ = [stage.natural for stage in stages]
                 mixing = iter(results())
@@ -122,12 +121,14 @@ class Analysis:
         analysis.check_points(points)
         return analysis, points
 
-    def _pooled(self, matrices: list[list[Array]]) -> list[Stage]:
-        """Pool the log densities of each part's runs."""
+    def _pooled(self, rows: list[Array]) -> list[Stage]:
+        """Make a stage of each part's log densities (k, draws)."""
         stages, tours = [], self.estimator.se == "regeneration"
-        for runs, own in zip(self.parts, matrices, strict=True):
+        for runs, own in zip(self.parts, rows, strict=True):
             marks = [m for m in runs.statistics("regeneration") if m is not None] if tours else []
-            stages.append(Stage.pool(own, marks=marks if len(marks) == len(runs) else None))
+            stages.append(
+                Stage.of(own, runs.shapes, marks=marks if len(marks) == len(runs) else None)
+            )
         return stages
 
     @products_on(1)
@@ -158,18 +159,15 @@ class Analysis:
         rules = self.estimator.weights, self.estimator.stage1_weights
         second, first = (r if isinstance(r, str) else [r[i] for i in index.tolist()] for r in rules)
         other.estimator = replace(self.estimator, weights=second, stage1_weights=first)
-        matrices = [
-            [s.log_density[index, s.slices[i]].T.reshape(*s.shapes[i], -1) for i in index]
-            for s in self.stages
-        ]
-        other._solve(other._pooled(matrices))
+        rows = [np.hstack([s.log_density[index, s.slices[i]] for i in index]) for s in self.stages]
+        other._solve(other._pooled(rows))
         return other
 
     def moved(self, density: Density, draws: Draws) -> "Analysis":
         """Change variables: the same runs, as `draws` that have `density`."""
         other = self._variant()
         other._density, other.draws = density, draws
-        other._solve(other._pooled([self.runs.matrices(density, draws)]))
+        other._solve(other._pooled([self.runs.rows(density, draws)]))
         return other
 
     def anchored(self, run: int, bridge: Bridge) -> "Analysis":
@@ -207,14 +205,14 @@ class Analysis:
         checks.check_same_observations(replace(self.runs, fits=self.runs.fits[:1] + first.fits[:1]))
         return first
 
-    def _checked_matrices(self, runs: Runs) -> list[Array]:
+    def _checked_rows(self, runs: Runs) -> Array:
         if self._density is None:
-            return runs.stored_matrices()
-        matrices = runs.matrices(self._density)
+            return Stage.pool(runs.stored_matrices()).log_density
+        rows = runs.rows(self._density)
         if runs.labels is not None:
-            checks.check_same_density(runs, matrices, self._density)
+            checks.check_same_density(runs, runs.matrices(rows), self._density)
             checks.check_against_model(runs, self._density, sampler=False)
-        return matrices
+        return rows
 
     @property
     def has_density(self) -> bool:
@@ -259,10 +257,9 @@ class Analysis:
         """The draws of stage 2, ready to be weighed."""
         runs, index = self.runs, self.solved.index
         draws = self.draws if isinstance(index, slice) else self.draws.take(index)
-        flags = [divergences(fit) for fit in runs.fits]
         flat = [
             np.zeros(c * d) if f is None else f.ravel()
-            for f, (c, d) in zip(flags, runs.shapes, strict=True)
+            for f, (c, d) in zip(runs.diverged, runs.shapes, strict=True)
         ]
         diverged = np.flatnonzero(np.concatenate(flat)[index])
         return DrawPool(

@@ -3,14 +3,16 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.expectations import QuantityValues, blank, expectations
 from pymc_multiis.core.folds import FOLD, FOLDS, with_rounding
+from pymc_multiis.core.lowrank_tails import low_rank_tails
 from pymc_multiis.core.lowrank_weights import CombinedWeights, weight_basis
 from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.core.results import BayesFactors, Summaries, join
@@ -20,6 +22,7 @@ from pymc_multiis.density.base import Point
 from pymc_multiis.parallel import (
     Executor,
     Results,
+    meanwhile,
     product_threads,
     products_on,
     run_tasks,
@@ -31,7 +34,7 @@ from pymc_multiis.reweighting.health import MIN_ESS
 from pymc_multiis.reweighting.lowrank import densities_on_grid, values_on_grid
 from pymc_multiis.reweighting.quantities import SelectedQuantities
 
-_POINTS_PER_BASIS = 1000
+_POINTS_PER_BASIS, _TAIL_JOBS = 1000, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,9 +106,20 @@ class GridPass:
             if self._pointwise:
                 count = max(count, 4 * threads())
             elif len(index) and not self.evaluates(index):
-                count = min(count, threads() * -(-len(index) // (threads() * _POINTS_PER_BASIS)))
+                rounds = -(-len(index) // (threads() * _POINTS_PER_BASIS))
+                count = 1 if self._undivided(index) else min(count, threads() * rounds)
             tasks += np.array_split(index, min(count, len(index))) if len(index) else []
         return tasks
+
+    def _undivided(self, index: Array) -> bool:
+        """Say whether the points of low rank are one task, which shares out its own work.
+
+        Without quantities, their tails take as long as their weights, and one basis serves all.
+        """
+        if self._pointwise or self._selection.quantities or self.evaluates(index):
+            return False
+        assert self._low_rank is not None
+        return bool(self._low_rank.usable.sum() <= _POINTS_PER_BASIS)
 
     def _values(self, moves: bool, point: Point) -> Array:
         return self._selection.values(moves, self.pool.density, point, self.pool.draws)
@@ -152,7 +166,8 @@ class GridPass:
 
     def __call__(self, index: Array, rows: Array | None = None) -> Estimates:
         """Estimate at the points at `index`, from their log densities if those are at hand."""
-        return _assembled(len(index), self._parts(index, rows))
+        with products_on(1) if self._undivided(index) else nullcontext():
+            return _assembled(len(index), self._parts(index, rows))
 
     def _parts(self, index: Array, rows: Array | None) -> Iterator[tuple[Array, Estimates]]:
         left = np.ones(len(index), bool)
@@ -161,25 +176,43 @@ class GridPass:
             left[places[accurate]] = False
             yield places, found
         direct = np.flatnonzero(left)
-        for block in self.pool.solved.blocks(len(direct)):
-            own, done = index[direct[block]], block.start
-            known = self.rows(own) if rows is None else rows[block]
-            for weights in self.pool.weigh(self._points.take(own), known):
-                places = direct[done : (done := done + len(weights))]
-                yield places, self._estimate(weights, index[places])
+        cuts = self.pool.solved.blocks(len(direct))
+        jobs = [
+            partial(self._direct, index[direct[block]], None if rows is None else rows[block])
+            for block in cuts
+        ]
+        with meanwhile(jobs, idle=self._undivided(index)) as results:
+            yield from zip((direct[block] for block in cuts), results(), strict=True)
+
+    def _direct(self, index: Array, rows: Array | None) -> Estimates:
+        """Estimate from all the weights of a block of points."""
+        found, done = [], 0
+        known = self.rows(index) if rows is None else rows
+        for weights in self.pool.weigh(self._points.take(index), known):
+            found.append(self._estimate(weights, index[done : (done := done + len(weights))]))
+        factors, summaries = zip(*found, strict=True)
+        return join(factors), join(summaries)
 
     def _combined(self, index: Array) -> tuple[Array, Estimates, Array] | None:
         """Estimate from combined weights where that may hold, and say where it did."""
         solved, fixed, found = self.pool.solved, self.prepare()[0], self._low_rank
         if found is None or self.evaluates(index) or self._pointwise or solved.by_distance:
             return None
-        basis = weight_basis(found.coefficients[index], found.basis, solved.mixture)
-        if basis is None or not fixed.finite.all():
+        if not fixed.finite.all():
             return None
+        scores = found.coefficients[index]
+        jobs = [
+            partial(low_rank_tails, part, found.basis, solved.mixture.offset)
+            for part in np.array_split(scores, min(_TAIL_JOBS, len(index)))
+        ]
+        with meanwhile(jobs, idle=self._undivided(index)) as results:
+            if (basis := weight_basis(scores, found.basis, solved.mixture)) is None:
+                return None
+            tails = join(results())
         tried = np.flatnonzero(np.isfinite(basis.error))
         # What fails the check may be nonsense, and is computed again.
         with np.errstate(all="ignore"):
-            weights = CombinedWeights(basis, tried)
+            weights = CombinedWeights(basis, tried, tails)
             estimates = self._estimate(weights, index[tried])
             return tried, estimates, weights.accurate(*estimates, fixed)
 

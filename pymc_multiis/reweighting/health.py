@@ -10,7 +10,6 @@ from scipy import special
 from pymc_multiis.core.arrays import Array, Shape
 from pymc_multiis.core.mixing import diagnose
 from pymc_multiis.sampling import soundness
-from pymc_multiis.sampling.fits import divergences
 from pymc_multiis.sampling.runs import Runs
 
 MIN_ESS = 100
@@ -42,13 +41,12 @@ class Health:
     @classmethod
     def of(cls, runs: Runs, mixing: Iterable[RunMixing]) -> "Health":
         """Add what `runs` record to what `mixing_jobs` find."""
-        diverged = list(map(divergences, runs.fits))
         named = [*runs.layout.shapes, *runs.layout.deterministics] if runs.layout else []
         columns = (
             np.prod(runs.shapes, axis=1),
             *zip(*mixing, strict=True),
-            [0 if flags is None else int(flags.sum()) for flags in diverged],
-            list(map(soundness.too_divergent, diverged)),
+            [0 if flags is None else int(flags.sum()) for flags in runs.diverged],
+            list(map(soundness.too_divergent, runs.diverged)),
             [soundness.has_weights(fit, named) for fit in runs.fits],
             list(map(soundness.is_approximate, runs.fits)),
         )

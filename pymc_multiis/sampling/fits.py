@@ -18,6 +18,10 @@ from pymc_multiis.parsing import numbers
 from pymc_multiis.sampling import tables
 
 SAMPLE_DIMS = ("chain", "draw")
+_DIVERGENCES = {
+    "sample_stats": ("diverging", "divergent", "divergent__"),
+    "posterior": ("divergent__",),
+}
 
 
 def load_tree(path: str | os.PathLike[str]) -> xr.DataTree:
@@ -116,29 +120,38 @@ def names_in(fit: xr.DataTree, group: str) -> Collection[Hashable]:
     return fit.children[group].variables.keys() if group in fit.children else ()
 
 
-def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.DataArray | None:
+def labels_along(variables: Mapping[Hashable, xr.Variable], dim: str) -> pd.Index:
+    """Take the labels of a dimension of some `variables`, or its positions if it has none."""
+    if dim in variables and variables[dim].dims == (dim,):
+        return variables[dim].to_index()
+    return pd.RangeIndex(next((v.sizes[dim] for v in variables.values() if dim in v.dims), 1))
+
+
+def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.Variable | None:
     """Take a variable of another group at the posterior's draws, if it has them all."""
-    if name not in names_in(fit, group):
+    # Making Datasets here would take a twentieth of a quick sweep.
+    held = fit.children[group].variables if group in fit.children else {}
+    if name not in held or "draw" not in held[name].dims or name in fit.children[group].coords:
         return None
-    posterior, found = fit.children["posterior"].dataset, fit.children[group].dataset[name]
+    found, posterior = held[name], fit.children["posterior"].variables
     if "chain" not in found.dims:
-        found = found.expand_dims("chain")
+        # A selected chain keeps its label, as a scalar.
+        chain = held["chain"].values if "chain" in held and not held["chain"].ndim else 0
+        found = found.set_dims(("chain", *found.dims))
+        held = {**held, "chain": xr.Variable("chain", [chain])}
     for dim in SAMPLE_DIMS:
-        wanted = posterior.get_index(dim) if dim in posterior.dims else pd.RangeIndex(1)
-        own = found.get_index(dim) if dim in found.dims else None
-        if own is not None and not wanted.equals(own):
+        wanted, own = labels_along(posterior, dim), labels_along(held, dim)
+        if not wanted.equals(own):
             if not own.is_unique or not wanted.isin(own).all():
                 return None
             found = found.isel({dim: own.get_indexer(wanted)})
-    if name in found.coords or "draw" not in found.dims:
-        return None
     return found if found.dims[:2] == SAMPLE_DIMS else found.transpose(*SAMPLE_DIMS, ...)
 
 
 def divergences(fit: xr.DataTree) -> Array | None:
     """Say which draws diverged, under PyMC's name for that or Stan's."""
-    for group in ("sample_stats", "posterior"):
-        for name in ("diverging", "divergent", "divergent__")[2 * (group == "posterior") :]:
+    for group, names in _DIVERGENCES.items():
+        for name in filter(names_in(fit, group).__contains__, names):
             if (found := statistic(fit, name, group)) is not None:
                 return np.asarray(found.values.reshape(*found.shape[:2], -1) > 0).any(axis=2)
     return None
@@ -280,7 +293,7 @@ def labelled_data(values: Mapping[str, ArrayLike], layout: Layout | None) -> xr.
 
 def whole_posterior(fit: xr.DataTree) -> xr.Dataset:
     """Take the posterior group as it is, or an empty one."""
-    return fit["posterior"].to_dataset() if "posterior" in fit.children else xr.Dataset()
+    return fit.children["posterior"].to_dataset() if "posterior" in fit.children else xr.Dataset()
 
 
 def pool(posteriors: Sequence[xr.Dataset]) -> Draws:

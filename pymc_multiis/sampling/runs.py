@@ -14,7 +14,15 @@ from pymc_multiis.core.arrays import Array, Shape, run_slices
 from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point, Prior
 from pymc_multiis.parallel import product_threads, products_on, threads
 from pymc_multiis.points import Points
-from pymc_multiis.sampling.fits import SAMPLE_DIMS, aligned_posteriors, pool, read_fit, statistic
+from pymc_multiis.sampling.fits import (
+    SAMPLE_DIMS,
+    aligned_posteriors,
+    divergences,
+    labels_along,
+    pool,
+    read_fit,
+    statistic,
+)
 from pymc_multiis.text import label
 
 FORMAT = 1
@@ -133,6 +141,11 @@ class Runs:
         """Where each run lies among the pooled draws."""
         return run_slices(self.shapes)
 
+    @cached_property
+    def diverged(self) -> list[Array | None]:
+        """Which draws (chain, draw) of each run diverged, if it tells."""
+        return list(map(divergences, self.fits))
+
     def statistics(self, name: str, group: str = "sample_stats") -> list[Array | None]:
         """Take a statistic (chain, draw, ...) from each run that has it."""
         found = [statistic(fit, name, group) for fit in self.fits]
@@ -142,20 +155,22 @@ class Runs:
         """Take the log density (chain, draw, k) that each run stores."""
         if self.skeleton is UNKNOWN_POINT:
             return [np.zeros((*self.shapes[0], 1))]
-        found = [statistic(fit, "log_density", "log_density") for fit in self.fits]
-        columns = [a.get_index("skeleton").get_indexer(self.labels) for a in found if a is not None]
-        if len(columns) < len(found) or np.min(columns) < 0:
-            raise ValueError(
-                "The log_density groups do not match the runs. Select draws on the whole tree, as "
-                "in runs.sel(draw=...), or rebuild them with pmi.combine."
-            )
-        return [
-            np.asarray(a)[..., slice(len(index)) if (index == range(len(index))).all() else index]
-            for a, index in zip(found, columns, strict=True)
-        ]
+        return [self._stored_matrix(fit) for fit in self.fits]
 
-    def matrices(self, density: Density, draws: Draws | None = None) -> list[Array]:
-        """Evaluate the log density (chain, draw, k) of each run."""
+    def _stored_matrix(self, fit: xr.DataTree) -> Array:
+        if (found := statistic(fit, "log_density", "log_density")) is not None:
+            columns = labels_along(fit.children["log_density"].variables, "skeleton")
+            if columns.tolist() == self.labels:
+                return found.values
+            if (index := columns.get_indexer(self.labels)).min() >= 0:
+                return np.asarray(found.values[..., index])
+        raise ValueError(
+            "The log_density groups do not match the runs. Select draws on the whole tree, as "
+            "in runs.sel(draw=...), or rebuild them with pmi.combine."
+        )
+
+    def rows(self, density: Density, draws: Draws | None = None) -> Array:
+        """Evaluate the log density (k, draws) of the pooled draws at every skeleton point."""
         points = list(self.skeleton)
         rows = (
             density.rows(points, self.draws)
@@ -163,6 +178,10 @@ class Runs:
             else rows_on_threads(density, points, draws)
         )
         self.check_rows(rows, points)
+        return rows
+
+    def matrices(self, rows: Array) -> list[Array]:
+        """Split `rows` into the log density (chain, draw, k) of each run."""
         return [
             rows[:, run].T.reshape(*shape, len(self))
             for run, shape in zip(self.slices, self.shapes, strict=True)
@@ -176,7 +195,8 @@ class Runs:
         """Write the runs tree."""
         effects = json.dumps(vars(self.effects))
         groups = {"/": xr.Dataset(attrs={"multiis_format": FORMAT, "multiis_effects": effects})}
-        for i, (fit, matrix) in enumerate(zip(self.fits, self.matrices(density), strict=True)):
+        matrices = self.matrices(self.rows(density))
+        for i, (fit, matrix) in enumerate(zip(self.fits, matrices, strict=True)):
             own = {node.relative_to(fit): node.to_dataset(inherit=False) for node in fit.subtree}
             coords = {dim: self.posteriors[i][dim].values for dim in SAMPLE_DIMS}
             own["hyperparameters"] = point_group(self.skeleton[i])

@@ -28,15 +28,15 @@ def too_divergent(diverged: Array | None) -> bool:
 def repeats_itself(series: Array) -> bool:
     """Say whether finite `series` (series, chains, draws) holds a chain twice, or a resample."""
     mixed = np.einsum("i,ijk->jk", np.sqrt(np.arange(2, len(series) + 2)), series)
-    if any(
-        np.array_equal(a, b) and np.diff(a).astype(bool).sum() > 20
-        for a, b in combinations(mixed, 2)
-    ):
-        return True
     # A rejected move repeats a draw at once, which the standard errors allow for.
-    moved = mixed[np.diff(mixed, axis=1, prepend=np.inf) != 0]
-    moved.sort()
-    again = moved[1:] == moved[:-1]
+    moves = np.ones(mixed.shape, bool)
+    np.not_equal(mixed[:, 1:], mixed[:, :-1], out=moves[:, 1:])
+    moved = np.sort(mixed[moves])
+    if not (again := moved[1:] == moved[:-1]).any():
+        return False
+    lively = mixed[moves.sum(axis=1) > 21]
+    if any(np.array_equal(a, b) for a, b in combinations(lively, 2)):
+        return True
     # Of the distinct values, the share that come more than once.
     recurring = (again[:1].sum() + (again[1:] > again[:-1]).sum()) / (len(moved) - again.sum())
     return bool(recurring > _MAX_RECURRING) and any(map(_is_continuous, series))
