@@ -138,8 +138,11 @@ class DirectWeights(Weights):
         # Multiply p into the narrower side, and leave the rest to a matrix product.
         narrow, wide = (values, self.values) if q <= g else (self.values, values)
         total = np.zeros((k * len(narrow), len(wide)))
-        for part in blocks(values.shape[1], max(len(total), 64), 0.3):
-            pairs = membership[:, None, part] * narrow[None, :, part]
+        parts = list(blocks(values.shape[1], max(len(total), 64), 0.15))
+        room = np.empty((k, len(narrow), max(part.stop - part.start for part in parts)))
+        for part in parts:
+            pairs = room[..., : part.stop - part.start]
+            np.multiply(membership[:, None, part], narrow[None, :, part], out=pairs)
             total += pairs.reshape(len(total), -1) @ wide[:, part].T
         by_member = total.reshape(k, q, g) if q <= g else total.reshape(k, g, q).mT
         return self.mixture.segments.products(self.values, values), by_member

@@ -200,12 +200,12 @@ class GridPass:
             return None
         if not fixed.finite.all():
             return None
-        scores = found.coefficients[index]
+        scores, idle = found.coefficients[index], self._undivided(index)
         jobs = [
             partial(low_rank_tails, part, found.basis, solved.mixture.offset)
-            for part in np.array_split(scores, min(_TAIL_JOBS, len(index)))
+            for part in np.array_split(scores, min(_TAIL_JOBS if idle else 1, len(index)))
         ]
-        with meanwhile(jobs, idle=self._undivided(index)) as results:
+        with meanwhile(jobs, idle) as results:
             if (basis := weight_basis(scores, found.basis, solved.mixture)) is None:
                 return None
             tails = join(results())
