@@ -9,12 +9,12 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, nullcontext
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 import cloudpickle
-from threadpoolctl import ThreadpoolController
+
+from pymc_multiis.core.blas import products_on
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -49,27 +49,6 @@ def cores() -> int:
 def threads() -> int:
     """Count the threads for array work. Each holds a block, and memory feeds only so many."""
     return min(cores(), 4)
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    # Finding them takes longer than a small sweep. NumPy and SciPy have loaded theirs by now.
-    return ThreadpoolController().select(user_api="blas")
-
-
-def product_threads() -> int:
-    """Count the threads that a matrix product may use now."""
-    return max((own.num_threads for own in _libraries().lib_controllers), default=1)
-
-
-@contextmanager
-def products_on(count: int) -> Iterator[None]:
-    """Set the threads of matrix products.
-
-    Small ones gain nothing from a second thread, which then spins on a core that workers need.
-    """
-    with _libraries().limit(limits=max(1, count)):
-        yield
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_multiis import geometry
 from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, Shape
+from pymc_multiis.core.blas import products_on
 from pymc_multiis.core.bridge import Bridge
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.solved import Baseline, SolvedSkeleton
@@ -19,7 +20,7 @@ from pymc_multiis.core.weights import DirectWeights
 from pymc_multiis.density import LogDensity
 from pymc_multiis.density.base import Density, Draws, Effects, ModelLike, Point, check_effect
 from pymc_multiis.exceptions import ProbeError
-from pymc_multiis.parallel import meanwhile, products_on
+from pymc_multiis.parallel import meanwhile
 from pymc_multiis.parsing import complete, one_point, parse_point
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting import support

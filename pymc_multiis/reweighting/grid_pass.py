@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.blas import product_threads, products_on
 from pymc_multiis.core.expectations import QuantityValues, blank, expectations
 from pymc_multiis.core.folds import FOLD, FOLDS, with_rounding
 from pymc_multiis.core.lowrank_tails import low_rank_tails
@@ -19,15 +20,7 @@ from pymc_multiis.core.results import BayesFactors, Summaries, join
 from pymc_multiis.core.solved import Baseline
 from pymc_multiis.core.weights import DirectWeights, Weights
 from pymc_multiis.density.base import Point
-from pymc_multiis.parallel import (
-    Executor,
-    Results,
-    meanwhile,
-    product_threads,
-    products_on,
-    run_tasks,
-    threads,
-)
+from pymc_multiis.parallel import Executor, Results, meanwhile, run_tasks, threads
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis, DrawPool
 from pymc_multiis.reweighting.health import MIN_ESS

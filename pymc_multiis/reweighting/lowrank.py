@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, thinned
+from pymc_multiis.core.blas import product_threads, products_on
 from pymc_multiis.core.lowrank_densities import LowRankDensities, low_rank_densities
 from pymc_multiis.core.lowrank_values import LowRankValues, low_rank_values, probe_count
 from pymc_multiis.density.base import Draws, Point
-from pymc_multiis.parallel import product_threads, products_on
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.reweighting.quantities import SelectedQuantities

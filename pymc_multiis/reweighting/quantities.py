@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.core.blas import products_on
 from pymc_multiis.density.base import Density, Draws, Point
 from pymc_multiis.density.function import accepted
 from pymc_multiis.exceptions import ModelWarning, warn
-from pymc_multiis.parallel import products_on
 from pymc_multiis.reweighting.analysis import Analysis
 from pymc_multiis.sampling.tables import bookkeeping
 from pymc_multiis.text import choices, label

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.blas import products_on
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.core.solved import SolvedSkeleton
 from pymc_multiis.core.weights import DirectWeights
-from pymc_multiis.parallel import products_on
 from pymc_multiis.points import Points
 from pymc_multiis.reweighting.grid_pass import Request
 from pymc_multiis.reweighting.routes import Answer

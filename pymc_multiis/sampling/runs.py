@@ -11,8 +11,9 @@ import xarray as xr
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array, Shape, run_slices
+from pymc_multiis.core.blas import product_threads, products_on
 from pymc_multiis.density.base import Density, Draws, Effects, Layout, Point, Prior
-from pymc_multiis.parallel import product_threads, products_on, threads
+from pymc_multiis.parallel import threads
 from pymc_multiis.points import Points
 from pymc_multiis.sampling.fits import (
     SAMPLE_DIMS,

@@ -93,14 +93,15 @@ def assert_like_direct(runs, grid, weighed, **options):
     share = sum(weighed) / fast["log_bf"].size
     estimator = pmi.Estimator(interpolate=False)
     direct = pmi.sweep(runs, grid, estimator=estimator, progressbar=False, **options)
-    names = [f"{g}/{v}" for g in ("mean", "sd", "change") for v in direct["mean"].data_vars]
+    variables = list(direct["mean"].data_vars) if "mean" in direct.children else []
+    names = [f"{g}/{v}" for g in ("mean", "sd", "change") for v in variables]
     for path in ("log_bf", *names):
         error = direct[f"mcse_{path}"]
         assert (abs(fast[path] - direct[path]) <= error / 100 + 1e-10).all()
         np.testing.assert_allclose(fast[f"mcse_{path}"], error, rtol=0.01, atol=1e-10)
-    for name, values in direct["quantile"].data_vars.items():
+    for path in (f"quantile/{name}" for name in variables):
         # A quantile is a draw, so a tiny change in the weights may move it to the next one.
-        assert (fast["quantile"][name] == values).mean() > 0.99
+        assert (fast[path] == direct[path]).mean() > 0.99
     np.testing.assert_allclose(fast["ess"], direct["ess"], rtol=1e-3)
     np.testing.assert_allclose(fast["pareto_k"], direct["pareto_k"], atol=1e-3)
     assert (fast["reason"] == direct["reason"]).all()
@@ -110,6 +111,12 @@ def assert_like_direct(runs, grid, weighed, **options):
 def test_combined_weights_give_every_result_of_direct_ones(normal_runs, weighed):
     density = NormalMeans().log_density
     assert assert_like_direct(normal_runs, DENSE, weighed, log_density=density) < 0.4
+
+
+@pytest.mark.parametrize("ends", [(0.4, 3.2), (0.02, 60)], ids=["within the runs", "far beyond"])
+def test_combined_weights_give_bayes_factors_alone(normal_runs, ends, weighed):
+    options = {"log_density": NormalMeans().log_density, "var_names": []}
+    assert assert_like_direct(normal_runs, {"h": np.geomspace(*ends, 600)}, weighed, **options) < 1
 
 
 def test_combined_weights_on_two_hyperparameters(weighed):
@@ -128,8 +135,9 @@ def test_a_quantity_that_is_huge_where_weights_are_tiny(normal_runs, weighed):
     assert_like_direct(normal_runs, DENSE, weighed, var_names=[], **options)
 
 
-def test_combined_weights_are_the_same_on_an_executor(normal_runs):
-    options = {"log_density": NormalMeans().log_density, "progressbar": False}
+@pytest.mark.parametrize("names", [None, []], ids=["means", "Bayes factors"])
+def test_combined_weights_are_the_same_on_an_executor(normal_runs, names):
+    options = {"log_density": NormalMeans().log_density, "var_names": names, "progressbar": False}
     with ThreadPoolExecutor(3) as executor:
         shared = pmi.sweep(normal_runs, DENSE, executor=executor, **options)
     assert_same(shared, pmi.sweep(normal_runs, DENSE, **options))

@@ -8,6 +8,7 @@ import importlib
 import operator
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
 from typing import cast
 
@@ -17,10 +18,13 @@ from pytensor.graph.op import Op
 from scipy import linalg
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.blas import products_on
 from pymc_multiis.density.graphs import ops
 from pymc_multiis.density.graphs.variables import Var
 
 Kernel = Callable[..., Array | tuple[Array, ...]]
+
+_ROWS_FOR_THREADS = 500
 
 
 def _smallest_first(function: Callable[[Array, Array], Array], *arrays: Array) -> Array:
@@ -147,10 +151,16 @@ def _matmul(a: Array, b: Array) -> Array:
     return np.asarray(a @ b)
 
 
+def _factoring(matrices: Array) -> AbstractContextManager[None]:
+    """Keep small matrices to one thread: more gain nothing, and stall on a busy machine."""
+    return products_on(1) if matrices.shape[-1] < _ROWS_FOR_THREADS else nullcontext()
+
+
 def _cholesky(matrices: Array) -> Array:
     """Factor, giving NaN for a matrix that is not positive definite."""
     try:
-        return np.linalg.cholesky(matrices)
+        with _factoring(matrices):
+            return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
         if matrices.ndim == 2:
             return np.full(matrices.shape, np.nan)
@@ -182,7 +192,8 @@ def _make_solve(op: Op, node: Apply) -> Kernel | None:
 def _make_eigh(op: Op, node: Apply) -> Kernel | None:
     def eigh(matrices: Array) -> tuple[Array, Array]:
         finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
-        values, vectors = np.linalg.eigh(np.where(finite[..., None], matrices, 0.0))
+        with _factoring(matrices):
+            values, vectors = np.linalg.eigh(np.where(finite[..., None], matrices, 0.0))
         return np.where(finite, values, np.nan), vectors
 
     lower = getattr(op, "lower", getattr(op, "UPLO", "L") == "L")
