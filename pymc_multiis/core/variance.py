@@ -35,12 +35,6 @@ def indicator(labels: Array, count: int) -> sparse.csc_array:
     return sparse.csc_array((np.ones(size), labels, np.arange(size + 1)), shape=(count, size))
 
 
-def _joining(starts: Array, size: int) -> sparse.csr_array:
-    """Build the matrix that sums `size` rows in stretches that begin at `starts`."""
-    parts = np.ones(size), np.arange(size), np.append(starts, size)
-    return sparse.csr_array(parts, shape=(len(starts), size))
-
-
 @lru_cache(maxsize=16)
 def _upper_triangle(size: int) -> tuple[Array, Array]:
     return np.triu_indices(size)
@@ -101,7 +95,7 @@ class Segments:
         self.count = len(self.starts)
         self.lengths = np.diff(self.starts, append=len(first)).astype(float)
         self.run = np.searchsorted([run.stop for run in self.slices], self.starts, side="right")
-        self.by_run = _joining(np.searchsorted(self.run, np.arange(len(shapes))), self.count)
+        self.by_run = indicator(self.run, len(shapes)).tocsr()
         self._spans = [slice(*span) for span in pairwise(self.by_run.indptr)]
         self.share = self.lengths / (self.by_run @ self.lengths)[self.run]
         self.scale = np.ones(len(shapes))
@@ -193,7 +187,7 @@ class Lugsail(Batches):
         short = [max(1, size // _LUGSAIL_RATIO) for size in sizes]
         super().__init__(shapes, short)
         self._long = Batches(shapes, [s * (b // s) for s, b in zip(short, sizes, strict=True)])
-        self._merge = _joining(np.searchsorted(self.starts, self._long.starts), self.count)
+        self._merge = indicator(self._long.of_draw[self.starts], self._long.count).tocsr()
 
     def variance(self, sums: Array, combination: Combination | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m)."""
