@@ -5,8 +5,21 @@ The public interface is ``__all__``, here and in `pymc_multiis.core`.
 
 from pymc_multiis import core
 from pymc_multiis.accessor import MultiIS
+from pymc_multiis.analyses.comparison import bayes_factor, compare
+from pymc_multiis.analyses.evidence import evidence
+from pymc_multiis.analyses.refine import refine
+from pymc_multiis.analyses.screen import hyperparameters, screen
+from pymc_multiis.analyses.sweep import sweep
 from pymc_multiis.core import Estimator
-from pymc_multiis.design.refine import refine
+from pymc_multiis.display.plots import (
+    plot_bayes_factor,
+    plot_diagnostics,
+    plot_overlap,
+    plot_sensitivity,
+)
+from pymc_multiis.display.posteriors import plot_dist, plot_hyperposterior
+from pymc_multiis.display.summary import summary
+from pymc_multiis.display.tornado import plot_screen
 from pymc_multiis.exceptions import (
     ModelWarning,
     MultiISWarning,
@@ -16,20 +29,7 @@ from pymc_multiis.exceptions import (
     SupportWarning,
     WeightWarning,
 )
-from pymc_multiis.marginal.comparison import bayes_factor, compare
-from pymc_multiis.marginal.evidence import evidence
-from pymc_multiis.questions.screen import hyperparameters, screen
-from pymc_multiis.report.plots import (
-    plot_bayes_factor,
-    plot_diagnostics,
-    plot_overlap,
-    plot_sensitivity,
-)
-from pymc_multiis.report.posteriors import plot_dist, plot_hyperposterior
-from pymc_multiis.report.summary import summary
-from pymc_multiis.report.tornado import plot_screen
-from pymc_multiis.reweighting.sweep import sweep
-from pymc_multiis.sampling.combine import combine
+from pymc_multiis.runs.combine import combine
 from pymc_multiis.sampling.sample import sample
 
 __version__ = "0.1.0"

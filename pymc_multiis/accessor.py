@@ -6,22 +6,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
+from pymc_multiis.analyses import ratios
+from pymc_multiis.analyses.average import Asked, average
+from pymc_multiis.analyses.empirical_bayes import empirical_bayes
+from pymc_multiis.analyses.plan import plan
+from pymc_multiis.analyses.power_scale import power_scale
+from pymc_multiis.analyses.resample import resample
+from pymc_multiis.analyses.sweep import sweep
+from pymc_multiis.analyses.tipping import Curve, tipping_points
 from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.density.base import ModelLike
-from pymc_multiis.design.plan import plan
-from pymc_multiis.marginal.bounded import Bounds
-from pymc_multiis.parallel import Executor
-from pymc_multiis.parsing import PointsLike
-from pymc_multiis.questions.average import Asked, average
-from pymc_multiis.questions.tipping import Curve, tipping_points
-from pymc_multiis.reweighting import ratios
-from pymc_multiis.reweighting.empirical_bayes import empirical_bayes
-from pymc_multiis.reweighting.power_scale import power_scale
-from pymc_multiis.reweighting.quantities import Names
-from pymc_multiis.reweighting.resample import resample
-from pymc_multiis.reweighting.sweep import sweep
-from pymc_multiis.sampling.runs import Runs, ordinary_fit
+from pymc_multiis.engine.quantities import Names
+from pymc_multiis.model.base import ModelLike
+from pymc_multiis.model.bounded import Bounds
+from pymc_multiis.points.parsing import PointsLike
+from pymc_multiis.runs.runs import Runs, ordinary_fit
+from pymc_multiis.scheduler import Executor
 
 Function = Callable[..., ArrayLike]
 

@@ -1,10 +1,13 @@
 """How values, points and names are written in messages and labels."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+# The argument `var_names`, as in ArviZ.
+Names = str | Sequence[str] | None
 
 
 def short(value: float | str) -> str:
@@ -42,3 +45,22 @@ def choices(name: str, known: Iterable[str]) -> str:
     known = list(known)
     close = difflib.get_close_matches(str(name), known, 1)
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {known}."
+
+
+def select_names(
+    var_names: Names, known: Sequence[str], hidden: Collection[str] = ()
+) -> tuple[list[str], bool]:
+    """Apply `var_names` as ArviZ does, ``~`` included. Also say if they were spelt out.
+
+    The `hidden` names are chosen only by name.
+    """
+    if var_names is None:
+        return [name for name in known if name not in hidden], False
+    names = list(dict.fromkeys([var_names] if isinstance(var_names, str) else var_names))
+    left_out = [name[1:] for name in names if name not in known and str(name).startswith("~")]
+    for name in left_out + [name for name in names if str(name)[1:] not in left_out]:
+        if name not in known:
+            raise ValueError(f"There is no variable {name!r}. {choices(name, known)}")
+    if left_out and len(left_out) == len(names):
+        return [name for name in known if name not in (*left_out, *hidden)], False
+    return [name for name in names if name in known and name not in left_out], True

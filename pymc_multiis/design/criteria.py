@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.density.base import Point
 from pymc_multiis.design.survey import Survey
-from pymc_multiis.geometry import spread_out
-from pymc_multiis.points import Points
-from pymc_multiis.reweighting.advice import gap_point
+from pymc_multiis.engine.advice import gap_point
+from pymc_multiis.model.base import Point
+from pymc_multiis.points.geometry import spread_out
+from pymc_multiis.points.points import Points
 
 # A criterion scores the `options`, given the points of a design and their sizes. Lowest wins.
 Criterion = Callable[[Survey, list[int], Array, Array], Array]

@@ -8,13 +8,13 @@ from scipy.sparse import csgraph
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.forecast import allot
-from pymc_multiis.density.base import Point
 from pymc_multiis.design.criteria import propose, repairs
 from pymc_multiis.design.survey import AIMED_ESS, Survey
-from pymc_multiis.geometry import in_unit_box, spread_out
-from pymc_multiis.points import Points
-from pymc_multiis.reweighting.health import OUTWEIGHS
-from pymc_multiis.sampling.checks import SEED
+from pymc_multiis.diagnostics.health import OUTWEIGHS
+from pymc_multiis.model.base import Point
+from pymc_multiis.points.geometry import in_unit_box, spread_out
+from pymc_multiis.points.points import Points
+from pymc_multiis.runs.checks import SEED
 
 # Aiming below the target makes it rare to stop merely because a standard error came out low.
 _AIM = 0.93

@@ -8,18 +8,18 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_multiis import geometry
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.forecast import Forecast
-from pymc_multiis.density.base import Point
-from pymc_multiis.geometry import spread_out
-from pymc_multiis.points import Points
-from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.grid_pass import Request
-from pymc_multiis.reweighting.health import MIN_ESS
-from pymc_multiis.reweighting.quantities import Names, select
-from pymc_multiis.reweighting.routes import answer, following
-from pymc_multiis.reweighting.verdict import BEST
+from pymc_multiis.diagnostics.health import MIN_ESS
+from pymc_multiis.engine.estimate import Request
+from pymc_multiis.engine.judge import BEST
+from pymc_multiis.engine.pipeline import answer, following
+from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.engine.quantities import Names, select
+from pymc_multiis.model.base import Point
+from pymc_multiis.points import geometry
+from pymc_multiis.points.geometry import spread_out
+from pymc_multiis.points.points import Points
 
 # A forecast rests on this many draws, estimates and candidate points.
 _DRAWS = 12_000

@@ -15,7 +15,7 @@ from pymc.step_methods.compound import CompoundStep
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from pymc_multiis import compat
-from pymc_multiis.sampling.fits import read_fit
+from pymc_multiis.runs.fits import read_fit
 
 Options = dict[str, object]
 # From draws, a seed, and further options of NUTS, to a fit.

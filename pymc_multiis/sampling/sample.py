@@ -11,16 +11,16 @@ import xarray as xr
 
 from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.mixing import MIN_DRAWS
-from pymc_multiis.density import make_density, taken_by
-from pymc_multiis.density.base import Density, ModelLike, Point, check_effect
 from pymc_multiis.exceptions import SamplingError, SamplingInterrupted
-from pymc_multiis.parallel import Executor, check_executor, cores, run_tasks
-from pymc_multiis.parsing import PointsLike, numbers, parse_points
-from pymc_multiis.points import Points
+from pymc_multiis.model import make_density, taken_by
+from pymc_multiis.model.base import Density, ModelLike, Point, check_effect
+from pymc_multiis.points.parsing import PointsLike, numbers, parse_points
+from pymc_multiis.points.points import Points
 from pymc_multiis.progress import progress
-from pymc_multiis.sampling.checks import SEED
-from pymc_multiis.sampling.combine import assemble
+from pymc_multiis.runs.checks import SEED
+from pymc_multiis.runs.combine import assemble
 from pymc_multiis.sampling.store import Store, digest, numeric
+from pymc_multiis.scheduler import Executor, check_executor, cores, run_tasks
 from pymc_multiis.text import label
 
 _log = logging.getLogger("pymc_multiis")

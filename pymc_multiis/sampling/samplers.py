@@ -12,14 +12,14 @@ from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
 
 from pymc_multiis import compat
-from pymc_multiis.density.base import Density, Effects, Point
-from pymc_multiis.density.editing import shallow_copy
-from pymc_multiis.points import Points
-from pymc_multiis.sampling import checks
+from pymc_multiis.diagnostics.soundness import too_divergent
+from pymc_multiis.model.base import Density, Effects, Point
+from pymc_multiis.model.editing import shallow_copy
+from pymc_multiis.points.points import Points
+from pymc_multiis.runs import checks
+from pymc_multiis.runs.fits import divergences, labelled_data, read_fit
+from pymc_multiis.runs.runs import Runs
 from pymc_multiis.sampling.fast import Draw, Options, compile_sampler, pymc_sample, reused_steps
-from pymc_multiis.sampling.fits import divergences, labelled_data, read_fit
-from pymc_multiis.sampling.runs import Runs
-from pymc_multiis.sampling.soundness import too_divergent
 
 # Attributes of a run: the target_accept that it was redone at, and why it took the plain route.
 REDONE, PLAIN_ROUTE = "multiis_target_accept", "multiis_plain_route"

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pymc_multiis.density.base import Density, Effects, Point
-from pymc_multiis.points import Points
-from pymc_multiis.sampling import checks
+from pymc_multiis.formats import FORMAT, check_format
+from pymc_multiis.model.base import Density, Effects, Point
+from pymc_multiis.points.points import Points
+from pymc_multiis.runs import checks
+from pymc_multiis.runs.fits import SAMPLE_DIMS, load_tree, read_fit
+from pymc_multiis.runs.runs import Runs, point_group, point_of
 from pymc_multiis.sampling.files import remove_partial_files, write_whole
-from pymc_multiis.sampling.fits import SAMPLE_DIMS, load_tree, read_fit
-from pymc_multiis.sampling.runs import FORMAT, Runs, check_format, point_group, point_of
 
 _MANIFEST = "multiis.json"
 # Options that do not change the draws.

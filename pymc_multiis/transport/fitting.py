@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, spatial
 
-from pymc_multiis import geometry
 from pymc_multiis.core.arrays import Array, thinned
 from pymc_multiis.core.folds import FOLD, FOLDS, STANDARD, cross_fitting, standardise
-from pymc_multiis.density.base import Density, Draws, Point
-from pymc_multiis.density.checked import CheckedDensity
-from pymc_multiis.density.space import Space
 from pymc_multiis.exceptions import TransportError
-from pymc_multiis.points import Points
-from pymc_multiis.sampling.runs import Runs
+from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.model.checked import CheckedDensity
+from pymc_multiis.model.space import Space
+from pymc_multiis.points import geometry
+from pymc_multiis.points.points import Points
+from pymc_multiis.runs.runs import Runs
 from pymc_multiis.transport.maps import Maps, Scaling, Transport
 
 # Draws of each fold that fit a run's map, and that steer one beyond the runs.

@@ -13,9 +13,9 @@ from scipy import interpolate
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.folds import FOLD, STANDARD
-from pymc_multiis.density.base import Density, Draws, Point
-from pymc_multiis.density.space import Space
-from pymc_multiis.points import Points
+from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.model.space import Space
+from pymc_multiis.points.points import Points
 
 
 @dataclass(frozen=True)

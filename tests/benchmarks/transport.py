@@ -15,14 +15,14 @@ import pymc as pm
 from scipy import special
 
 import pymc_multiis as pmi
-from pymc_multiis.density import make_density
-from pymc_multiis.density.base import Effects
-from pymc_multiis.parsing import parse_points
-from pymc_multiis.reweighting.analysis import Analysis
-from pymc_multiis.reweighting.grid_pass import Request
-from pymc_multiis.reweighting.quantities import select
-from pymc_multiis.reweighting.routes import answer
-from pymc_multiis.sampling.runs import Runs
+from pymc_multiis.engine.estimate import Request
+from pymc_multiis.engine.pipeline import answer
+from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.engine.quantities import select
+from pymc_multiis.model import make_density
+from pymc_multiis.model.base import Effects
+from pymc_multiis.points.parsing import parse_points
+from pymc_multiis.runs.runs import Runs
 from pymc_multiis.transport import fitting
 from tests.benchmarks.evidence import on_the_same_draws
 from tests.benchmarks.gallery import fitted, scores, timed

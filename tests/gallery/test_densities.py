@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import pymc_multiis as pmi
-from pymc_multiis.density import make_density
-from pymc_multiis.density.offsets import chosen_priors
-from tests.density.test_graphs import pymc_answers
+from pymc_multiis.model import make_density
+from pymc_multiis.model.offsets import chosen_priors
 from tests.gallery.models import GALLERY, pymc_model
+from tests.model.test_graphs import pymc_answers
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -20,8 +20,8 @@ import pymc_multiis as pmi
 from pymc_multiis.core import arrays
 from pymc_multiis.sampling import fast
 from pymc_multiis.sampling.files import remove_partial_files, write_whole
-from tests.density.test_traps import normal_means
 from tests.exact import NormalMeans, assert_same, assert_within
+from tests.model.test_traps import normal_means
 
 FAMILY = NormalMeans()
 SKELETON = {"h": [0.8, 1.2, 1.6, 2.4]}

@@ -1,0 +1,95 @@
+"""An ordinary fit at a point that was never sampled."""
+
+from collections.abc import Callable
+from numbers import Integral
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_multiis import compat
+from pymc_multiis.core.arrays import Seed
+from pymc_multiis.core.estimator import Estimator
+from pymc_multiis.diagnostics.health import MIN_ESS
+from pymc_multiis.engine.pipeline import answer
+from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.engine.quantities import unusable
+from pymc_multiis.model.base import ModelLike
+from pymc_multiis.points.parsing import one_point
+from pymc_multiis.runs.fits import SAMPLE_DIMS, labelled_data
+from pymc_multiis.runs.runs import point_group
+from pymc_multiis.text import label
+
+
+def resample(
+    tree: object,
+    point: object,
+    *,
+    draws: int | None,
+    model: ModelLike,
+    log_density: Callable[..., ArrayLike] | None,
+    random_seed: Seed,
+    estimator: Estimator | None,
+) -> compat.Fit:
+    """Do the work of `MultiIS.resample`."""
+    if draws is not None and (not isinstance(draws, Integral) or draws < 1):
+        raise ValueError(f"draws must be a positive integer or None, not {draws!r}.")
+    typed = one_point(point, "point")
+    analysis, points = Analysis.open(
+        tree, typed, model=model, log_density=log_density, estimator=estimator
+    )
+    runs, density, where = analysis.runs, analysis.density, points[0]
+    found, effects = answer(analysis, points), analysis.effects(points)
+    factors, verdict, route = found.factors, found.verdict, found.analyses[found.route[0]]
+    if factors.ess[0] == 0:
+        raise ValueError(f"No draw is possible at {label(where)}. Add a skeleton point near it.")
+    if not verdict.expectations[0] or found.left_out.any():
+        found.warn(points)
+
+    rng = np.random.default_rng(random_seed)
+    count = draws or max(MIN_ESS, round(factors.ess_mcmc[0]))
+    cumulative = np.cumsum(np.maximum(route.pool.at(where).values[0], 0))
+    # Systematic resampling adds the least noise. Shuffling then undoes the order of the runs.
+    marks = (np.arange(count) + rng.random()) / count * cumulative[-1]
+    index = rng.permutation(np.searchsorted(cumulative, marks, side="right"))
+    chosen = route.pool.draws.take(index)
+    stale = [name for name in effects.deterministics if name in runs.draws]
+    dropped = {*unusable(analysis, stale, [n for n in runs.draws if n not in where], ()), *where}
+    if route.transported and runs.layout is not None:
+        stale = [n for n in (*runs.layout.shapes, *runs.layout.deterministics) if n in runs.draws]
+        dropped |= set(runs.draws) - set(stale)
+    arrays = {name: chosen[name] for name in runs.draws if name not in dropped}
+    if stale and runs.layout is not None:
+        arrays |= route.density.deterministics(stale, where, chosen)
+
+    like = runs.posteriors[0]
+    coords = {n: v.variable for n, v in like.coords.items() if not set(v.dims) & set(SAMPLE_DIMS)}
+    # Runs hold unusual labels as text. PyMC redraws a variable whose labels are not the model's.
+    for dim, labels in runs.layout.coords.items() if runs.layout else ():
+        if dim in coords and np.shape(labels) == coords[dim].shape:
+            coords[dim] = labels
+    attrs = {
+        "importance_ess": float(factors.ess_mcmc[0]),
+        "pareto_k": float(factors.pareto_k[0]),
+        "reliable": int(verdict.expectations[0]),
+        "transport": int(route.transported),
+    }
+    variables = {name: (like[name].dims, array[None].copy()) for name, array in arrays.items()}
+    # In the user's model these are still free, and PyMC would draw them from their priors.
+    for name, value in labelled_data({n: where[n] for n in density.held}, runs.layout).items():
+        copies = np.tile(value.values, (1, count, *[1] * value.ndim))
+        variables[str(name)] = ((*SAMPLE_DIMS, *value.dims), copies)
+    coords |= {"chain": [0], "draw": np.arange(count)}
+    groups = {"posterior": xr.Dataset(variables, coords, attrs)}
+    first = runs.fits[0]
+    if runs.layout is not None:
+        data = density.data_at(where)
+        groups |= {
+            name: labelled_data(values, runs.layout) for name, values in data.items() if values
+        }
+    elif "observed_data" in first.children:
+        groups["observed_data"] = first["observed_data"].to_dataset().copy(deep=True)
+    constants = groups.get("constant_data", xr.Dataset())
+    added = {name: value for name, value in where.items() if name not in constants}
+    groups["constant_data"] = constants.assign(point_group(added).data_vars)
+    return compat.as_fit(xr.DataTree.from_dict(groups | {"/": xr.Dataset(attrs=attrs)}))

@@ -1,0 +1,186 @@
+"""Reading a sweep, whole or cut by `sel`."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby, product
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.formats import POINTS, check_format
+from pymc_multiis.text import Names, choices, element_label, select_names
+
+
+@dataclass(frozen=True)
+class Element:
+    """One scalar of a variable, with its ArviZ label."""
+
+    label: str
+    name: str
+    position: int  # Among the variable's elements, flattened.
+
+
+class View:
+    """A sweep, after selecting `coords`. Its points are flattened, the last dimension fastest."""
+
+    def __init__(
+        self, sweep: xr.DataTree | xr.Dataset, coords: Mapping[str, object] | None = None
+    ) -> None:
+        # Whether this is a Bayes factor between two models, which has a root and nothing else.
+        self.between_models = isinstance(sweep, xr.Dataset) and POINTS in sweep.attrs
+        if self.between_models and isinstance(sweep, xr.Dataset):
+            sweep = xr.DataTree(sweep)
+        if isinstance(sweep, xr.DataTree):
+            check_format(sweep.attrs, "This sweep")
+        if not isinstance(sweep, xr.DataTree) or "log_bf" not in sweep.data_vars:
+            raise TypeError(
+                "This is not a sweep. Make one with pmi.sweep(fit, grid), or reopen one with "
+                "xarray.open_datatree."
+            )
+        known = {str(dim) for node in sweep.subtree for dim in node.indexes}
+        for dim in coords or {}:
+            if dim not in known:
+                raise ValueError(
+                    f"coords names {dim!r}, which is no dimension. {choices(dim, known)}"
+                )
+        self.tree = sweep.sel({dim: _labels(v) for dim, v in coords.items()}) if coords else sweep
+        self.root = self.tree.to_dataset()
+        self.dims = tuple(map(str, self.root["log_bf"].dims))
+        if self.root["log_bf"].size == 0:
+            raise ValueError("The selection holds no grid point. Widen it.")
+        self._stored = {
+            n: np.array(v) for n, v in json.loads(sweep.attrs.get(POINTS, "{}")).items()
+        }
+        if "skeleton" in self.tree.children:
+            own = self.tree.children["skeleton"].data_vars
+            self._stored = {str(name): array.values for name, array in own.items()}
+        self._tables: dict[tuple[str, str], Array] = {}
+        names = json.loads(sweep.attrs.get("multiis_hyperparameters", "[]")) or self.dims
+        self.hyperparameters = [name for name in names if name in self.root.coords]
+
+    def flat(self, array: xr.DataArray) -> Array:
+        """Lay `array` out as (points, ...)."""
+        full = array.broadcast_like(self.root["log_bf"]).transpose(*self.dims, ...).values
+        return np.asarray(full.reshape(-1, *full.shape[len(self.dims) :]))
+
+    def __getitem__(self, path: str) -> Array:
+        return self.flat(self.tree[path])  # type: ignore[arg-type]
+
+    def points(self) -> pd.DataFrame:
+        """Tabulate the hyperparameters, with one column for each element of an array."""
+        columns = {}
+        for name in self.hyperparameters:
+            values = self.flat(self.root[name])
+            for index in np.ndindex(values.shape[1:]):
+                columns[element_label(name, index)] = values[:, *index]
+        return pd.DataFrame(columns, index=range(self.root["log_bf"].size))
+
+    def stored(self, prefix: str, column: str) -> Array:
+        """Take a column of `points` for the "skeleton" or the "baseline", or NaN if it has none."""
+        name, _, index = (
+            (column, "", "") if column in self.hyperparameters else column.partition("[")
+        )
+        position = tuple(map(int, re.findall(r"\d+", index)))
+        values = self._stored.get(f"{prefix}_{name}")
+        if values is None or values.ndim != len(position) + (prefix == "skeleton"):
+            return np.full(1, np.nan)
+        return np.atleast_1d(values.T[position[::-1]])
+
+    @property
+    def baseline(self) -> dict[str, Array]:
+        """The baseline's values of the hyperparameters that the grid names."""
+        found = {name: self._stored.get(f"baseline_{name}") for name in self.hyperparameters}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def require(self, group: str, what: str) -> None:
+        """Refuse a sweep that lacks a group."""
+        if group not in self.tree.children:
+            raise ValueError(
+                f"{what} needs the group {group!r}, which this sweep lacks. Sweep again, with some "
+                "var_names and the default quantiles."
+            )
+
+    def elements(self, var_names: Names, filter_vars: str | None = None) -> Iterator[Element]:
+        """List the scalars of the chosen variables."""
+        if "mean" not in self.tree.children:
+            raise ValueError("This sweep has Bayes factors alone. Sweep again with some var_names.")
+        means = self.tree["mean"].to_dataset()
+        order = [*json.loads(self.tree.attrs.get("multiis_variables", "[]")), *means.data_vars]
+        known = [name for name in dict.fromkeys(order) if name in means]
+        for name in _chosen(var_names, filter_vars, known):
+            own = [str(dim) for dim in means[name].dims if dim not in self.dims]
+            for position, labels in enumerate(product(*(means[dim].values for dim in own))):
+                yield Element(element_label(name, labels), name, position)
+
+    def _table(self, group: str, name: str) -> Array:
+        """Lay a variable out as (points, elements, ...). Off the grid, there is one point."""
+        if (group, name) not in self._tables:
+            variable = self.tree[group].data_vars[name].variable
+            own = [dim for dim in self.tree["mean"].data_vars[name].dims if dim not in self.dims]
+            grid = [dim for dim in self.dims if dim in variable.dims]
+            values = variable.transpose(*grid, *own, ...).values
+            size = int(np.prod([variable.sizes[dim] for dim in own]))
+            self._tables[group, name] = values.reshape(-1, size, *values.shape[len(grid + own) :])
+        return self._tables[group, name]
+
+    def of(self, group: str, element: Element) -> Array:
+        """Take one scalar from `group`, as (points, ...)."""
+        return self._table(group, element.name)[:, element.position]
+
+    def of_all(self, group: str, elements: Sequence[Element]) -> Array:
+        """Take many scalars from `group`, as (points, elements, ...)."""
+        parts = [
+            self._table(group, name)[:, [element.position for element in own]]
+            for name, own in groupby(elements, key=lambda element: element.name)
+        ]
+        return np.concatenate(parts, axis=1)
+
+    def changes(self, elements: Sequence[Element]) -> tuple[Array, Array]:
+        """Give each change from the baseline (points, elements) in its sds, and their MCSEs."""
+        self.require("change", "A change from the baseline")
+        spread = self.of_all("baseline_sd", elements)
+        change, mcse = (self.of_all(group, elements) for group in ("change", "mcse_change"))
+        # What is left of no change at all is rounding.
+        none = np.abs(change) <= 1e-11 * (spread + np.abs(self.of_all("baseline_mean", elements)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(none, 0.0, change / spread), np.where(none, 0.0, mcse / spread)
+
+    def verdict(self, kind: str) -> tuple[Array, Array]:
+        """Say where the "expectations" or the "change" are reliable, and elsewhere why not."""
+        reliable, reason = self[f"diagnostics/reliable_{kind}"].astype(bool), self["reason"]
+        return reliable, np.where(
+            reliable, "", np.where(reason == "", "unreliable baseline", reason)
+        )
+
+    @property
+    def probabilities(self) -> Array:
+        """The levels of the quantiles."""
+        if "quantile" not in self.tree.children:
+            return np.zeros(0)
+        return np.atleast_1d(self.tree["quantile"].coords["quantile"].values)
+
+
+def _labels(value: object) -> slice | Array:
+    # Keeping the dimension keeps its label in the rows.
+    return value if isinstance(value, slice) else np.atleast_1d(np.asarray(value))
+
+
+def _chosen(var_names: Names, filter_vars: str | None, known: list[str]) -> list[str]:
+    if filter_vars not in (None, "like", "regex"):
+        raise ValueError(f"filter_vars must be None, 'like' or 'regex', not {filter_vars!r}.")
+    if filter_vars and var_names is not None:
+        patterns, var_names = [var_names] if isinstance(var_names, str) else var_names, []
+        for pattern in patterns:
+            sign, bare = "~" * pattern.startswith("~"), pattern.removeprefix("~")
+            regex = re.escape(bare) if filter_vars == "like" else bare
+            var_names += [sign + name for name in known if re.search(regex, name)]
+        if not var_names and all(pattern.startswith("~") for pattern in patterns):
+            var_names = None
+    names = select_names(var_names, known)[0]
+    if not names:
+        raise ValueError(f"var_names selects no variable. Choose from {known}.")
+    return names

@@ -1,0 +1,203 @@
+"""What a sweep summarises: variables, recomputed Deterministics, and functions of the draws."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_multiis.blas import products_on
+from pymc_multiis.core import agreement
+from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.exceptions import ModelWarning, warn
+from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.model.function import accepted
+from pymc_multiis.runs.tables import bookkeeping
+from pymc_multiis.text import Names, label, select_names
+
+Function = Callable[..., ArrayLike]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One summarised array. `moves` if it differs from point to point for the same draw."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    moves: bool
+    coords: dict[str, Array] = field(default_factory=dict)
+    function: Function | None = None
+    takes: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return int(np.prod(self.shape))
+
+
+class _AtPoint(Draws):
+    """Draws whose `stale` Deterministics are recomputed when read. It notes what was read."""
+
+    def __init__(
+        self, draws: Draws, density: Density, point: Point, stale: Collection[str]
+    ) -> None:
+        super().__init__(draws)
+        self._source, self._density, self._point = draws, density, point
+        self._stale = set(stale)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Array:
+        self.read.add(name)
+        self.refresh([name])
+        return super().__getitem__(name)
+
+    def refresh(self, names: Sequence[str]) -> None:
+        wanted = [name for name in names if name in self._stale]
+        if wanted:
+            found = self._density.deterministics(wanted, self._point, self._source)
+            self._arrays |= found
+            self._stale -= set(found)
+
+
+@dataclass(frozen=True)
+class SelectedQuantities:
+    """The quantities of a sweep, and the Deterministics that must be recomputed for them."""
+
+    quantities: list[Quantity]
+    stale: list[str]
+    read: frozenset[str] = frozenset()  # The variables that they use.
+
+    def part(self, moves: bool) -> list[Quantity]:
+        """Take the quantities that move with the point, or the others."""
+        return [quantity for quantity in self.quantities if quantity.moves == moves]
+
+    def moving(self, names: list[str]) -> "SelectedQuantities":
+        """Let every quantity move, as `names` do, keeping the order of the results."""
+        ordered = self.part(moves=False) + self.part(moves=True)
+        return SelectedQuantities([replace(q, moves=True) for q in ordered], names, self.read)
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return sum(quantity.size for quantity in self.quantities)
+
+    def values(self, moves: bool, density: Density, point: Point, draws: Draws) -> Array:
+        """Evaluate one `part` at `point`, giving (elements, draws)."""
+        wanted = self.part(moves)
+        here = _AtPoint(draws, density, point, self.stale)
+        here.refresh([quantity.name for quantity in wanted if quantity.function is None])
+        out, done = np.empty((sum(quantity.size for quantity in wanted), draws.size)), 0
+        for q in wanted:
+            if q.function is None:
+                value = here[q.name]
+            else:
+                value = _call(q.name, q.function, q.takes, here, point, q.shape)
+            flat = value.reshape(draws.size, -1)
+            # Transposing is several times faster in strips that stay in the cache.
+            for part in blocks(draws.size, q.size, 0.01):
+                out[done : done + q.size, part] = flat[part].T
+            done += q.size
+        return out
+
+
+def _call(
+    name: str,
+    function: Function,
+    takes: Sequence[str],
+    draws: Draws,
+    point: Point,
+    shape: tuple[int, ...] | None = None,
+) -> Array:
+    try:
+        value = np.asarray(function(draws, **{key: point[key] for key in takes}))
+    except Exception as error:
+        error.add_note(f"Raised by the quantity {name!r} at {label(point)}.")
+        raise
+    right = value.shape[:1] == (draws.size,) and shape in (None, value.shape[1:])
+    if not right or value.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The quantity {name!r} returned {value.dtype} of shape {value.shape} for {draws.size} "
+            "draws. It must return numbers of shape (draws, ...), with one entry for each draw."
+        )
+    return value
+
+
+def select(
+    analysis: Analysis, stale: list[str], var_names: Names, functions: Mapping[str, Function] | None
+) -> SelectedQuantities:
+    """Resolve the arguments of a sweep."""
+    runs, density = analysis.runs, analysis.density
+    point, posterior = runs.skeleton[0], runs.posteriors[0]
+    hidden = {*bookkeeping(runs.fits[0]), *(runs.layout.helpers if runs.layout else ())}
+    names, explicit = select_names(var_names, [n for n in runs.draws if n not in point], hidden)
+    if not isinstance(functions or {}, Mapping) or not all(
+        map(callable, (functions or {}).values())
+    ):
+        raise TypeError("quantities must map names to functions (draws) -> array (n, ...).")
+
+    custom: list[Quantity] = []
+    read: set[str] = set()
+    for name, function in (functions or {}).items():
+        if not isinstance(name, str) or name in names or "/" in name:
+            raise ValueError(
+                f"A quantity cannot be called {name!r}: a variable is, or a result cannot hold "
+                "that name. Choose another."
+            )
+        bound = function.keywords if isinstance(function, partial) else {}
+        offered = [n for n in point if n not in bound]
+        takes = tuple(accepted(function, offered, f"The quantity {name!r}", skip=1))
+        probes = _AtPoint(runs.draws.take(runs.draws.spread(17)), density, point, ())
+        shape = _call(name, function, takes, probes, point).shape[1:]
+        dims = tuple(f"{name}_dim_{i}" for i in range(len(shape)))
+        coords = {dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)}
+        moves = bool(takes or probes.read & set(stale))
+        custom.append(Quantity(name, dims, shape, moves, coords, function, takes))
+        read |= probes.read
+
+    frozen = unusable(analysis, stale, sorted({*names, *read}), read | set(names * explicit))
+    names, stale = [name for name in names if name not in frozen], stale if runs.layout else []
+    variables = []
+    for name in names:
+        dims, shape = tuple(map(str, posterior[name].dims[2:])), posterior[name].shape[2:]
+        coords = {dim: posterior[dim].values for dim in dims if dim in posterior.coords}
+        variables.append(Quantity(name, dims, shape, name in stale, coords))
+    return SelectedQuantities(variables + custom, stale, frozenset(read | set(names)))
+
+
+@products_on(1)
+def unusable(
+    analysis: Analysis, stale: list[str], names: list[str], needed: Collection[str]
+) -> list[str]:
+    """Find the variables that are functions of a hyperparameter, and that no model recomputes.
+
+    Those that the runs do not list show themselves: neighbouring runs disagree about them.
+    """
+    if (layout := analysis.runs.layout) is not None:
+        names = [name for name in names if name not in (*layout.shapes, *layout.deterministics)]
+    found = [name for name in names if name in stale]
+    stage, draws = analysis.stages[0], analysis.runs.draws
+    if names:
+        sound = analysis.mixed & ~analysis.faults["at odds with the density"]
+        others = [name for name in names if name not in found]
+        flat = {name: draws[name].reshape(draws.size, -1) for name in others}
+        flat = {name: x[:, :: max(1, x.shape[1] // 25)] for name, x in flat.items()}
+        owners = np.repeat(others, [x.shape[1] for x in flat.values()])
+        values = np.hstack([*flat.values(), np.empty((draws.size, 0))]).T
+        for block in blocks(len(values), 4 * draws.size / len(analysis.runs)):
+            with np.errstate(invalid="ignore"):
+                scores = agreement.disagreement(stage, sound, values[block].copy())
+            found += owners[block][scores.max(axis=0) > agreement.THRESHOLD].tolist()
+    found = sorted(set(found))
+    cause = (
+        f"{found} differ between runs in a way that reweighting cannot follow, as a Deterministic "
+        "that depends on a hyperparameter does. Use a model that defines each, or recompute it "
+        "from the free variables, as in quantities={'name': lambda draws, **hyperparameters: ...}."
+    )
+    if set(found) & set(needed):
+        raise ValueError(f"The variables {cause}")
+    if found:
+        warn(f"Left out: the variables {cause}", ModelWarning)
+    return found

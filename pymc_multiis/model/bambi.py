@@ -1,0 +1,80 @@
+"""Bambi's PyMC model, rewritten in the terms of Bambi's results."""
+
+from typing import Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_multiis import compat
+from pymc_multiis.model.base import Centring
+from pymc_multiis.model.editing import copy_model
+from pymc_multiis.model.graphs.rewriting import shape_of
+
+
+class _Term(Protocol):
+    name: str
+    alias: str | None
+    data: np.ndarray
+
+
+class _Component(Protocol):
+    alias: str | None
+    intercept_term: _Term | None
+    common_terms: dict[str, _Term]
+
+
+class _Backend(Protocol):
+    model: pm.Model
+
+
+class BambiModel(Protocol):
+    """What is read of a `bambi.Model`."""
+
+    built: bool
+    center_predictors: bool
+    backend: _Backend
+
+    def build(self) -> None:
+        """Make the PyMC model."""
+
+
+def is_bambi(model: object) -> bool:
+    """Say whether `model` is a `bambi.Model`, without importing Bambi."""
+    return all(hasattr(model, name) for name in ("backend", "formula", "center_predictors"))
+
+
+def from_bambi(model: BambiModel) -> pm.Model:
+    """Give the PyMC model of `model`, with the intercepts that its fits store."""
+    if not model.built:
+        model.build()
+    centring: Centring = {}
+    components: dict[str, _Component] = getattr(model, compat.bambi_components(model))
+    for component in components.values():
+        intercept = component.intercept_term
+        if model.center_predictors and intercept is not None and component.common_terms:
+            centring[intercept.alias or intercept.name] = {
+                term.alias or term.name: np.ravel(np.mean(term.data, axis=0)).tolist()
+                for term in component.common_terms.values()
+            }
+    copy = uncentred(model.backend.model, centring)
+    by_row = {part.alias or name for name, part in components.items()}
+    for var in copy.deterministics:
+        if var.name in by_row:
+            var.tag.multiis_helper = True
+    return copy
+
+
+def uncentred(model: pm.Model, centring: Centring) -> pm.Model:
+    """Copy `model`, with each intercept a Deterministic: its value where the predictors are 0."""
+    copy = copy_model(model, rename={name: f"{name}_centered" for name in centring})
+    for name, means in centring.items():
+        centred = copy[f"{name}_centered"]
+        centred.tag.multiis_helper, centred.tag.multiis_title = True, name
+        shape = (-1, *shape_of(centred))
+        shift = sum(pt.tensordot(np.array(m), copy[c].reshape(shape), 1) for c, m in means.items())
+        pm.Deterministic(name, centred - shift, copy, model.named_vars_to_dims.get(name))
+    for rv in copy.free_RVs:
+        if rv.name.endswith("_offset"):
+            rv.tag.multiis_helper = True
+    return copy

@@ -1,0 +1,286 @@
+"""The one boundary where the fast route gives way to the plain one.
+
+The fast route evaluates PyMC's graphs with NumPy, for many draws at once. It is trusted only as
+far as it agrees with PyMC's own functions on the model in hand: at the outermost points that it is
+asked for, and there at the draws with the lowest and highest values, among others.
+"""
+
+import contextlib
+from abc import abstractmethod
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymc import Model
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.exceptions import or_none
+from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.model.graphs.bounds import describe_cuts, support
+from pymc_multiis.model.graphs.extract import CONSTANT, DETERMINISTIC, FACTOR, Key, ModelGraphs
+from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.model.plain import Plain, starting_draw
+from pymc_multiis.text import label
+
+_MAX_POINTS = 8
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A model at one point: its graphs, and the values that its shared `data` have there."""
+
+    graphs: ModelGraphs
+    plain: Plain
+    data: dict[Var, ArrayLike]
+
+    @property
+    def model(self) -> Model:
+        """The model, whose shared data may stand at another point."""
+        return self.graphs.model
+
+    def evaluate(self, keys: Sequence[Key], draws: Draws) -> list[Array]:
+        """Evaluate by the plain route. A term that this model lacks is zero."""
+        own = [key for key in keys if key in self.graphs.graphs]
+        values = self.plain(own, list(self.data.values()), draws) if own else []
+        found = dict(zip(own, values, strict=True))
+        return [found.get(key, np.zeros(draws.size)) for key in keys]
+
+    def uses(self, deterministic: str) -> set[str]:
+        """Name the free variables that a Deterministic depends on."""
+        above = set(ancestors([self.graphs.graphs[DETERMINISTIC, deterministic]]))
+        return {name for name, value in self.graphs.values.items() if value in above}
+
+    def given(self) -> dict[Var, Var]:
+        """Give a constant for each of the shared data."""
+        return {v: v.type.make_constant(np.asarray(x, v.dtype)) for v, x in self.data.items()}
+
+    def supports(self) -> dict[str, tuple[float, float]]:
+        """Find the ends of each continuous variable's support, where its transform tells them."""
+        ends = {rv.name: support(self.model, rv, self.given()) for rv in self.model.free_RVs}
+        return {name: pair for name, pair in ends.items() if pair is not None}
+
+
+def terms_of(keys: Collection[Key]) -> list[Key]:
+    """Pick the terms of the density."""
+    return [key for key in keys if key[0] in (FACTOR, CONSTANT)]
+
+
+class CheckedDensity(Density):
+    """The density of a PyMC model. The graphs in `slow` take the plain route."""
+
+    def __init__(self) -> None:
+        self.slow: set[Key] = set()
+        self._settled: set[Key] = set()
+
+    @abstractmethod
+    def setting(self, point: Point) -> Setting:
+        """Give the model at `point`."""
+
+    @abstractmethod
+    def _fast_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
+        """Sum terms by the fast route, giving (points, draws)."""
+
+    @abstractmethod
+    def _fast_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array]:
+        """Evaluate graphs by the fast route, giving (draws, ...) for each."""
+
+    def _branch(self, point: Point) -> Hashable:
+        """Tell apart points whose graphs differ in structure."""
+        return None
+
+    def distinct(self, points: Iterable[Point]) -> list[Point]:
+        """Pick one point for each structure that the model has among `points`."""
+        return list({self._branch(point): point for point in points}.values())
+
+    def plain_route(self) -> list[str]:
+        """Name the variables that PyMC's own functions evaluate."""
+        return sorted({name for _, name in self.slow})
+
+    def total(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
+        """Sum some terms of the density, giving (points, draws)."""
+        while True:
+            fast = [key for key in keys if key not in self.slow]
+            out = self._checked_sum(fast, points, draws)
+            if out is not None:
+                break
+            wrong = [key for key in fast if self._checked_sum([key], points, draws) is None]
+            self.slow |= set(wrong or fast)
+        if slow := [key for key in keys if key not in fast]:
+            for row, point in zip(out, points, strict=True):
+                self._refuse_random(slow, point, draws)
+                row += np.sum(self.setting(point).evaluate(slow, draws), axis=0)
+        return out
+
+    def _checked_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array | None:
+        if not keys:
+            return np.zeros((len(points), draws.size))
+        if (out := or_none(self._fast_sum, keys, points, draws)) is None:
+            return None
+        undefined = np.flatnonzero(~(out.max(axis=1) < np.inf))[:1].tolist()
+        chosen, reach = self._unchecked(keys, points, draws)
+        ours, theirs = [np.zeros(0)], [np.zeros(0)]
+        for i in dict.fromkeys(chosen + undefined) if draws.genuine else ():
+            index = _telling(out[i], draws)
+            ours.append(out[i, index])
+            theirs.append(np.sum(self.setting(points[i]).evaluate(keys, draws.take(index)), axis=0))
+        if not _same_density(np.concatenate(ours), np.concatenate(theirs), self._precision):
+            return None
+        draws.cache.update(reach)
+        return out
+
+    @property
+    def _precision(self) -> float:
+        layout = self.layout()
+        return 1e-4 if layout is not None and layout.single_precision else 3e-7
+
+    def _unchecked(
+        self, keys: list[Key], points: Sequence[Point], draws: Draws
+    ) -> tuple[list[int], dict[Hashable, Array]]:
+        """Choose points beyond those checked on `draws` so far. Also give the new reach."""
+        branches: dict[Hashable, list[int]] = {}
+        for i, point in enumerate(points):
+            branches.setdefault((self, *keys, self._branch(point)), []).append(i)
+        chosen, reach = [], {}
+        for token, members in branches.items():
+            places = np.array([_coordinates(points[i]) for i in members])
+            places = np.hstack([places, -places])
+            known = draws.cache.get(token, np.full(places.shape[1], -np.inf))
+            beyond = np.unique(places.argmax(axis=0)[places.max(axis=0) > known])
+            chosen += [members[i] for i in beyond[:: 1 + len(beyond) // (_MAX_POINTS + 1)]]
+            reach[token] = np.maximum(known, places.max(axis=0))
+        return chosen, reach
+
+    def deterministics(self, names: Sequence[str], point: Point, draws: Draws) -> dict[str, Array]:
+        """Recompute Deterministics at `point`."""
+        keys = [(DETERMINISTIC, name) for name in names]
+        while True:
+            fast = [key for key in keys if key not in self.slow]
+            values = self._checked_each(fast, point, draws) if fast else []
+            if values is not None:
+                break
+            wrong = [key for key in fast if self._checked_each([key], point, draws) is None]
+            self.slow |= set(wrong or fast)
+        if slow := [key for key in keys if key not in fast]:
+            self._refuse_random(slow, point, draws)
+            values += self.setting(point).evaluate(slow, draws)
+        return {name: value for (_, name), value in zip(fast + slow, values, strict=True)}
+
+    def _checked_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array] | None:
+        if (values := or_none(self._fast_each, keys, point, draws)) is None:
+            return None
+        chosen, reach = self._unchecked(keys, [point], draws)
+        # Where every check is a compilation, the first point of each branch has to do.
+        due = chosen and (self.compiles_once or not reach.keys() <= draws.cache.keys())
+        if due and draws.genuine:
+            sizes = sum(value.reshape(draws.size, -1).sum(axis=1) for value in values)
+            index = _telling(np.abs(sizes), draws)
+            expected = self.setting(point).evaluate(keys, draws.take(index))
+            pairs = zip(values, expected, strict=True)
+            if not all(same_values(a[index], b, 30 * self._precision) for a, b in pairs):
+                return None
+        draws.cache.update(reach)
+        return values
+
+    def _refuse_random(self, keys: list[Key], point: Point, draws: Draws) -> None:
+        for key in set(keys) - self._settled:
+            at = self.setting(point)
+            if key in at.graphs.graphs and at.plain.is_random(key, list(at.data.values()), draws):
+                raise ValueError(
+                    f"{key[1]!r} depends on random numbers that are not variables of the model, so "
+                    "it differs on every call and cannot be reweighted. Make them model variables."
+                )
+            self._settled.add(key)
+
+    def whole(self, points: Sequence[Point], draws: Draws) -> Array:
+        """Evaluate every term, constants included, giving (points, draws)."""
+        return self.total(self._all_terms(points), points, draws)
+
+    @abstractmethod
+    def _all_terms(self, points: Sequence[Point]) -> list[Key]:
+        """List the terms that the model has at any of `points`."""
+
+    def joint(self, point: Point, draws: Draws, jacobian: bool = False) -> Array | None:
+        """Evaluate the whole model at a few draws, as PyMC does."""
+        at = self.setting(point)
+        try:
+            return at.plain.joint(list(at.data.values()), draws, jacobian)
+        except NotImplementedError:
+            # Some transforms have no forward direction.
+            return None
+
+    def correction(self, point: Point, draws: Draws) -> float:
+        """Total the constants that are added to PyMC's density at `point`."""
+        keys = [key for key in self._all_terms([point]) if key[0] == CONSTANT]
+        return float(self.total(keys, [point], draws.take([0]))[0, 0])
+
+    def wider(self, points: Sequence[Point], skeleton: Sequence[Point]) -> dict[str, Array]:
+        """Say, by variable, which `points` give it a family with wider support than any run's."""
+        kinds = [self._branch(point) for point in points]
+        new = dict(zip(kinds, points, strict=True))
+        for kind in map(self._branch, skeleton):
+            new.pop(kind, None)
+        covered = [self.setting(point).supports() for point in skeleton] if new else []
+        found: dict[str, Array] = {}
+        for kind, point in new.items():
+            for name, (low, high) in self.setting(point).supports().items():
+                lows, highs = zip(*(own.get(name, (low, high)) for own in covered), strict=True)
+                if low < min(lows) or high > max(highs):
+                    found[name] = found.get(name, False) | np.array([k == kind for k in kinds])
+        return found
+
+    def bounds(self, point: Point) -> str:
+        """Describe the cuts to the support, which the density at the draws cannot show."""
+        at = self.setting(point)
+        with graph_work():
+            return describe_cuts(at.model, at.given())
+
+    def _refuse_point(self, point: Point, violation: str | None, draws: Draws | None) -> None:
+        """Raise for a broken condition, unless PyMC's density is finite all the same."""
+        if violation is None:
+            return
+        with contextlib.suppress(ValueError, AssertionError, ArithmeticError):
+            if draws is None:
+                with self.model_at(point) as model:
+                    draws = starting_draw(model)
+            found = self.joint(point, draws.take(draws.spread(20)))
+            if found is not None and np.isfinite(found).any():
+                return
+        raise ValueError(
+            f"{label(point)} is outside the model's domain: {violation}. Leave that point out."
+        )
+
+
+def _coordinates(point: Point) -> Array:
+    numbers = [np.ravel(value) for value in point.values() if not isinstance(value, str)]
+    return np.concatenate([[0.0], *numbers])
+
+
+def _telling(values: Array, draws: Draws) -> Array:
+    """Pick the draws with the extreme values, NaN among them, and two ordinary ones."""
+    finite = np.where(np.isfinite(values), values, np.nan)
+    ends = [] if np.isnan(finite).all() else [np.nanargmin(finite), np.nanargmax(finite)]
+    return np.unique([np.argmin(values), np.argmax(values), *ends, *draws.spread(4)[1:3]])
+
+
+def _same_density(ours: Array, theirs: Array, precision: float) -> bool:
+    finite = np.isfinite(ours) & np.isfinite(theirs)
+    if not np.array_equal(ours[~finite], theirs[~finite], equal_nan=True):
+        return False
+    gap, size = ours[finite] - theirs[finite], np.abs(theirs[finite])
+    if not len(gap):
+        return True
+    # PyMC folds some constants in single precision, which shifts all values alike.
+    shift = gap[size.argmin()]
+    close = np.abs(gap - shift) <= 1e-5 + precision * size
+    return bool(close.all() and abs(shift) <= 1e-4 * (1 + size.min()))
+
+
+def same_values(ours: Array, theirs: Array, precision: float) -> bool:
+    """Compare two evaluations, relative to the largest value."""
+    if ours.shape != theirs.shape:
+        return False
+    scale = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
+    return bool(np.allclose(ours, theirs, rtol=0, atol=precision * scale + 1e-12, equal_nan=True))

@@ -1,0 +1,95 @@
+"""What keeps a model's density from being the whole joint density of its data and variables."""
+
+import hashlib
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_multiis.text import choices
+
+if TYPE_CHECKING:
+    from pymc_multiis.model.checked import Setting
+    from pymc_multiis.model.graphs.variables import Var
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The `improper` priors, each under a text that identifies it, and other `unknown` constants.
+
+    An improper prior cancels from a Bayes factor if both models have it. The others never do.
+    """
+
+    improper: list[str] = field(default_factory=list)
+    unknown: list[str] = field(default_factory=list)
+
+
+def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
+    """Examine a model. The user vouches for the Potentials that are `normalised`."""
+    from pytensor.graph.traversal import ancestors
+
+    from pymc_multiis.model.graphs import normalisers
+    from pymc_multiis.model.graphs.bounds import support
+    from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
+
+    model, found = at.model, Constants()
+    potentials = normalisers.potentials(model)
+    for name in set(normalised) - {var.name for var in potentials}:
+        known = [var.name for var in potentials]
+        raise ValueError(f"The model has no Potential {name!r}. {choices(name, known)}")
+    with graph_work():
+        flat = [rv for rv in model.free_RVs if normalisers.is_improper(model, rv)]
+        for rv in model.basic_RVs:
+            if rv not in flat and (fault := normalisers.unknown_constant(model, rv)):
+                found.unknown.append(fault)
+        for var in potentials:
+            parents = set(model.basic_RVs) & set(ancestors([var], blockers=model.basic_RVs))
+            if var.name in normalised:
+                continue
+            if parents and parents <= set(flat) and model.observed_RVs:
+                found.improper.append(_identity(at, var, sorted(parents, key=str)))
+            else:
+                found.unknown.append(f"the Potential {var.name!r} may lack its constant")
+        vouched = set(ancestors([model[name] for name in normalised]))
+        for rv in flat:
+            # A normalised Potential on flat variables alone is their prior.
+            if (
+                not any(_is_prior(at, model[name], flat) for name in normalised)
+                or rv not in vouched
+            ):
+                ends, shape = support(model, rv, at.given()), shape_of(rv)
+                where = "" if ends is None else f" on ({ends[0]:g}, {ends[1]:g})"
+                found.improper.append(f"{rv.name!r}{f' {list(shape)}' if shape else ''}{where}")
+    return Constants(sorted(found.improper), found.unknown)
+
+
+def _is_prior(at: "Setting", potential: "Var", flat: list["Var"]) -> bool:
+    from pytensor.graph.traversal import ancestors
+
+    random = set(at.model.basic_RVs) & set(ancestors([potential], blockers=at.model.basic_RVs))
+    return bool(at.model.observed_RVs) and random <= set(flat)
+
+
+def _identity(at: "Setting", potential: "Var", parents: list["Var"]) -> str:
+    """Identify a Potential by what it does to a few values, whatever it is called."""
+    from pymc_multiis.model.graphs.rewriting import shape_of, value_of
+
+    values = []
+    for x in (0.37, 1.9):
+        given = {rv: rv.type.make_constant(np.full(shape_of(rv), x, rv.dtype)) for rv in parents}
+        with suppress(ValueError, ArithmeticError):
+            values.append(f"{np.sum(value_of(potential, given | at.given())):.6g}")
+    return f"a Potential on {[rv.name for rv in parents]} (at 0.37 and 1.9: {', '.join(values)})"
+
+
+def digest_observations(arrays: Iterable[ArrayLike]) -> str:
+    """Identify observed data, however it is named, split or ordered. It is empty without any."""
+    flat = [np.ma.filled(np.ma.asarray(array, float), np.nan).ravel() for array in arrays]
+    values = np.sort(np.concatenate([np.zeros(0), *flat])).astype("float32") + np.float32(0)
+    values = values[~np.isnan(values)]
+    return (
+        f"{len(values)}:{hashlib.sha256(values.tobytes()).hexdigest()[:16]}" if len(values) else ""
+    )

@@ -1,0 +1,66 @@
+"""Holding free variables fixed, so that they can serve as hyperparameters."""
+
+import numpy as np
+import pymc as pm
+from pymc import Model
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.model.base import Point
+from pymc_multiis.model.editing import copy_model, marks, shallow_copy
+
+
+def hold_fixed(model: Model, values: Point) -> tuple[Model, list[str]]:
+    """Copy `model` with data in place of the free variables in `values`.
+
+    Their whole prior goes: parents that serve nothing else, and Potentials on them alone. Also
+    returns the names of those Potentials.
+    """
+    # PyMC cannot copy a model that has initial values.
+    bare = shallow_copy(model)
+    bare.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    data = {name: np.asarray(value, model[name].dtype) for name, value in values.items()}
+    for name in data:
+        if hasattr(model[name].type, "dims"):
+            raise ValueError(f"{name!r} is a pm.dims variable. Make it data, to hold it fixed.")
+    fixed = pm.do(bare, data)
+
+    above = set(ancestors([model[name] for name in values]))
+    orphans = {rv.name for rv in model.free_RVs if rv in above} - set(values)
+    inherited = {name: _names_above(fixed, var) for name, var in fixed.named_vars.items()}
+    random = {rv.name for rv in fixed.basic_RVs}
+    potentials = {var.name for var in fixed.potentials}
+    while True:
+        prior = {
+            name
+            for name in potentials
+            if inherited[name] & random <= orphans and inherited[name] & (orphans | set(values))
+        }
+        # A Potential that reads an array of data may be a likelihood.
+        prior -= {name for name in prior if _reads_array(fixed[name], values)}
+        users = (random - orphans) | (potentials - prior)
+        needed = orphans & set().union(*(inherited[name] for name in users))
+        if not needed:
+            break
+        orphans -= needed
+    dropped = prior | {name for name, names in inherited.items() if names & orphans}
+    if dropped:
+        fixed = copy_model(fixed, drop=dropped)
+    for rv, start in model.rvs_to_initial_values.items():
+        if rv.name in random - dropped and not isinstance(start, Variable):
+            fixed.rvs_to_initial_values[fixed[rv.name]] = start
+    for name in set(fixed.named_vars) - set(values):
+        vars(fixed[name].tag).update(marks(model[name]))
+    return fixed, sorted(prior)
+
+
+def _names_above(model: Model, var: Variable) -> set[str]:
+    above = set(ancestors([var]))
+    return {name for name, other in model.named_vars.items() if other in above}
+
+
+def _reads_array(potential: Variable, values: Point) -> bool:
+    largest = max(np.size(value) for value in values.values())
+    roots = (var for var in ancestors([potential]) if var.owner is None)
+    contents = (v.get_value() if hasattr(v, "get_value") else getattr(v, "data", 0) for v in roots)
+    return any(np.size(content) > largest for content in contents)

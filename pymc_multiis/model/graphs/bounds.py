@@ -1,0 +1,48 @@
+"""The edges of a model's support."""
+
+import hashlib
+from collections.abc import Mapping
+
+import numpy as np
+from pymc import Model
+from pymc.distributions.transforms import Ordered
+from pymc.logprob.transforms import ChainedTransform, IntervalTransform
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.normalisers import names_of, potentials, restricts
+from pymc_multiis.model.graphs.rewriting import value_of
+from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
+
+
+def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, float] | None:
+    """Find the outermost ends of a variable's support, if its transform fixes them."""
+    transform = model.rvs_to_transforms[rv]
+    if transform is None:
+        return -np.inf, np.inf
+    whole = is_labelled(rv) or getattr(rv.owner.op, "ndim_supp", 1) != 0
+    if whole or isinstance(transform, Ordered | ChainedTransform):
+        return None
+    if getattr(transform, "ndim_supp", None):
+        return None
+    ends = [transform.backward(constant(x), *rv.owner.inputs) for x in (-1e3, 1e3)]
+    if any(map(is_random, ancestors(ends))):
+        return None
+    values = np.concatenate([np.ravel(value_of(end, given)) for end in ends])
+    return float(values.min()), float(values.max())
+
+
+def describe_cuts(model: Model, given: Mapping[Var, Var]) -> str:
+    """Digest the transforms that cut a support, and what Potentials compare variables with."""
+    found: list[object] = []
+    for rv in model.free_RVs:
+        if cuts := restricts(model, rv):
+            bounded = any(issubclass(kind, IntervalTransform) for kind in cuts)
+            found.append((rv.name, names_of(cuts), support(model, rv, given) if bounded else None))
+    for potential in potentials(model):
+        for test in ancestors([potential], blockers=model.basic_RVs):
+            if (kind := ops.op_class(test)) in ops.COMPARISONS:
+                fixed = [v for v in test.owner.inputs if not any(map(is_random, ancestors([v])))]
+                limits = [np.ravel(value_of(var, given)).astype("float32") for var in fixed]
+                found.append((kind.__name__, [limit.tolist() for limit in limits]))
+    return hashlib.sha256(repr(sorted(map(repr, found))).encode()).hexdigest()[:16]

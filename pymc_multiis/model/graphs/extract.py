@@ -1,0 +1,164 @@
+"""The graphs of a PyMC model, in the natural space of its free variables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pytensor.tensor as pt
+from pymc import Model
+from pymc.data import MinibatchIndexRV, MinibatchOp
+from pymc.distributions.simulator import SimulatorRV
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.exceptions import or_none
+from pymc_multiis.model.base import Layout
+from pymc_multiis.model.editing import is_helper, shallow_copy
+from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.gaussian import gaussian_terms
+from pymc_multiis.model.graphs.lkj import is_lkj
+from pymc_multiis.model.graphs.normalisers import correction, restricts
+from pymc_multiis.model.graphs.rewriting import graph_work, rebuild
+from pymc_multiis.model.graphs.variables import Var, frozen, is_labelled, placeholder
+
+# What a graph is: the log density of a variable or Potential, the constant that PyMC's density
+# lacks, a Deterministic, the Jacobian of a transform, or observed data.
+FACTOR, CONSTANT, DETERMINISTIC, JACOBIAN, OBSERVED = (
+    "factor",
+    "constant",
+    "deterministic",
+    "jacobian",
+    "data",
+)
+Key = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Variables:
+    """A model's layout, and one input for each of its free variables."""
+
+    layout: Layout
+    values: dict[str, Var]
+
+    @classmethod
+    def of(cls, model: Model) -> "Variables":
+        """Read `model`."""
+        if not model.free_RVs:
+            raise ValueError("The model has no free variables left to reweight.")
+        for var in ancestors(model.basic_RVs + model.potentials):
+            if issubclass(ops.op_class(var), MinibatchIndexRV | MinibatchOp | SimulatorRV):
+                raise ValueError(
+                    f"{_first_user(model, var)!r} uses a Minibatch or a Simulator, so its density "
+                    "differs on every call and cannot be reweighted. Use the full data."
+                )
+        with graph_work():
+            found = model.eval_rv_shapes()
+        shapes = {rv.name: tuple(map(int, found[rv.name])) for rv in model.free_RVs}
+        discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
+        layout = Layout(
+            shapes=shapes,
+            dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
+            coords={
+                dim: list(values) for dim, values in model.coords.items() if values is not None
+            },
+            deterministics=[var.name for var in model.deterministics],
+            discrete=discrete,
+            helpers=frozenset(name for name, var in model.named_vars.items() if is_helper(var)),
+            single_precision=any(rv.dtype == "float32" for rv in model.basic_RVs),
+        )
+        values = {
+            name: placeholder(name, "int64" if name in discrete else "float64", shape)
+            for name, shape in shapes.items()
+        }
+        return cls(layout, values)
+
+
+def _first_user(model: Model, var: Var) -> str:
+    users = (v.name for v in model.basic_RVs + model.potentials if var in ancestors([v]))
+    return str(next(users))
+
+
+class ModelGraphs:
+    """PyMC's own `graphs` of a model, in terms of the natural `values` of its free variables.
+
+    Only the transforms that may cut a variable's support have their Jacobian among the graphs.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.values = {rv.name: rv.type(name=rv.name) for rv in model.free_RVs}
+        self._bare = bare = shallow_copy(model)
+        free = {rv: self.values[rv.name] for rv in model.free_RVs}
+        bare.rvs_to_values = dict(model.rvs_to_values.items()) | free
+        bare.rvs_to_transforms = dict.fromkeys(model.basic_RVs)
+        terms = model.basic_RVs + model.potentials
+        with graph_work():
+            try:
+                logps = bare.logp(terms, sum=False)
+            except NotImplementedError as error:
+                if any(map(is_lkj, model.basic_RVs)):
+                    error.add_note(
+                        "This PyMC needs a number for an LKJ prior's eta. Give it one, and sweep "
+                        "it by name, as in {'chol__eta': [1, 2, 4]}."
+                    )
+                raise
+            others = {(DETERMINISTIC, var.name): var for var in model.deterministics}
+            for rv in model.basic_RVs:
+                if (missing := correction(model, rv)) is not None:
+                    others[CONSTANT, rv.name] = missing
+            self.graphs = {(FACTOR, v.name): logp for v, logp in zip(terms, logps, strict=True)}
+            self.graphs |= self._in_values(others)
+            self.graphs |= self.jacobians([rv for rv in model.free_RVs if restricts(model, rv)])
+        self.graphs |= {(OBSERVED, rv.name): model.rvs_to_values[rv] for rv in model.observed_RVs}
+
+    def _in_values(self, graphs: Mapping[Key, Var]) -> dict[Key, Var]:
+        replaced = self._bare.replace_rvs_by_values(list(graphs.values())) if graphs else []
+        return dict(zip(graphs, replaced, strict=True))
+
+    def unconstrained(self, rv: Var) -> Var:
+        """Write the value that a sampler holds for `rv`."""
+        transform, value = self.model.rvs_to_transforms[rv], self.values[rv.name]
+        free = value if transform is None else transform.forward(value, *rv.owner.inputs)
+        return self._bare.replace_rvs_by_values([free])[0]
+
+    def jacobians(self, rvs: list[Var]) -> dict[Key, Var]:
+        """Write the log Jacobians of those of `rvs` that have a transform."""
+        found = {}
+        for rv in rvs:
+            if (transform := self.model.rvs_to_transforms[rv]) is not None:
+                free = transform.forward(self.values[rv.name], *rv.owner.inputs)
+                found[JACOBIAN, rv.name] = transform.log_jac_det(free, *rv.owner.inputs)
+        return self._in_values(found)
+
+    def for_arrays(self, values: Mapping[str, Var], inputs: Mapping[Var, Var]) -> dict[Key, Var]:
+        """Write the graphs for the fast route, with `inputs` for some shared variables.
+
+        Other shared variables are frozen. A graph that cannot be written so is left out.
+        """
+        roots = {self.values[name]: values[name] for name in self.values} | dict(inputs)
+        with graph_work():
+            gaussians = gaussian_terms(self._bare)
+            graphs = self.graphs | {(FACTOR, rv.name): term for rv, term in gaussians.items()}
+            if (together := or_none(as_tensors, list(graphs.values()), roots)) is not None:
+                return dict(zip(graphs, together, strict=True))
+            found = {key: or_none(as_tensors, [var], roots) for key, var in graphs.items()}
+            return {key: one[0] for key, one in found.items() if one is not None}
+
+
+def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
+    """Swap in `roots`, freeze shared data, and lower the named dimensions of `pm.dims`."""
+    labelled = any(map(is_labelled, ancestors(outputs)))
+
+    def leaf(var: Var) -> Var:
+        new = roots[var] if var in roots else frozen(var)
+        if new is var or not is_labelled(var):
+            return new
+        from pytensor.xtensor import as_xtensor
+
+        return as_xtensor(new, dims=var.type.dims)
+
+    outputs = rebuild(outputs, leaf=leaf)
+    if labelled:
+        outputs = [var.values if is_labelled(var) else var for var in outputs]
+        outputs = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
+        outputs = rewrite_graph(outputs, include=("lower_xtensor",))
+    return [pt.as_tensor(var) for var in outputs]

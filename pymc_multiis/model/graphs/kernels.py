@@ -1,0 +1,208 @@
+"""A NumPy function for each graph node.
+
+Compiling to C or Numba takes seconds, which is more than most sweeps. On arrays of many draws
+NumPy is about as fast, provided that the common nodes avoid PyTensor's Python loops.
+"""
+
+import importlib
+import operator
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial, reduce
+from typing import cast
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from scipy import linalg
+
+from pymc_multiis.blas import products_on
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.variables import Var
+
+Kernel = Callable[..., Array | tuple[Array, ...]]
+
+_ROWS_FOR_THREADS = 500
+
+
+def _smallest_first(function: Callable[[Array, Array], Array], *arrays: Array) -> Array:
+    return reduce(function, sorted(arrays, key=lambda array: array.size))
+
+
+def _switch(condition: Array, first: Array, second: Array) -> Array:
+    """Choose, without a copy where one side is never taken, as with most checks."""
+    shape = np.broadcast_shapes(np.shape(condition), np.shape(first), np.shape(second))
+    if np.shape(first) == shape and np.all(condition):
+        return first
+    if np.shape(second) == shape and not np.any(condition):
+        return second
+    return np.where(condition, first, second)
+
+
+_SCALAR: dict[type, Callable[..., Array]] = {
+    ops.Add: partial(_smallest_first, operator.add),
+    ops.Mul: partial(_smallest_first, operator.mul),
+    ops.Second: lambda a, b: np.broadcast_arrays(a, b)[1],
+    ops.Switch: _switch,
+    ops.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    ops.Identity: lambda x: x,
+    ops.Softplus: lambda x: np.logaddexp(0.0, x),
+    ops.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+_REDUCE = {
+    ops.Sum: np.add,
+    ops.Prod: np.multiply,
+    ops.All: np.logical_and,
+    ops.AnyOf: np.logical_or,
+}
+
+
+def kernel(node: Apply) -> Kernel:
+    """Make the function of `node`. It returns a tuple only for a node with several outputs."""
+    op = node.op
+    kind = type(op)
+    core = getattr(op, "core_op", op)
+    linear = _LINEAR.get(type(core))
+    if kind is ops.Elemwise:
+        return _elementwise(node) or _fallback(node)
+    if kind is ops.DimShuffle:
+        axes = [*op.shuffle, *op.drop]
+        index = (*(None if i == "x" else slice(None) for i in op.new_order), *[0] * len(op.drop))
+        return lambda x: np.transpose(x, axes)[index]
+    if kind is ops.Alloc:
+        # PyTensor's own refuses to stretch an axis unless its length was declared to be one.
+        return lambda x, *shape: np.broadcast_to(x, [int(length) for length in shape]).copy()
+    if kind in _REDUCE:
+        return _reduction(node, _REDUCE[kind])
+    if linear is not None:
+        return linear(core, node) or _fallback(node)
+    return _fallback(node)
+
+
+def _working_dtype(variable: Var) -> np.dtype[np.generic]:
+    # PyTensor would take the log of a small integer in single precision.
+    return np.dtype(float if variable.dtype.startswith("float") else variable.dtype)
+
+
+def _elementwise(node: Apply) -> Kernel | None:
+    scalar = node.op.scalar_op
+    kind = type(scalar)
+    dtype = _working_dtype(node.outputs[0])
+    if any(var.dtype.startswith("complex") for var in node.inputs):
+        return None
+    if kind is ops.Cast:
+        return lambda x: np.asarray(x, dtype)
+    if kind is ops.Pow and np.array_equal(np.ravel(getattr(node.inputs[1], "data", 0)), [2]):
+        return lambda x, _: np.square(x, dtype=dtype)
+    function = _SCALAR.get(kind)
+    if function is None:
+        spec = getattr(scalar, "nfunc_spec", None)
+        if spec is None or spec[1:] != (len(node.inputs), 1):
+            return None
+        module, _, attribute = spec[0].rpartition(".")
+        function = getattr(importlib.import_module(module or "numpy"), attribute)
+    if dtype.kind == "b" or kind is ops.Switch:
+        return lambda *inputs: np.asarray(function(*inputs), dtype)
+    return lambda *inputs: np.asarray(function(*(np.asarray(x, dtype) for x in inputs)), dtype)
+
+
+def _reduction(node: Apply, ufunc: np.ufunc) -> Kernel:
+    ndim, dtype = node.inputs[0].ndim, _working_dtype(node.outputs[0])
+    axes = tuple(range(ndim) if node.op.axis is None else node.op.axis)
+    if ufunc is np.add and dtype.kind == "f":
+        # Several times faster than `sum` over a short last axis.
+        kept = [axis for axis in range(ndim) if axis not in axes]
+        return lambda x: np.einsum(np.asarray(x, dtype), list(range(ndim)), kept)
+    return lambda x: ufunc.reduce(x, axis=axes, dtype=dtype)
+
+
+def _fallback(node: Apply) -> Kernel:
+    storage: dict[Hashable, list[Array | None]] = {v: [None] for v in (*node.inputs, *node.outputs)}
+    computed = {v: [True] for v in storage}
+    thunk = node.op.make_thunk(node, storage, computed, [], impl="py")
+    lock = threading.Lock()
+
+    def run(*inputs: Array) -> Array | tuple[Array, ...]:
+        with lock:
+            for variable, value in zip(node.inputs, inputs, strict=True):
+                storage[variable][0] = np.asarray(value) if hasattr(variable, "shape") else value
+            thunk()
+            results = tuple(cast(Array, storage[variable][0]) for variable in node.outputs)
+            for cell in storage.values():
+                cell[0] = None
+        return results if len(results) > 1 else results[0]
+
+    return run
+
+
+def _is_single(matrices: Array) -> bool:
+    return bool(np.prod(matrices.shape[:-2]) == 1)
+
+
+def _matmul(a: Array, b: Array) -> Array:
+    """Multiply, as one matrix product where one side is the same for every draw."""
+    shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
+    if a.size and b.size and _is_single(b):
+        return np.asarray(a.reshape(-1, a.shape[-1]) @ b.reshape(b.shape[-2:])).reshape(shape)
+    if a.size and b.size and _is_single(a):
+        return _matmul(b.mT, a.mT).mT
+    return np.asarray(a @ b)
+
+
+def _factoring(matrices: Array) -> AbstractContextManager[None]:
+    """Keep small matrices to one thread: more gain nothing, and stall on a busy machine."""
+    return products_on(1) if matrices.shape[-1] < _ROWS_FOR_THREADS else nullcontext()
+
+
+def _cholesky(matrices: Array) -> Array:
+    """Factor, giving NaN for a matrix that is not positive definite."""
+    try:
+        with _factoring(matrices):
+            return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full(matrices.shape, np.nan)
+        return np.stack([_cholesky(matrix) for matrix in matrices])
+
+
+def _solve_lower(a: Array, b: Array) -> Array:
+    shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *b.shape[-2:])
+    size = a.shape[-1]
+    if _is_single(a) and np.diagonal(a, 0, -2, -1).all():
+        columns = b.mT.reshape(-1, size).T
+        x = linalg.solve_triangular(a.reshape(size, size), columns, lower=True, check_finite=False)
+        return np.asarray(x.T.reshape(*shape[:-2], shape[-1], size).mT)
+    x = np.empty(shape)
+    for i in range(size):
+        known = np.einsum("...j,...jk->...k", a[..., i, :i], x[..., :i, :])
+        x[..., i, :] = (b[..., i, :] - known) / a[..., i, i, None]
+    return x
+
+
+def _make_solve(op: Op, node: Apply) -> Kernel | None:
+    if not op.lower or op.unit_diagonal:
+        return None
+    if op.b_ndim == 1:
+        return lambda a, b: _solve_lower(a, b[..., None])[..., 0]
+    return _solve_lower
+
+
+def _make_eigh(op: Op, node: Apply) -> Kernel | None:
+    def eigh(matrices: Array) -> tuple[Array, Array]:
+        finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
+        with _factoring(matrices):
+            values, vectors = np.linalg.eigh(np.where(finite[..., None], matrices, 0.0))
+        return np.where(finite, values, np.nan), vectors
+
+    lower = getattr(op, "lower", getattr(op, "UPLO", "L") == "L")
+    return eigh if lower and len(node.inputs) == 1 else None
+
+
+_LINEAR: dict[type, Callable[[Op, Apply], Kernel | None]] = {
+    ops.Dot: lambda op, node: _matmul if min(x.ndim for x in node.inputs) > 1 else None,
+    ops.Cholesky: lambda op, node: _cholesky if op.lower else None,
+    ops.SolveTriangular: _make_solve,
+    ops.Eigh: _make_eigh,
+}

@@ -1,0 +1,163 @@
+"""Normalising constants that PyMC leaves out, which sampling never needs and Bayes factors do."""
+
+import math
+from collections.abc import Collection
+from types import CodeType
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc import Model
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.transforms import LogExpM1, Ordered, _default_transform
+from pymc.logprob.transforms import LogTransform, Transform
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.model.editing import marks
+from pymc_multiis.model.families import family_of
+from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
+from pymc_multiis.model.graphs.rewriting import shape_of, value_of
+from pymc_multiis.model.graphs.variables import Var, constant, is_labelled
+
+_POSITIVE = {LogTransform, LogExpM1}
+
+
+def _parts(transform: Transform | None) -> dict[type, CodeType | None]:
+    """Map the class of each part of `transform` to the code of its bounds, if it has any."""
+    chained = getattr(transform, "transform_list", [transform] if transform is not None else [])
+    return {type(p): getattr(getattr(p, "args_fn", 0), "__code__", None) for p in chained}
+
+
+def restricts(model: Model, rv: Var) -> set[type]:
+    """Find the transforms of `rv` that may cut its support, which PyMC does not renormalise."""
+    used = _parts(model.rvs_to_transforms.get(rv))
+    own = _parts(_default_transform(rv.owner.op, rv)) if used else {}
+    custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
+    if (custom and family_of(rv.owner.op) is None) or is_labelled(rv):
+        # The support is the author's to state, or has transforms of its own.
+        return set(used) & {Ordered}
+    own |= dict.fromkeys(_POSITIVE) if _POSITIVE & set(own) else {}
+    return {kind for kind, _ in used.items() - own.items()}
+
+
+def names_of(kinds: Collection[type]) -> list[str]:
+    """Name transforms, in a fixed order."""
+    return sorted(kind.__name__ for kind in kinds)
+
+
+def _exchangeable(rv: Var) -> bool:
+    """Say whether all elements have one distribution, so that ordering them costs just n!."""
+    op = rv.owner.op
+    if getattr(op, "ndim_supp", 1) != 0 or not hasattr(op, "dist_params"):
+        return False
+    try:
+        parameters = op.dist_params(rv.owner)
+    except (AttributeError, ValueError, TypeError):
+        return False
+    return all(p.ndim == 0 or p.type.broadcastable[-1] for p in parameters)
+
+
+def _is_random(model: Model, var: Var) -> bool:
+    return not set(model.basic_RVs).isdisjoint(ancestors([var]))
+
+
+def _dense(var: Var) -> np.ndarray:
+    value = value_of(var)
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value, float)
+
+
+def _icar_constant(model: Model, rv: Var) -> Var | None:
+    adjacency, sigma = rv.owner.op.dist_params(rv.owner)[:2]
+    if _is_random(model, sigma):
+        # The missing term then changes the posterior, which is PyMC's to define.
+        return None
+    links = _dense(adjacency)
+    size = links.shape[-1]
+    links = links.reshape(size, size)
+    spectrum = np.linalg.eigvalsh(np.diag(links.sum(axis=1)) - links)[1:]
+    if spectrum[0] < 1e-9:
+        # PyMC constrains one sum, so a map with islands has an improper prior.
+        return None
+    fixed = (np.log(spectrum / (2 * np.pi)).sum() + np.log(size)) / 2
+    return fixed - (size - 1) * pt.log(sigma.astype("float64")).mean()
+
+
+def correction(model: Model, rv: Var) -> Var | None:
+    """Write the constant that PyMC's log density of `rv` lacks, where that is known."""
+    cuts = restricts(model, rv)
+    if cuts == {Ordered} and _exchangeable(rv):
+        *batch, size = shape_of(rv)
+        return constant(math.prod(batch) * math.lgamma(size + 1))
+    if is_lkj(rv):
+        lkj = LKJ(rv)
+        return None if _is_random(model, lkj.eta) else lkj.correction()
+    if ops.op_class(rv) is pm.ICAR.rv_type:
+        return _icar_constant(model, rv)
+    if ops.op_class(rv) is pm.CAR.rv_type:
+        *batch, size = shape_of(rv)
+        degrees = _dense(rv.owner.op.dist_params(rv.owner)[1]).reshape(size, size).sum(axis=0)
+        return constant(math.prod(batch) * np.log(degrees / (2 * np.pi)).sum() / 2)
+    return None
+
+
+def unknown_constant(model: Model, rv: Var) -> str | None:
+    """Describe the constant that the density of `rv` lacks, if it cannot be corrected."""
+    cuts = restricts(model, rv)
+    if cuts and not (cuts == {Ordered} and _exchangeable(rv)):
+        return f"{rv.name!r} is not renormalised after its {'/'.join(names_of(cuts))} transform"
+    if ops.op_class(rv) is pm.ICAR.rv_type and correction(model, rv) is None:
+        return f"the ICAR prior {rv.name!r} has no log(sigma) term"
+    if is_lkj(rv) and _is_random(model, LKJ(rv).eta):
+        return f"the LKJ prior {rv.name!r} may not be normalised in its random eta"
+    return None
+
+
+def is_improper(model: Model, rv: Var) -> bool:
+    """Say whether the prior of `rv` is flat, or starts from a flat distribution."""
+    others = [var for var in model.basic_RVs if var is not rv]
+    own = (var for var in ancestors([rv], blockers=others) if var not in others)
+    return any(ops.op_class(var) in (pm.Flat.rv_type, pm.HalfFlat.rv_type) for var in own)
+
+
+def potentials(model: Model) -> list[Var]:
+    """List the Potentials that the user wrote."""
+    return [var for var in model.potentials if "multiis_normalised" not in marks(var)]
+
+
+def only_cuts(model: Model, potential: Var) -> bool:
+    """Say whether a Potential sees the free variables only through comparisons."""
+    tests = [var for var in ancestors([potential]) if getattr(var, "dtype", "") == "bool"]
+    shapes = [var for var in ancestors([potential]) if ops.op_class(var) in ops.SHAPES]
+    free = set(model.free_RVs)
+    direct = ancestors([potential], blockers=[*tests, *shapes])
+    return free.isdisjoint(direct) and not free.isdisjoint(ancestors(tests))
+
+
+def missing_constants(model: Model, active: Collection[str]) -> list[str]:
+    """Describe the missing constants that move with the `active` factors."""
+    reached = [rv for rv in model.basic_RVs if _reached(model, rv, active)]
+    return [fault for rv in reached if (fault := unknown_constant(model, rv))] + [
+        f"the Potential {var.name!r} cuts a prior's support without renormalising it "
+        "(pm.Truncated does both)"
+        for var in potentials(model)
+        if only_cuts(model, var) and (var.name in active or _reached(model, var, active))
+    ]
+
+
+def doubtful_potentials(model: Model, active: Collection[str]) -> list[str]:
+    """Describe the Potentials whose constant would matter if they are part of the prior."""
+    # With no observed variable, a lone Potential that is the same everywhere is the likelihood.
+    may_be_prior = bool(model.observed_RVs) or len(potentials(model)) > 1
+    return [
+        f"the Potential {var.name!r} changes with a hyperparameter, or acts on a prior that does. "
+        "If it is part of the prior, it must include its normalising constant"
+        for var in potentials(model)
+        if not only_cuts(model, var)
+        and (var.name in active or (may_be_prior and _reached(model, var, active)))
+    ]
+
+
+def _reached(model: Model, var: Var, active: Collection[str]) -> bool:
+    above = set(ancestors([var]))
+    return any(rv.name in active for rv in model.basic_RVs if rv in above)

@@ -1,0 +1,120 @@
+"""From the graphs of one draw to programs for many."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_multiis.model.base import Draws
+from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.gaussian import expand_gaussians
+from pymc_multiis.model.graphs.program import Program
+from pymc_multiis.model.graphs.rewriting import graph_work, rebuild, simplify
+from pymc_multiis.model.graphs.roles import MIXED, POINT, Roles
+from pymc_multiis.model.graphs.scalars import cancel_exponentials, factor_products, total
+from pymc_multiis.model.graphs.variables import Var, constant
+
+
+class Expression:
+    """Named graphs in the draws' `values` and the point's `inputs`, prepared on first use."""
+
+    def __init__(
+        self,
+        graphs: Mapping[tuple[str, str], Var],
+        values: Mapping[str, Var],
+        inputs: Sequence[Var],
+    ) -> None:
+        self._values, self._inputs = values, list(inputs)
+        self._roles = Roles(values.values(), inputs)
+        with graph_work():
+            outputs = simplify(list(graphs.values()), keep=(ops.AllocDiag,))
+            outputs = simplify(expand_gaussians(outputs, self._roles))
+        self._graphs = dict(zip(graphs, outputs, strict=True))
+
+    def _stable(self) -> list[Var]:
+        """Apply PyMC's conventions: a failed check is -inf, and log(sigmoid) keeps its digits."""
+
+        def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
+            if not isinstance(node.op, CheckAndRaise):
+                return None
+            if not isinstance(inputs[0].type, pt.TensorType) or inputs[0].dtype != "float64":
+                return inputs[:1]
+            failed = -np.inf if getattr(node.op, "can_be_replaced_by_ninf", False) else np.nan
+            passed = reduce(pt.and_, map(pt.as_tensor, inputs[1:]))
+            return [pt.switch(passed, inputs[0], constant(failed))]
+
+        outputs = factor_products(rebuild(list(self._graphs.values()), rule), self._roles)
+        known = {*self._values.values(), *self._inputs}
+        # Rewriting works in place, so it gets a copy of every node.
+        outputs = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
+        outputs = rewrite_graph(outputs, include=("ShapeOpt", "canonicalize", "stabilize"))
+        roots = {var for var in ancestors(outputs) if var.owner is None}
+        if any(not isinstance(var, Constant) for var in roots - known):
+            raise NotImplementedError("The graph draws random numbers.")
+        return cancel_exponentials(simplify(outputs))
+
+    @cached_property
+    def each(self) -> Program:
+        """The program of every graph."""
+        with graph_work():
+            return Program(self._stable(), self._values, self._inputs)
+
+    @cached_property
+    def summed(self) -> Program:
+        """The program of the sum of all elements of all graphs."""
+        with graph_work():
+            parts = [total(var, self._roles) for var in self._stable()] or [constant(0.0)]
+            summed = simplify([reduce(add, parts).astype("float64")])
+            return Program(summed, self._values, self._inputs)
+
+    def differentiated(self, names: Sequence[str]) -> "Expression":
+        """Write the sum of all graphs, and its gradient in each of the values that `names` lists.
+
+        Rewriting first keeps the gradient out of factorisations that all draws share.
+        """
+        with graph_work():
+            summed = reduce(add, [var.sum() for var in self._stable()])
+            slopes = pt.grad(summed, [self._values[n] for n in names], disconnected_inputs="ignore")
+        graphs = {("slope", name): slope for name, slope in zip(names, slopes, strict=True)}
+        return Expression({("sum", ""): summed} | graphs, self._values, self._inputs)
+
+    @cached_property
+    def _checks(self) -> dict[int, tuple[list[str], Program]]:
+        found: dict[int, dict[Var, str]] = {POINT: {}, MIXED: {}}
+        with graph_work():
+            for (_, name), graph in self._graphs.items():
+                for node in toposort([graph]):
+                    if isinstance(node.op, CheckParameterValue):
+                        for part in _conditions(node.inputs[1]):
+                            # A builder's invalid constant has no role at all.
+                            role = self._roles(part) or POINT
+                            found.get(role, {})[part.all()] = f"{name!r} needs {node.op.msg}"
+            return {
+                role: (list(parts.values()), Program(list(parts), self._values, self._inputs))
+                for role, parts in found.items()
+                if parts
+            }
+
+    def violation(self, point: Sequence[ArrayLike], draws: Draws | None) -> str | None:
+        """Name a condition that `point` breaks on its own, or with every one of `draws`."""
+        for role, (messages, program) in self._checks.items():
+            if role == POINT or draws is not None:
+                passed = program([point], draws) if role == MIXED else program.at_point(point)  # type: ignore[arg-type]
+                for message, ok in zip(messages, passed, strict=True):
+                    if not np.any(ok):
+                        return message
+        return None
+
+
+def _conditions(var: Var) -> list[Var]:
+    if ops.op_class(var) in (ops.ScalarFromTensor, ops.All, ops.MakeVector, ops.AND):
+        return [part for parent in var.owner.inputs for part in _conditions(parent)]
+    return [pt.as_tensor(var)]

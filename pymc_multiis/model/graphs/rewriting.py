@@ -1,0 +1,164 @@
+"""Rebuilding, simplifying and evaluating graphs."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode, get_default_mode
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.random.type import RandomType
+
+from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.kernels import kernel
+from pymc_multiis.model.graphs.variables import Var, constant, frozen, is_labelled, size_of
+
+Rule = Callable[[Apply, list[Var]], list[Var] | None]
+
+GRAPH_LOCK = threading.RLock()
+# PyTensor's usual rewrites, which PyMC's densities rely on, with nothing compiled.
+INTERPRETED = Mode("py", "fast_run").excluding(
+    "fusion", "BlasOpt", "inplace", "cxx_only", "local_pow_to_nested_squaring"
+)
+
+
+class Unfolded(Op):
+    """An operation that `simplify` keeps even where all its inputs are constant."""
+
+
+@contextmanager
+def graph_work() -> Iterator[None]:
+    """Work on graphs in one thread at a time, without a C compiler or its warnings."""
+    with GRAPH_LOCK:
+        # PyTensor keeps the first default mode that it makes. Made with no compiler, that is the
+        # Python VM, which gives wrong densities once it runs C code: in the user's later fits too.
+        get_default_mode()
+        with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link")
+            yield
+
+
+def shape_of(var: Var) -> tuple[int, ...]:
+    """Find the shape that `var` has with the present data."""
+    if None not in var.type.shape:
+        return tuple(var.type.shape)
+    with graph_work():
+        lengths = pt.as_tensor(var.values.shape if is_labelled(var) else var.shape)
+        return tuple(map(int, pytensor.function([], lengths, mode=INTERPRETED)()))
+
+
+def remake(node: Apply, inputs: Sequence[Var]) -> list[Var]:
+    """Apply the operation of `node` to `inputs`, inferring the output types afresh."""
+    if not hasattr(node, "clone_with_new_inputs"):
+        # A frozen node of an inner graph.
+        return list(node.op.make_node(*inputs).outputs)
+    if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+        return list(node.outputs)
+    if isinstance(node.op, Scan | OpFromGraph):
+        # An inner graph fixes the types of its inputs.
+        inputs = [
+            new if new.type == old.type else old.type.filter_variable(new.astype(old.dtype))
+            for new, old in zip(inputs, node.inputs, strict=True)
+        ]
+    return list(node.clone_with_new_inputs(list(inputs), strict=False).outputs)
+
+
+def rebuild(
+    outputs: Sequence[Var], rule: Rule | None = None, leaf: Callable[[Var], Var] | None = None
+) -> list[Var]:
+    """Copy a graph, passing roots through `leaf` and each node, with new inputs, to `rule`."""
+    new: dict[Var, Var] = {}
+
+    def lookup(var: Var) -> Var:
+        if var not in new:
+            new[var] = leaf(var) if leaf else var
+        return new[var]
+
+    for node in toposort(outputs):
+        inputs = [lookup(var) for var in node.inputs]
+        made = rule(node, inputs) if rule else None
+        new.update(zip(node.outputs, made or remake(node, inputs), strict=True))
+    return [lookup(var) for var in outputs]
+
+
+def replace(outputs: Sequence[Var], by: Mapping[Var, Var]) -> list[Var]:
+    """Replace roots."""
+    return rebuild(outputs, leaf=lambda var: by.get(var, var))
+
+
+def simplify(outputs: Sequence[Var], keep: tuple[type, ...] = ()) -> list[Var]:
+    """Fold constants and known shapes, and inline inner graphs but for the classes in `keep`.
+
+    Afterwards a variable depends on an input only if its value does.
+    """
+
+    def leaf(var: Var) -> Var:
+        single = isinstance(var, pt.TensorConstant) and var.dtype in ("float16", "float32")
+        return constant(var.data) if single else var
+
+    def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
+        kind = ops.op_class(node.outputs[0])
+        if kind in ops.SHAPES and size_of(inputs[0]) is not None:
+            lengths = np.array(inputs[0].type.shape, "int64")
+            return [constant(lengths if kind is ops.Shape else lengths[node.op.i])]
+        if kind is ops.Second and None not in map(size_of, inputs):
+            shape = np.broadcast_shapes(*(var.type.shape for var in inputs))
+            same = shape == inputs[1].type.shape
+            return [inputs[1]] if same else simplify([pt.broadcast_to(inputs[1], shape)], keep)
+        if kind is ops.IfElse:
+            count = len(node.outputs)
+            pairs = list(zip(inputs[1 : 1 + count], inputs[1 + count :], strict=True))
+            if any(a.type.shape != b.type.shape or None in a.type.shape for a, b in pairs):
+                raise NotImplementedError("The branches may differ in shape.")
+            return simplify([pt.switch(inputs[0], *pair) for pair in pairs], keep)
+        if getattr(node.op, "ndim_supp", None) is not None or any(
+            isinstance(var.type, RandomType) for var in node.inputs[:1]
+        ):
+            return None
+        if isinstance(node.op, OpFromGraph) and kind not in keep:
+            inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
+            return simplify(replace(node.op.inner_outputs, inner), keep)
+        if not all(isinstance(var, Constant) for var in inputs) or isinstance(
+            node.op, CheckParameterValue | Unfolded
+        ):
+            changed = any(new is not old for new, old in zip(inputs, node.inputs, strict=True))
+            # With constant arguments, these can now tell their shapes.
+            sized = changed and kind in (ops.Alloc, ops.Reshape, ops.SpecifyShape)
+            return list(node.op.make_node(*inputs).outputs) if sized else None
+        if isinstance(node.op, OpFromGraph):
+            return simplify(remake(node, inputs))
+        return _fold(remake(node, inputs)[0].owner)
+
+    return rebuild(outputs, rule, leaf)
+
+
+def _fold(node: Apply) -> list[Var]:
+    with np.errstate(all="ignore"):
+        result = kernel(node)(*(var.data for var in node.inputs))
+    values = result if len(node.outputs) > 1 else [result]
+    return [
+        constant(value) if isinstance(var.type, pt.TensorType) else var.type.make_constant(value)
+        for var, value in zip(node.outputs, values, strict=True)
+    ]
+
+
+def value_of(var: Var, given: Mapping[Var, Var] | None = None) -> np.ndarray:
+    """Evaluate a graph of constants and data in double precision, with `given` variables."""
+    with graph_work():
+        var = var.values if is_labelled(var) else var
+        var = graph_replace(var, given, strict=False) if given and var.owner else var
+        folded = (given or {}).get(var, var)
+        if not any(map(is_labelled, ancestors([folded]))):
+            folded = simplify(rebuild([folded], leaf=frozen))[0]
+        if isinstance(folded, Constant):
+            return folded.data
+        return pytensor.function([], folded, mode=INTERPRETED)()

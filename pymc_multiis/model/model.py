@@ -1,0 +1,230 @@
+"""The density of a `pm.Model` whose hyperparameters are data, or free variables held fixed."""
+
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymc import Model
+from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.exceptions import or_none
+from pymc_multiis.model.base import Draws, Effects, Layout, Point
+from pymc_multiis.model.checked import CheckedDensity, Setting, terms_of
+from pymc_multiis.model.fixing import hold_fixed
+from pymc_multiis.model.graphs import normalisers
+from pymc_multiis.model.graphs.extract import (
+    DETERMINISTIC,
+    FACTOR,
+    JACOBIAN,
+    OBSERVED,
+    Key,
+    ModelGraphs,
+    Variables,
+)
+from pymc_multiis.model.graphs.prepare import Expression
+from pymc_multiis.model.graphs.rewriting import graph_work, simplify
+from pymc_multiis.model.graphs.variables import placeholder
+from pymc_multiis.model.plain import Plain
+
+
+def names_of(kind: str, keys: Collection[Key]) -> list[str]:
+    """Pick the names of one kind."""
+    return [name for own, name in keys if own == kind]
+
+
+def effects_of(model: Model, varying: Collection[Key]) -> Effects:
+    """Describe what follows when the graphs in `varying` change from point to point."""
+    for name in names_of(JACOBIAN, varying):
+        raise ValueError(
+            f"The transform of {name!r} depends on a hyperparameter, and so moves its support "
+            "where the density cannot see it. State the bounds with pm.Truncated instead."
+        )
+    active = names_of(FACTOR, varying)
+    doubtful = normalisers.doubtful_potentials(model, active) + [
+        f"the observed values of {name!r} change with a hyperparameter. If they are a "
+        "transformation of the data, a Potential must add its Jacobian"
+        for name in names_of(OBSERVED, varying)
+    ]
+    missing = normalisers.missing_constants(model, active)
+    return Effects(names_of(DETERMINISTIC, varying), missing, doubtful)
+
+
+def effects_among(models: Sequence[Model], parts: Iterable[Effects]) -> Effects:
+    """Gather the effects in several models, between which a prior may turn improper."""
+    flat = [{rv.name for rv in m.free_RVs if normalisers.is_improper(m, rv)} for m in models]
+    odd = sorted(set().union(*flat) - set.intersection(*flat))
+    missing = [f"the prior of {name!r} is improper at only some points" for name in odd]
+    return Effects.union([*parts, Effects(missing=missing)])
+
+
+def data_of(model: Model, names: Collection[str]) -> dict[str, dict[str, Array]]:
+    """Read the data that the density of `model` uses, and the hyperparameters in `names`."""
+    used = {var.name for var in ancestors(model.basic_RVs + model.potentials)} | set(names)
+    with graph_work():
+        warnings.simplefilter("ignore")
+        constants = {name: v for name, v in find_constants(model).items() if name in used}
+        groups = {"observed_data": find_observations(model), "constant_data": constants}
+    return {
+        group: {name: v for name, v in values.items() if np.asarray(v).dtype.kind in "biuf"}
+        for group, values in groups.items()
+    }
+
+
+class ModelDensity(CheckedDensity):
+    """The factors of a model that depend on a hyperparameter, and any `replaced` priors."""
+
+    thread_safe = compiles_once = True
+
+    def __init__(
+        self, model: Model, skeleton: Sequence[Point], replaced: Collection[str] = ()
+    ) -> None:
+        super().__init__()
+        self._arguments = (model, list(skeleton[:1]), replaced)
+        self.names = list(skeleton[0])
+        free = [rv.name for rv in model.free_RVs]
+        with graph_work():
+            shapes = model.eval_rv_shapes() if set(free) & set(self.names) else {}
+        for name in self.names:
+            shape = tuple(map(int, shapes[name])) if name in free else model[name].get_value().shape
+            _check_values(name, model[name].dtype, shape, skeleton)
+        held = {name: skeleton[0][name] for name in self.names if name in free}
+        self.held = list(held)
+        with graph_work():
+            self.model, dropped = hold_fixed(model, held) if held else (model, [])
+        self._variables = Variables.of(self.model)
+        self._inputs = {
+            self.model[name]: placeholder(name, _wide(model[name].dtype), np.shape(value))
+            for name, value in skeleton[0].items()
+        }
+        self._source = ModelGraphs(self.model)
+        self._plain = Plain(self._source, list(self._inputs))
+        self._graphs = self._source.for_arrays(self._variables.values, self._inputs)
+        reached = self._reached()
+        for name in self.names:
+            if not any(name in names for names in reached.values()):
+                raise ValueError(
+                    f"The hyperparameter {name!r} has no effect: nothing in the model uses it. "
+                    "Pass the variable itself to a distribution, not its value."
+                )
+        varying = [
+            k for k, names in reached.items() if names or (terms_of([k]) and k[1] in replaced)
+        ]
+        self._effects = effects_of(self.model, varying)
+        self._effects.doubtful += [
+            f"the Potential {name!r} acts only on a variable that is held fixed, so it was "
+            "dropped with that variable's prior"
+            for name in dropped
+        ]
+        self._expressions: dict[tuple[Key, ...], Expression] = {}
+        self.active = terms_of(varying)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ModelDensity, self._arguments, {"slow": self.slow}
+
+    def _reached(self) -> dict[Key, set[str]]:
+        """Find the hyperparameters on whose values each graph depends."""
+        by_input = {var: var.name for pair in self._inputs.items() for var in pair}
+        graphs = self._source.graphs | self._graphs
+        with graph_work():
+            for keys in (list(self._graphs), *([key] for key in self._graphs)):
+                # Unsimplified, a graph only seems to reach more.
+                if (simple := or_none(simplify, [graphs[key] for key in keys])) is not None:
+                    graphs |= zip(keys, simple, strict=True)
+                    if len(keys) > 1:
+                        break
+        return {
+            key: {by_input[var] for var in ancestors([graph]) if var in by_input}
+            for key, graph in graphs.items()
+        }
+
+    def _expression(self, keys: Sequence[Key]) -> Expression:
+        token = tuple(keys)
+        if token not in self._expressions:
+            graphs = {key: self._graphs[key] for key in keys}
+            inputs = list(self._inputs.values())
+            self._expressions[token] = Expression(graphs, self._variables.values, inputs)
+        return self._expressions[token]
+
+    def _values(self, point: Point) -> list[ArrayLike]:
+        return [point[name] for name in self.names]
+
+    def setting(self, point: Point) -> Setting:
+        """Give the model at `point`."""
+        data = dict(zip(self._inputs, self._values(point), strict=True))
+        return Setting(self._source, self._plain, data)
+
+    def _fast_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
+        return self._expression(keys).summed(list(map(self._values, points)), draws)[0]
+
+    def _fast_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array]:
+        return [value[0] for value in self._expression(keys).each([self._values(point)], draws)]
+
+    def _all_terms(self, points: Sequence[Point]) -> list[Key]:
+        return self._plain.terms
+
+    def rows(self, points: Sequence[Point], draws: Draws) -> Array:
+        """Evaluate (points, draws)."""
+        return self.total(self.active, points, draws)
+
+    @contextmanager
+    def model_at(self, point: Point) -> Iterator[Model]:
+        """Set the model's data to `point`, and restore it afterwards."""
+        before = {var: var.get_value() for var in self._inputs}
+        try:
+            for var, value in zip(self._inputs, self._values(point), strict=True):
+                var.set_value(np.asarray(value, var.dtype))
+            yield self.model
+        finally:
+            for var, value in before.items():
+                var.set_value(value)
+
+    def data_at(self, point: Point) -> dict[str, dict[str, Array]]:
+        """Give the observed and constant data at `point`."""
+        with self.model_at(point) as model:
+            return data_of(model, self.names)
+
+    def layout(self) -> Layout:
+        """Describe the model's variables."""
+        return self._variables.layout
+
+    def effects(self, points: Sequence[Point]) -> Effects:
+        """Find what the hyperparameters reach."""
+        return self._effects
+
+    def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
+        """Refuse a point at which a parameter is invalid."""
+        for var, name in zip(self._inputs.values(), self.names, strict=True):
+            _check_values(name, var.dtype, var.type.shape, points)
+        for point in points:
+            self._refuse_point(point, or_none(self._violation, point, draws), draws)
+
+    def _violation(self, point: Point, draws: Draws | None) -> str | None:
+        return self._expression(self.active).violation(self._values(point), draws)
+
+
+def _wide(dtype: str) -> str:
+    return "float64" if dtype.startswith("float") else "int64"
+
+
+def _check_values(name: str, dtype: str, shape: tuple[int, ...], points: Sequence[Point]) -> None:
+    values = np.array([point[name] for point in points])
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"The values of {name!r} must be real numbers. Labels need a function that builds the "
+            "model, or a name such as 'tau__prior'."
+        )
+    if values.shape[1:] != shape:
+        raise ValueError(
+            f"{name!r} has shape {shape} in the model, but a value of shape {values.shape[1:]} "
+            f"was given. Give array values as a list of points: [{{{name!r}: array}}, ...]."
+        )
+    if not dtype.startswith("float") and (values != values.astype(dtype)).any():
+        raise ValueError(
+            f"{name!r} is {dtype} in the model, which would truncate "
+            f"{values[values != values.astype(dtype)][0]:g}. Give whole numbers, or declare it "
+            f"with a float, as in pm.Data({name!r}, 2.0)."
+        )

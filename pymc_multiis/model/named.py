@@ -1,0 +1,232 @@
+"""Hyperparameters by name, such as ``mu__sigma``: finding them, and making them data."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.base import Point, Prior
+from pymc_multiis.model.editing import copy_model, title
+from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
+from pymc_multiis.model.graphs.normalisers import restricts
+from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
+from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
+from pymc_multiis.model.reading import WIDTH, Reading, restore
+from pymc_multiis.text import choices
+
+PRIOR = "prior"
+OWN_PRIOR = "model"
+
+
+@dataclass(frozen=True)
+class Handle:
+    """One name: the `path` to a `keyword` of the distribution of `rv`, or of one inside it."""
+
+    rv: Var
+    path: str
+    reading: Reading | None
+    keyword: str
+
+    @property
+    def name(self) -> str:
+        """The name that users write."""
+        return f"{title(self.rv)}__{self.path}"
+
+    def value(self) -> Array | float | Prior | None:
+        """Read the model's own value, or None if it is random."""
+        if self.reading is None:
+            return Prior.of(OWN_PRIOR, None)
+        found = np.ones(()) if self.keyword == WIDTH else self.reading.value(self.keyword)
+        if found is None:
+            return None
+        # Reading 1 / (1 / 3) should give 3.
+        tidy = np.array([float(f"{x:.13g}") for x in np.unique(found)])
+        values = tidy[np.unique(found, return_inverse=True)[1]].reshape(found.shape)
+        return float(tidy[0]) if len(np.unique(tidy)) == 1 else values
+
+    @property
+    def usable(self) -> bool:
+        """Whether the model has a finite value for it."""
+        value = self.value()
+        return isinstance(value, str) or (value is not None and bool(np.isfinite(value).all()))
+
+
+def handles(model: pm.Model, rvs: Iterable[Var] | None = None) -> Iterator[Handle]:
+    """List the names of some variables, or of all, whether or not their arguments are random."""
+    for rv in model.basic_RVs if rvs is None else rvs:
+        free, reading = rv in model.free_RVs, Reading.of(rv)
+        for path, own, keyword in reading.paths() if reading else ():
+            if free or keyword != WIDTH:
+                yield Handle(rv, path, own, keyword)
+        if free and not is_labelled(rv):
+            yield Handle(rv, PRIOR, None, PRIOR)
+
+
+def data_names(model: pm.Model) -> list[str]:
+    """Name the model's `pm.Data`."""
+    return [var.name for var in model.data_vars if hasattr(var, "set_value")]
+
+
+def find(model: pm.Model, name: str) -> Handle | None:
+    """Resolve `name`. A real variable or `pm.Data` wins, and gives None."""
+    if name in [*data_names(model), *(rv.name for rv in model.free_RVs)]:
+        return None
+    owners = [rv for rv in model.basic_RVs if name.startswith(f"{title(rv)}__")]
+    for handle in handles(model, owners):
+        inner = handle.reading is not None and handle.reading.rv is not handle.rv
+        nested = inner and name.endswith(f"__{handle.path}") and name == _long_name(handle)
+        if name == handle.name or nested:
+            if handle.value() is None:
+                known = [h.name for h in handles(model) if h.usable]
+                raise ValueError(
+                    f"{name!r} is random in this model, so it cannot be swept. Sweep the prior of "
+                    f"what it depends on, or hold that variable fixed. Choose from {known}."
+                )
+            return handle
+    known = data_names(model) + [h.name for h in handles(model) if h.usable]
+    known += [rv.name for rv in model.free_RVs]
+    raise ValueError(
+        f"The model has no pm.Data, free variable or argument {name!r}. {choices(name, known)}"
+    )
+
+
+def _long_name(handle: Handle) -> str:
+    outer = Reading.of(handle.rv)
+    assert outer is not None
+    return f"{title(handle.rv)}__{outer.family.inner}__{handle.path}"
+
+
+def replaced(model: pm.Model, point: Point) -> dict[str, str]:
+    """Map the names in `point` that stand for whole priors to their variables."""
+    found = {name: find(model, name) for name in point if name.endswith(f"__{PRIOR}")}
+    return {name: handle.rv.name for name, handle in found.items() if handle is not None}
+
+
+def own_values(model: pm.Model, names: Iterable[str]) -> Point:
+    """Read the model's values of `names`. A free variable has none."""
+    found: Point = {}
+    for name in names:
+        if (handle := find(model, name)) is not None:
+            if not handle.usable:
+                raise ValueError(
+                    f"{name!r} is not finite in this model, so its fit is not a run at any "
+                    "value. Sample at finite values with pmi.sample."
+                )
+            found[name] = handle.value()
+        elif name in data_names(model):
+            found[name] = model[name].get_value()
+    return found
+
+
+def edit(model: pm.Model, point: Point) -> pm.Model:
+    """Copy `model` with the priors of `point`, and with data for the arguments that it names."""
+    with graph_work():
+        priors = replaced(model, point)
+        chosen = {rv: point[name] for name, rv in priors.items()}
+        chosen = {rv: prior for rv, prior in chosen.items() if _checked(prior).source is not None}
+        if chosen:
+            change = {rv: partial(_with_prior, model, prior) for rv, prior in chosen.items()}
+            afresh = [rv for rv in chosen if not restricts(model, model[rv])]
+            model = copy_model(model, change, afresh=afresh)
+        found = {name: find(model, name) for name in point if name not in priors}
+        return _with_data(model, {n: (h, point[n]) for n, h in found.items() if h is not None})
+
+
+def _checked(prior: object) -> Prior:
+    if not isinstance(prior, Prior):
+        raise ValueError(
+            f"No distribution is known for the prior {prior!r}. Give it with its label, as in "
+            f"{{'tau__prior': {{{prior!r}: pm.HalfNormal.dist(5)}}}}."
+        )
+    return prior
+
+
+def distribution(prior: Prior) -> Var:
+    """Give the distribution that a label stands for."""
+    source = restore(prior.source) if isinstance(prior.source, Mapping) else prior.source
+    if not hasattr(source, "owner") or not is_random(source) or getattr(source, "name", None):
+        raise TypeError(
+            f"The prior {str(prior)!r} must be a distribution such as pm.HalfNormal.dist(5), or "
+            f"None for the model's own, not {source!r}."
+        )
+    return source
+
+
+def describe(prior: Prior) -> object:
+    """Write a prior as plain values, or give "unknown" if it cannot be saved."""
+    if prior.source is None or isinstance(prior.source, Mapping):
+        return prior.source
+    with graph_work():
+        reading = Reading.of(distribution(prior))
+        return (reading and reading.describe()) or "unknown"
+
+
+def _with_prior(model: pm.Model, prior: Prior, rv: Var, copied: Callable[[Var], Var]) -> Var:
+    dist, shape = distribution(prior), shape_of(rv)
+    # The distribution may use variables of the user's model, of which this may be a copy.
+    parents = {v: model[v.name] for v in ancestors([dist]) if v.name in model.named_vars}
+    parents = {old: new for old, new in parents.items() if old is not new}
+    dist = copied(graph_replace(dist, parents) if parents else dist)
+    batch = len(shape) - dist.owner.op.ndim_supp
+    own = shape_of(dist)
+    fits = batch >= 0 and len(own) <= len(shape)
+    fits = fits and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+    if not fits or dist.dtype.startswith("float") != rv.dtype.startswith("float"):
+        raise ValueError(
+            f"The prior {str(prior)!r} is {dist.dtype} of shape {own}, but {rv.name!r} is "
+            f"{rv.dtype} of shape {shape}. Give a distribution of the same kind."
+        )
+    return change_dist_size(dist, shape[:batch])
+
+
+def _with_data(model: pm.Model, values: Mapping[str, tuple[Handle, Array | float]]) -> pm.Model:
+    if not values:
+        return model
+    data: dict[str, Var] = {}
+    changes: dict[str, dict[str, Var]] = {}
+    tilts: dict[str, dict[str, Var]] = {}
+    for name, (handle, value) in values.items():
+        data[name] = _as_data(name, handle, value)
+        # PyMC may refuse a symbolic eta, so a Potential moves an LKJ prior to the new one.
+        tilted = is_lkj(handle.rv) and handle.path in ("eta", WIDTH)
+        (tilts if tilted else changes).setdefault(handle.rv.name, {})[handle.path] = data[name]
+
+    def rebuilt(paths: dict[str, Var], rv: Var, _: Callable[[Var], Var]) -> Var:
+        reading = Reading.of(rv)
+        assert reading is not None
+        return reading.rebuilt(paths)
+
+    copy = copy_model(model, {name: partial(rebuilt, paths) for name, paths in changes.items()})
+    for var in data.values():
+        copy.data_vars.append(var)
+        copy.add_named_variable(var)
+    for name, paths in tilts.items():
+        lkj = LKJ(copy[name])
+        eta = paths.get("eta", lkj.eta) / paths.get(WIDTH, 1.0) ** 2
+        eta = pm.distributions.dist_math.check_parameters(eta, eta > 0, msg="eta > 0")
+        pm.Potential(f"{name} (eta)", lkj.tilt(copy[name], eta), copy).tag.multiis_normalised = True
+    return copy
+
+
+def _as_data(name: str, handle: Handle, value: Array | float) -> Var:
+    assert handle.reading is not None
+    if isinstance(value, str):
+        raise TypeError(f"The values of {name!r} must be real numbers, not {value!r}.")
+    given = np.shape(value)
+    own = () if handle.keyword == WIDTH else np.asarray(handle.reading.value(handle.keyword)).shape
+    whole = shape_of(handle.reading.rv)
+    if given not in ((), own, whole[len(whole) - len(given) :]):
+        raise ValueError(
+            f"A value of {name!r} has shape {given}, which does not fit a variable of shape "
+            f"{whole}. Give a number, or arrays of the argument's shape as a list of points."
+        )
+    whole_number = handle.keyword in handle.reading.family.whole.split()
+    dtype = "int64" if whole_number else pytensor.config.floatX
+    return pytensor.shared(np.asarray(value, dtype), name=name, shape=given)

@@ -1,0 +1,124 @@
+"""The plain route: PyMC's own compiled functions, one draw at a time."""
+
+import threading
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymc import Model
+from pymc.initial_point import make_initial_point_fn
+from pymc.pytensorf import compile as compile_graphs
+from pytensor.graph.replace import clone_replace
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.exceptions import or_none
+from pymc_multiis.model.base import Draws
+from pymc_multiis.model.graphs.extract import (
+    CONSTANT,
+    DETERMINISTIC,
+    FACTOR,
+    JACOBIAN,
+    Key,
+    ModelGraphs,
+)
+from pymc_multiis.model.graphs.rewriting import GRAPH_LOCK, INTERPRETED, graph_work
+from pymc_multiis.model.graphs.variables import Var
+
+Function = Callable[..., list[Array]]
+_SECONDS_TO_COMPILE = 2.0
+
+
+class DrawByDraw:
+    """PyMC's function of some `outputs`, given named `roots` and shared `data`.
+
+    It is interpreted at first, and compiled once that has cost about as much as compiling does.
+    """
+
+    def __init__(
+        self, model: Model, outputs: Sequence[Var], roots: Mapping[str, Var], data: Sequence[Var]
+    ) -> None:
+        self._model, self._outputs, self._roots, self._data = model, list(outputs), roots, data
+        self._function: Function | None = None
+        self._spent, self._lock = 0.0, threading.Lock()
+
+    def _compile(self, native: bool) -> Function:
+        inputs = {var: var.type() for var in self._data}
+        # PyMC reads `check_bounds` from the context.
+        with GRAPH_LOCK if native else graph_work(), self._model:
+            outputs = clone_replace(self._outputs, inputs) if inputs else self._outputs
+            arguments, mode = (
+                [*self._roots.values(), *inputs.values()],
+                None if native else INTERPRETED,
+            )
+            return compile_graphs(arguments, outputs, mode=mode, on_unused_input="ignore")
+
+    def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        """Evaluate each output, giving (draws, ...)."""
+        fixed = [np.asarray(x, var.dtype) for var, x in zip(self._data, data, strict=True)]
+        columns = [np.array(draws[name], var.dtype) for name, var in self._roots.items()]
+        rows = []
+        with self._lock, np.errstate(all="ignore"):
+            self._function = self._function or self._compile(native=False)
+            for i in range(draws.size):
+                start = time.thread_time()
+                values = self._function(*(column[i, ...] for column in columns), *fixed)
+                rows.append(list(map(np.array, values)))
+                self._spent += time.thread_time() - start
+                if self._spent > _SECONDS_TO_COMPILE:
+                    self._spent = -np.inf
+                    self._function = or_none(self._compile, native=True) or self._function
+        return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+class Plain:
+    """The graphs of a model as functions of a draw, and of the shared variables in `data`."""
+
+    def __init__(self, graphs: ModelGraphs, data: Sequence[Var] = ()) -> None:
+        self._source, self._data = graphs, list(data)
+        self._graphs = dict(graphs.graphs)
+        self.terms = [key for key in self._graphs if key[0] in (FACTOR, CONSTANT)]
+        self._functions: dict[tuple[Key, ...], DrawByDraw] = {}
+
+    def __call__(self, keys: Sequence[Key], data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        """Evaluate each graph, giving (draws, ...). Terms of the density are summed."""
+        # One function of all terms serves every check.
+        wanted = tuple(self.terms if set(keys) <= set(self.terms) and draws.size < 100 else keys)
+        if wanted not in self._functions:
+            with graph_work():
+                outputs = [
+                    self._graphs[k] if k[0] == DETERMINISTIC else self._graphs[k].sum()
+                    for k in wanted
+                ]
+            source = self._source
+            self._functions[wanted] = DrawByDraw(source.model, outputs, source.values, self._data)
+        found = dict(zip(wanted, self._functions[wanted](data, draws), strict=True))
+        return [found[key] for key in keys]
+
+    def joint(self, data: Sequence[ArrayLike], draws: Draws, jacobian: bool) -> Array:
+        """Evaluate the density as PyMC has it, with the Jacobians of its transforms if asked."""
+        factors = [key for key in self.terms if key[0] == FACTOR]
+        parts = self(factors, data, draws)
+        if jacobian:
+            transforms = self._source.model.rvs_to_transforms
+            rvs = [rv for rv in self._source.model.free_RVs if transforms[rv] is not None]
+            keys = [(JACOBIAN, rv.name) for rv in rvs]
+            if not set(keys) <= set(self._graphs):
+                with graph_work():
+                    self._graphs |= self._source.jacobians(rvs)
+            parts += self(keys, data, draws) if keys else []
+        return np.asarray(np.sum(parts, axis=0, dtype=float))
+
+    def is_random(self, key: Key, data: Sequence[ArrayLike], draws: Draws) -> bool:
+        """Say whether a graph differs from call to call."""
+        twice = self([key], data, draws.take([0] * 4))[0]
+        return not np.array_equal(twice, twice[[0] * 4], equal_nan=twice.dtype.kind == "f")
+
+
+def starting_draw(model: Model) -> Draws:
+    """Give the point at which PyMC would start, without jitter."""
+    with graph_work(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        start = make_initial_point_fn(model=model, return_transformed=False)(0)
+    return Draws({name: np.asarray(value)[None] for name, value in start.items()})

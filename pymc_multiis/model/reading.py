@@ -1,0 +1,273 @@
+"""A random variable read as its user wrote it, and rebuilt with some keywords changed."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.families import BY_NAME, Arguments, Family, family_of
+from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
+from pymc_multiis.model.graphs.rewriting import shape_of, value_of
+from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
+
+WIDTH = "width"
+# Keywords that set a variable's shape, or that hold a distribution.
+_FIXED = {"K", "dist", "comp_dists", "init_dist"}
+
+
+def _squeezed(value: Array) -> Array:
+    """Drop the leading axes that PyTensor pads parameters with."""
+    value = np.asarray(value)
+    while value.ndim and len(value) == 1:
+        value = value[0]
+    return value
+
+
+def _folded(var: Var) -> Var:
+    """Make a graph of constants one constant, as PyMC needs of an infinite bound."""
+    roots = [root for root in ancestors([var]) if root.owner is None]
+    if not all(isinstance(root, pt.TensorConstant) for root in roots):
+        return var
+    value = _squeezed(value_of(var))
+    return constant(value.astype(float if value.dtype.kind == "f" else int))
+
+
+def _labels(rv: Var) -> list[str]:
+    """List the batch dimensions of the parameters of a `pm.dims` variable."""
+    parameters = rv.owner.inputs[1 + len(rv.owner.op.extra_dims) :]
+    return [dim for dim in rv.type.dims if any(dim in p.type.dims for p in parameters)]
+
+
+def _parameters(rv: Var) -> list[Var]:
+    node, op = rv.owner, rv.owner.op
+    if is_labelled(rv):
+        dims = _labels(rv)
+        return [
+            p.values.dimshuffle([p.type.dims.index(d) if d in p.type.dims else "x" for d in dims])
+            for p in node.inputs[1 + len(op.extra_dims) :]
+        ]
+    if hasattr(op, "base_rv_op"):
+        return [op.base_rv_op.make_node(*node.inputs[:-2]).default_output(), *node.inputs[-2:]]
+    if is_lkj(rv):
+        return [constant(0), LKJ(rv).eta, node.inputs[-1]]
+    return list(op.dist_params(node))
+
+
+class Reading:
+    """The `arguments` of a random variable, by every keyword of its `family`."""
+
+    def __init__(self, rv: Var, family: Family) -> None:
+        self.rv, self.family = rv, family
+        self._given = _parameters(rv)
+        names = family.stored.split()
+        self._stored = {n: p for n, p in zip(names, self._given, strict=False) if n != "_"}
+        if family.name == "Mixture":
+            # Of a zero-inflated variable's components, the last is the one with keywords.
+            known = [part for part in self._given[1:] if family_of(part.owner.op)]
+            self._stored["comp_dists"] = known[0] if len(known) == 1 else None
+        wide = {
+            n: p if p is None or n in _FIXED or is_random(p) else p.astype("float64")
+            for n, p in self._stored.items()
+        }
+        self.arguments = self._stored | {k: rule(**wide) for k, rule in family.derived.items()}
+
+    @classmethod
+    def of(cls, rv: Var | None) -> "Reading | None":
+        """Read `rv`, if its family is known."""
+        if rv is None or rv.owner is None:
+            return None
+        op = rv.owner.op
+        core = getattr(op, "core_op", op) if is_labelled(rv) else op
+        family = family_of(core)
+        if family is None or (is_labelled(rv) and (core.ndim_supp or family.inner)):
+            return None
+        return cls(rv, family)
+
+    @cached_property
+    def inner(self) -> "Reading | None":
+        """The distribution inside this one."""
+        return Reading.of(self.arguments[self.family.inner]) if self.family.inner else None
+
+    @cached_property
+    def forms(self) -> list[tuple[Family, list[str]]]:
+        """Each parametrisation, with the class that takes it."""
+        forms = [(self.family, form) for form in self.family.parametrisations]
+        if self.family.name == "Gamma" and np.all(self.value("scale") == 2):
+            square = BY_NAME["ChiSquared"]
+            self.arguments["nu"] = square.derived["nu"](**self._stored)
+            forms.append((square, ["nu"]))
+        return forms
+
+    @property
+    def keywords(self) -> list[str]:
+        """The numeric keywords of this distribution itself."""
+        return list(dict.fromkeys(k for _, form in self.forms for k in form if k not in _FIXED))
+
+    def value(self, keyword: str) -> Array | None:
+        """Evaluate a keyword, or give None if it is random."""
+        graph = self.arguments[keyword]
+        if not _random_parents(graph):
+            return _squeezed(value_of(graph))
+        used = set(ancestors([graph], blockers=list(self._stored.values())))
+        if sum(p in used and bool(_random_parents(p)) for p in self._stored.values()) < 2:
+            return None
+        # A constant may be folded into two random parameters, as a Beta's nu is.
+        with suppress(ValueError, IndexError, AssertionError):
+            first, second = (_value_at_random(graph, seed) for seed in (0, 1))
+            if np.allclose(first, second, rtol=1e-9, atol=0):
+                return _squeezed(first)
+        return None
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether no parameter is random, here or inside."""
+        parts = [p for p in self._given if not _is_part(p)]
+        inside = [Reading.of(p) for p in self._given if _is_part(p)]
+        return not any(map(_random_parents, parts)) and all(r.is_constant for r in inside if r)
+
+    @property
+    def has_width(self) -> bool:
+        """Whether the distribution can be widened."""
+        if self.family.widen is not None:
+            return not is_lkj(self.rv) or self.value("eta") is not None
+        return self.inner is not None and self.inner.has_width
+
+    def paths(self) -> Iterator[tuple[str, "Reading", str]]:
+        """Yield each name's ending, with the distribution and keyword that it stands for."""
+        own = [*self.keywords, *[WIDTH] * self.has_width]
+        yield from ((keyword, self, keyword) for keyword in own)
+        for path, reading, keyword in self.inner.paths() if self.inner else ():
+            yield (f"{self.family.inner}__{path}" if path in own else path), reading, keyword
+
+    def rebuilt(self, changes: Mapping[str, Var]) -> Var:
+        """Make the variable again, with new values for some of its `paths`."""
+        own = {path: v for path, v in changes.items() if path in (*self.keywords, WIDTH)}
+        prefix = f"{self.family.inner}__"
+        inside = {path.removeprefix(prefix): v for path, v in changes.items() if path not in own}
+        if WIDTH in own and len(changes) > 1:
+            rest = self.rebuilt({path: v for path, v in changes.items() if path != WIDTH})
+            return Reading(rest, self.family).rebuilt({WIDTH: own[WIDTH]})
+        if WIDTH in own:
+            own, inside = self._widened(own[WIDTH])
+        if not inside:
+            return self._with(own) if own else self.rv
+        assert self.inner is not None
+        new = self.inner.rebuilt(inside)
+        if self.family.name == "Truncated":
+            return self._with(own | {"dist": new})
+        node = self.rv.owner
+        inputs = [new if var is self.inner.rv else var for var in node.inputs]
+        rv = node.clone_with_new_inputs(inputs).outputs[self.rv.index]
+        return Reading(rv, self.family)._with(own) if own else rv
+
+    def _widened(self, width: Var) -> tuple[Arguments, Arguments]:
+        """Give the new arguments of this distribution, and those of the one inside."""
+        widen, core = self.family.widen, self.inner or self
+        own, inside = (widen(self.arguments, width), {}) if widen else ({}, {WIDTH: width})
+        lower = self.value("lower") if self.family.name.startswith("Truncated") else None
+        if lower is not None and np.all(lower == 0):
+            # A positive variable is stretched about zero, not about its location.
+            if np.all(np.isfinite(value_of(self.arguments["upper"]))):
+                own["upper"] = self.arguments["upper"] * width
+            if location := core.family.location:
+                (own if core is self else inside)[location] = core.arguments[location] * width
+        return own, inside
+
+    def _with(self, changes: Arguments) -> Var:
+        found = next((pair for pair in self.forms if set(changes) <= set(pair[1])), None)
+        if found is None:
+            raise ValueError(
+                f"{sorted(changes)} are not keywords of one parametrisation of a "
+                f"{self.family.name}. Choose among one of {[form for _, form in self.forms]}."
+            )
+        family, form = found
+        arguments = {
+            k: v if k in _FIXED else _folded(v) for k, v in self.arguments.items() if k in form
+        }
+        for keyword, value in changes.items():
+            old = arguments[keyword]
+            if family.name == "Mixture" or self._is_vector(keyword):
+                value = pt.broadcast_to(value, shape_of(old)) if value.ndim < old.ndim else value
+            arguments[keyword] = value
+        if family.name == "Mixture":
+            parts = self._given[1:]
+            arguments["comp_dists"] = parts if len(parts) > 1 else parts[0]
+        make = getattr(pm, family.name).dist
+        if is_labelled(self.rv):
+            return self._relabelled(make(**arguments))
+        if family.name == "ZeroSumNormal":
+            sigma, axes = arguments["sigma"], self.rv.owner.op.ndim_supp
+            arguments["sigma"] = sigma.squeeze() if sigma.ndim <= axes else sigma
+        return make(**arguments, **family.settings(self.rv.owner.op), shape=shape_of(self.rv))
+
+    def _is_vector(self, keyword: str) -> bool:
+        """Say whether a keyword needs its axes, since it sets those of the variable."""
+        multivariate = getattr(self.rv.owner.op, "ndim_supp", 0) > 0
+        return keyword not in _FIXED and (multivariate or self.family.name == "Categorical")
+
+    def _relabelled(self, plain: Var) -> Var:
+        """Give the parameters of `plain` to this `pm.dims` variable."""
+        from pytensor.xtensor import as_xtensor
+
+        node, dims, parameters = self.rv.owner, _labels(self.rv), []
+        for parameter in plain.owner.op.dist_params(plain.owner):
+            full = pt.atleast_Nd(parameter, n=len(dims))
+            kept = [i for i, single in enumerate(full.type.broadcastable) if not single]
+            parameters.append(as_xtensor(full.dimshuffle(kept), dims=[dims[i] for i in kept]))
+        lengths = node.inputs[1 : 1 + len(node.op.extra_dims)]
+        rv = node.op.make_node(node.inputs[0], *lengths, *parameters).outputs[self.rv.index]
+        if rv.type.dims != self.rv.type.dims:
+            raise ValueError(
+                f"A scalar would take a dimension from the pm.dims variable {self.rv.name!r}. Give "
+                "whole arrays, or sweep its width."
+            )
+        return rv
+
+    def describe(self) -> dict[str, object] | None:
+        """Write the distribution as plain values, if it has no others."""
+        arguments: dict[str, object] = {}
+        for keyword in self.forms[0][1]:
+            if keyword in _FIXED:
+                simple = keyword == "dist" and self.inner is not None
+                arguments[keyword] = self.inner.describe() if simple and self.inner else None
+            else:
+                value = self.value(keyword)
+                arguments[keyword] = None if value is None else value.tolist()
+        usable = None not in arguments.values() and self.rv.ndim <= 1 and not is_lkj(self.rv)
+        return {"family": self.family.name, "arguments": arguments} if usable else None
+
+
+def restore(description: Mapping[str, object]) -> Var:
+    """Make the distribution that `Reading.describe` wrote."""
+    family, arguments = BY_NAME[str(description["family"])], description["arguments"]
+    assert isinstance(arguments, Mapping)
+    values = {
+        k: restore(v) if isinstance(v, Mapping) else np.array(v) for k, v in arguments.items()
+    }
+    return getattr(pm, family.name).dist(**values)
+
+
+def _is_part(parameter: Var) -> bool:
+    """Say whether a parameter is a distribution inside another, and not a variable of a model."""
+    return is_random(parameter) and parameter.name is None
+
+
+def _random_parents(graph: Var) -> list[Var]:
+    random = [var for var in ancestors([graph]) if is_random(var)]
+    shapes = [var for var in ancestors([graph]) if ops.op_class(var) in ops.SHAPES]
+    return [var for var in ancestors([graph], blockers=random + shapes) if is_random(var)]
+
+
+def _value_at_random(graph: Var, seed: int) -> Array:
+    rng = np.random.default_rng(seed)
+    given = {
+        rv: rv.type.make_constant(rng.uniform(0.2, 0.8, shape_of(rv)).astype(rv.dtype))
+        for rv in _random_parents(graph)
+    }
+    return value_of(graph, given)

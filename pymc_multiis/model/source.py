@@ -1,0 +1,128 @@
+"""From whatever is given as a model to `pm.Model`s, and to their density."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import cast
+
+import pymc as pm
+from pymc.model.core import MODEL_MANAGER
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.model import named
+from pymc_multiis.model.bambi import BambiModel, from_bambi, is_bambi, uncentred
+from pymc_multiis.model.base import Layout, ModelLike, Point, Provenance
+from pymc_multiis.model.builder import BuilderDensity
+from pymc_multiis.model.checked import CheckedDensity
+from pymc_multiis.model.editing import copy_model
+from pymc_multiis.model.function import accepted, defaults, require_all
+from pymc_multiis.model.graphs.extract import Variables
+from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.model import ModelDensity
+from pymc_multiis.model.priors import PriorsDensity
+from pymc_multiis.text import label
+
+_FUNCTION = "The model function"
+
+
+def _holds_model(given: ModelLike) -> bool:
+    return is_bambi(given) or any(
+        isinstance(model, pm.Model) for model in (given, getattr(given, "model", None))
+    )
+
+
+class Source:
+    """A model, or a `function` that builds one, as the fits of `provenance` knew it."""
+
+    def __init__(self, given: ModelLike, provenance: Provenance) -> None:
+        self.function = given if callable(given) and not _holds_model(given) else None
+        if self.function is None and not _holds_model(given):
+            raise TypeError(
+                "model must be a pm.Model, a Bambi model, an object with a pm.Model as `.model`, "
+                f"or a function that builds one, not {type(given).__name__}."
+            )
+        self.given, self.provenance = given, provenance
+
+    def _adapted(self, given: ModelLike) -> pm.Model:
+        if is_bambi(given):
+            model = from_bambi(cast(BambiModel, given))
+        else:
+            model = given if isinstance(given, pm.Model) else getattr(given, "model", None)
+            if self.provenance.centring:
+                model = uncentred(model, self.provenance.centring)
+        stored = self.provenance.stored
+        unused = set() if stored is None else _added_for_prediction(model, stored)
+        return copy_model(model, drop=unused) if unused else model
+
+    @cached_property
+    def _model(self) -> pm.Model:
+        return self._adapted(self.given)
+
+    def arguments(self, names: Sequence[str]) -> list[str]:
+        """Pick the hyperparameters that go to the function."""
+        if self.function is None:
+            return []
+        taken = accepted(self.function, names, _FUNCTION, skip=0)
+        require_all(self.function, [n for n in names if n in taken or "__" not in n], _FUNCTION, 0)
+        return taken
+
+    def unedited(self, point: Point) -> pm.Model:
+        """Give the model at `point`, before any prior is changed by name."""
+        if self.function is None:
+            return self._model
+        arguments = {name: point[name] for name in self.arguments(list(point))}
+        # Inside another model's context, a new model would add its variables to that one.
+        outer = MODEL_MANAGER.active_contexts
+        MODEL_MANAGER.active_contexts = []
+        try:
+            model = self.function(**arguments)
+        except Exception as error:
+            error.add_note(f"Raised by the model function at {label(point)}.")
+            raise
+        finally:
+            MODEL_MANAGER.active_contexts = outer
+        if not _holds_model(model):
+            raise TypeError(
+                f"The model function returned {type(model).__name__}. It must return the pm.Model."
+            )
+        return self._adapted(model)
+
+    def __call__(self, point: Point) -> pm.Model:
+        """Give the model with the hyperparameters that `point` names by their priors."""
+        taken = self.arguments(list(point))
+        return named.edit(self.unedited(point), {n: v for n, v in point.items() if n not in taken})
+
+    def density(self, skeleton: Sequence[Point]) -> CheckedDensity:
+        """Make the density whose hyperparameters are those of `skeleton`."""
+        if self.function is not None:
+            return BuilderDensity(self, skeleton)
+        if named.replaced(self._model, skeleton[0]):
+            return PriorsDensity(self._model, skeleton)
+        return ModelDensity(self(skeleton[0]), skeleton)
+
+    def layout(self) -> Layout:
+        """Describe the variables of a model that no function builds."""
+        return Variables.of(self._model).layout
+
+    def own_values(self, names: Sequence[str], known: Point) -> Point:
+        """Read the values that `names` have in the model at `known`, where it says."""
+        found: Point = {}
+        if self.function is not None:
+            found = defaults(self.function, names)
+            names = [name for name in names if name not in found and "__" in name]
+        if names:
+            with graph_work():
+                model = self.unedited(known | found)
+                priors = {n: known[n] for n in named.replaced(model, known)}
+                found |= named.own_values(named.edit(model, priors), names)
+        return found
+
+
+def _added_for_prediction(model: pm.Model, stored: Collection[str]) -> set[str]:
+    """Find the free variables that a fit lacks and nothing in it needs, and what they lead to."""
+    if not any(rv.name in stored for rv in model.free_RVs):
+        return set()
+    kept = [var for name, var in model.named_vars.items() if name in stored]
+    needed = set(ancestors(kept + model.observed_RVs + model.potentials))
+    unused = {rv for rv in model.free_RVs if rv not in needed}
+    named_vars = model.named_vars.items() if unused else ()
+    return {name for name, var in named_vars if not unused.isdisjoint(ancestors([var]))}

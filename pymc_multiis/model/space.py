@@ -1,0 +1,213 @@
+"""The unconstrained space of a model, in which samplers work: draws as rows of real numbers."""
+
+import math
+from collections.abc import Mapping, Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc import Model
+from pymc.distributions.transforms import CircularTransform
+
+from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.exceptions import or_none
+from pymc_multiis.model.base import Draws, Point
+from pymc_multiis.model.checked import CheckedDensity, Setting, same_values
+from pymc_multiis.model.graphs.extract import ModelGraphs, as_tensors
+from pymc_multiis.model.graphs.gaussian import gaussian_parameters, gaussian_terms
+from pymc_multiis.model.graphs.prepare import Expression
+from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
+from pymc_multiis.model.plain import DrawByDraw
+
+# Up to this many variables may be differenced, with steps of this many sds.
+_MAX_DIFFERENCES, _STEP = 12, 1e-5
+
+
+class _Batched:
+    """Graphs of one draw, for many: by the fast route if it agrees with PyMC's at the first use."""
+
+    def __init__(
+        self, model: Model, outputs: Sequence[Var], roots: Mapping[str, Var], data: Sequence[Var]
+    ) -> None:
+        self._outputs, self._roots, self._data = list(outputs), roots, list(data)
+        self._plain = DrawByDraw(model, outputs, roots, data)
+        self._expression: Expression | None = None
+        self._trusted: bool | None = None
+
+    def _fast(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        with graph_work():
+            if self._expression is None:
+                given = dict(zip(self._data, data, strict=True))
+                self._expression = _expression(self._outputs, self._roots, given, draws)
+        return [value[0] for value in self._expression.each([data], draws)]
+
+    def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
+        if self._trusted is None:
+            probes = draws.take(draws.spread(3))
+            expected = self._plain(data, probes)
+
+            def agrees() -> bool:
+                pairs = zip(self._fast(data, probes), expected, strict=True)
+                return all(same_values(a, b, 1e-5) for a, b in pairs)
+
+            self._trusted = bool(or_none(agrees))
+        return self._fast(data, draws) if self._trusted else self._plain(data, draws)
+
+
+def _expression(
+    outputs: list[Var], roots: Mapping[str, Var], data: Mapping[Var, ArrayLike], draws: Draws
+) -> Expression:
+    """Write `outputs` for the fast route, in the shapes of `data` and `draws`."""
+    values = {name: _like(var, name, draws[name].shape[1:]) for name, var in roots.items()}
+    inputs = {var: _like(var, var.name, np.shape(value)) for var, value in data.items()}
+    graphs = as_tensors(outputs, {var: values[name] for name, var in roots.items()} | inputs)
+    return Expression({("", str(i)): g for i, g in enumerate(graphs)}, values, [*inputs.values()])
+
+
+def _like(var: Var, name: str, shape: tuple[int, ...]) -> Var:
+    return placeholder(name, "float64" if var.dtype.startswith("float") else "int64", shape)
+
+
+class _Maps:
+    """The transforms of one model, in both directions, and its gradient."""
+
+    def __init__(self, graphs: ModelGraphs, data: Sequence[Var], names: Sequence[str]) -> None:
+        self._graphs, self._data, model = graphs, data, graphs.model
+        self._names = names
+        self._slope: Expression | None = None
+        self._roots = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+        # Variables without a transform are passed through, which saves two copies of them.
+        self.changed = [name for name in names if model.rvs_to_transforms[model[name]] is not None]
+        rvs = [model[name] for name in self.changed]
+        self.has_covariance = any(map(gaussian_parameters, model.observed_RVs))
+        with graph_work():
+            self.forward = _Batched(
+                model, [graphs.unconstrained(rv) for rv in rvs], graphs.values, data
+            )
+            jacobian = sum(
+                (self._log_jacobian(rv) for rv in rvs), pt.constant(0.0, dtype="float64")
+            )
+            self.backward = _Batched(
+                model, model.replace_rvs_by_values([*rvs, jacobian]), self._roots, data
+            )
+
+    def _log_jacobian(self, rv: Var) -> Var:
+        model = self._graphs.model
+        transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
+        total = transform.log_jac_det(value, *rv.owner.inputs).sum()
+        total = total.values if is_labelled(total) else total
+        if isinstance(transform, CircularTransform):
+            # One turn of the circle is enough.
+            return pt.switch((abs(value) <= np.pi).all(), total, -np.inf)
+        return total
+
+    def _terms(self) -> list[Var]:
+        """Write the terms of the log density, Jacobians included."""
+        model = self._graphs.model
+        variables = model.basic_RVs + model.potentials
+        terms = dict(zip(variables, model.logp(variables, sum=False), strict=True))
+        return list((terms | gaussian_terms(model)).values())
+
+    def slope(self, data: Sequence[ArrayLike], draws: Draws) -> tuple[Array, Array]:
+        """Evaluate the log density and its gradient (n, d) by the fast route, unchecked."""
+        with graph_work():
+            if self._slope is None:
+                given = dict(zip(self._data, data, strict=True))
+                density = _expression(self._terms(), self._roots, given, draws)
+                self._slope = density.differentiated(self._names)
+        value, *parts = (found[0] for found in self._slope.each([data], draws))
+        return value, np.hstack([part.reshape(draws.size, -1) for part in parts])
+
+
+class Space:
+    """The continuous free variables of `density`, unconstrained and side by side.
+
+    Discrete variables stay as they are, and come from the draws that accompany the rows.
+    """
+
+    def __init__(
+        self, density: CheckedDensity, shapes: dict[str, tuple[int, ...]] | None = None
+    ) -> None:
+        self.density, self._shapes = density, shapes or {}
+        layout = density.layout()
+        assert layout is not None
+        self.names = [name for name in layout.shapes if name not in layout.discrete]
+        self.discrete = list(layout.discrete)
+        self._maps: WeakKeyDictionary[ModelGraphs, _Maps] = WeakKeyDictionary()
+
+    @classmethod
+    def of(cls, density: CheckedDensity) -> "Space":
+        """Give the space of `density`, which keeps it, and so what it has prepared."""
+        return vars(density).setdefault("_space", cls(density))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Space, (self.density, self._shapes)
+
+    def _at(self, point: Point) -> tuple[_Maps, list[ArrayLike]]:
+        at: Setting = self.density.setting(point)
+        with graph_work():
+            if at.graphs not in self._maps:
+                if len(self._maps) > 32:
+                    self._maps.clear()
+                self._maps[at.graphs] = _Maps(at.graphs, list(at.data), self.names)
+            return self._maps[at.graphs], list(at.data.values())
+
+    def forward(self, point: Point, draws: Draws) -> Array:
+        """Turn draws into rows (n, d)."""
+        maps, data = self._at(point)
+        changed = maps.forward(data, draws) if maps.changed else []
+        arrays = dict(draws) | dict(zip(maps.changed, changed, strict=True))
+        self._shapes = {name: arrays[name].shape[1:] for name in self.names}
+        return np.hstack([arrays[name].reshape(draws.size, -1) for name in self.names], dtype=float)
+
+    def _split(self, rows: Array, others: Mapping[str, Array]) -> dict[str, Array]:
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])[:-1]
+        parts = zip(self._shapes.items(), np.split(rows, ends, axis=1), strict=True)
+        arrays = {name: part.reshape(len(rows), *shape) for (name, shape), part in parts}
+        return arrays | {name: others[name] for name in self.discrete}
+
+    def backward(
+        self, point: Point, rows: Array, others: Mapping[str, Array], genuine: bool = False
+    ) -> tuple[Draws, Array]:
+        """Turn rows into draws. Also give the log Jacobian of each."""
+        (maps, data), arrays = self._at(point), self._split(rows, others)
+        if not maps.changed:
+            return Draws(arrays, genuine), np.zeros(len(rows))
+        *natural, jacobian = maps.backward(data, Draws(arrays))
+        return Draws(arrays | dict(zip(maps.changed, natural, strict=True)), genuine), jacobian
+
+    def log_density(
+        self, point: Point, rows: Array, others: Mapping[str, Array], check: bool = True
+    ) -> Array:
+        """Evaluate the whole density of `rows`. With `check`, the fast route is checked on them."""
+        out = np.empty(len(rows))
+        for part in blocks(len(rows), rows.shape[1]):
+            given = {name: others[name][part] for name in self.discrete}
+            draws, jacobian = self.backward(point, rows[part], given, check and not part.start)
+            with np.errstate(invalid="ignore"):
+                out[part] = self.density.whole([point], draws)[0] + jacobian
+        # As for a sampler, what overflows is impossible.
+        return np.where(out < np.inf, out, -np.inf)
+
+    def slope(
+        self, point: Point, rows: Array, others: Mapping[str, Array]
+    ) -> tuple[Array, Array] | None:
+        """Evaluate the log density and its gradient (n, d), if the fast route can.
+
+        These only shape a map or a reference, of which any is valid, so they go unchecked.
+        """
+        return or_none(self._slope, point, rows, others)
+
+    def _slope(self, point: Point, rows: Array, others: Mapping[str, Array]) -> tuple[Array, Array]:
+        (maps, data), (count, size) = self._at(point), rows.shape
+        if not maps.has_covariance or size > _MAX_DIFFERENCES or self.density.slow:
+            return maps.slope(data, Draws(self._split(rows, others)))
+        # The gradient through a covariance costs many factorisations, and the density one or none.
+        steps = _STEP * rows.std(axis=0)
+        moved = (rows + np.vstack([np.zeros(size), np.diag(steps)])[:, None]).reshape(-1, size)
+        repeated = {name: np.concatenate([others[name]] * (size + 1)) for name in self.discrete}
+        values = self.log_density(point, moved, repeated, check=False).reshape(-1, count)
+        with np.errstate(all="ignore"):
+            return values[0], (values[1:] - values[0]).T / steps

@@ -1,1 +1,0 @@
-"""Questions that a sweep answers only in part: which priors matter, and what then."""

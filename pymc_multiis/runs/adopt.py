@@ -1,0 +1,168 @@
+"""Fits that were not made for reweighting: recovering what their models need and they lack."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from scipy import optimize
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model import LogDensity, make_density
+from pymc_multiis.model.base import Centring, Density, Draws, Effects, Point, Provenance
+from pymc_multiis.points.points import Points
+from pymc_multiis.runs import checks
+from pymc_multiis.runs.fits import SAMPLE_DIMS, labelled_data, whole_posterior
+from pymc_multiis.runs.runs import Runs
+
+if TYPE_CHECKING:
+    from pymc_multiis.model.checked import CheckedDensity
+    from pymc_multiis.model.source import Source
+
+_CENTRING = "multiis_centring"
+
+
+def provenance(fits: Sequence[xr.DataTree]) -> Provenance:
+    """Read what `fits` tell of their model."""
+    stored = frozenset(str(name) for fit in fits for name in whole_posterior(fit).data_vars)
+    noted = (fit.attrs[_CENTRING] for fit in fits if _CENTRING in fit.attrs)
+    return Provenance(stored, json.loads(next(noted, "{}")))
+
+
+def adopt(
+    fits: Sequence[xr.DataTree],
+    skeleton: Points,
+    source: "Source | None",
+    log_density: LogDensity | None,
+) -> tuple[list[xr.DataTree], Density]:
+    """Make the density of `fits`, and give copies of them that hold every free variable."""
+    points = list(skeleton)
+    if source is None:
+        return list(fits), make_density(None, log_density, points)
+    density = source.density(points)
+    whole = [_completed(fit, density, point) for fit, point in zip(fits, points, strict=True)]
+    whole = [_without_predictions(fit, density, p) for fit, p in zip(whole, points, strict=True)]
+    if centring := _hidden_centring(whole[0], density, points[0]):
+        source = type(source)(source.given, replace(source.provenance, centring=centring))
+        density = source.density(points)
+        whole = [_completed(fit, density, p).copy() for fit, p in zip(whole, points, strict=True)]
+        for fit in whole:
+            fit.attrs[_CENTRING] = json.dumps(centring)
+    return whole, density
+
+
+def _completed(fit: xr.DataTree, density: "CheckedDensity", point: Point) -> xr.DataTree:
+    """Recover free variables from stored Deterministics that are linear in them, one by one."""
+    layout = density.layout()
+    assert layout is not None
+    posterior = whole_posterior(fit)
+    present = {name: shape for name, shape in layout.shapes.items() if name in posterior}
+    missing = {name: shape for name, shape in layout.shapes.items() if name not in present}
+    if not missing or not present:
+        return fit
+    run = Runs([fit], Points.of([point]), Effects(), replace(layout, shapes=present))
+    arrays = dict(run.draws) | {n: np.ones((run.draws.size, *s)) for n, s in missing.items()}
+    uses = {
+        name: density.setting(point).uses(name) for name in layout.deterministics if name in arrays
+    }
+    for _ in range(len(missing)):
+        for name, used in uses.items():
+            if len(unknown := used & missing.keys()) == 1:
+                (free,) = unknown
+                if (values := _solved(density, point, arrays, name, free)) is not None:
+                    arrays[free] = values
+                    like = labelled_data({free: values[0]}, layout)[free]
+                    shaped = values.reshape(*run.shapes[0], *missing.pop(free))
+                    ordered = xr.DataArray(shaped, like.coords, (*SAMPLE_DIMS, *like.dims))
+                    posterior[free] = _like(ordered, run.posteriors[0], posterior)
+    fit = fit.copy()
+    fit["posterior"] = xr.DataTree(posterior)
+    return fit
+
+
+def _without_predictions(fit: xr.DataTree, density: Density, point: Point) -> xr.DataTree:
+    """Drop the parameters for new data that Bambi's `predict` stores under the model's names."""
+    layout, posterior = density.layout(), whole_posterior(fit)
+    assert layout is not None
+    names = [name for name in layout.deterministics if name in layout.helpers and name in posterior]
+    if not names:
+        return fit
+    draws = Runs([fit], Points.of([point]), Effects(), layout).draws
+    other = list(checks.differing(density, names, point, draws.take(draws.spread(4))))
+    unused = {dim for name in other for dim in posterior[name].dims}
+    posterior = posterior.drop_vars(other)
+    unused -= {dim for values in posterior.data_vars.values() for dim in values.dims}
+    return fit.assign(posterior=xr.DataTree(posterior.drop_dims(unused, errors="ignore")))
+
+
+def _like(values: xr.DataArray, arranged: xr.Dataset, posterior: xr.Dataset) -> xr.DataArray:
+    """Put `values`, which are in the order of `arranged`, in that of `posterior`."""
+    shared = [dim for dim in values.dims[2:] if dim in posterior.indexes]
+    order = {dim: arranged.indexes[dim].get_indexer_for(posterior.indexes[dim]) for dim in shared}
+    moved = {d: i for d, i in order.items() if not arranged.indexes[d].equals(posterior.indexes[d])}
+    return values.drop_vars(shared, errors="ignore").isel(moved)
+
+
+def _solved(
+    density: Density, point: Point, arrays: dict[str, Array], name: str, free: str
+) -> Array | None:
+    """Solve the Deterministic `name` for the variable `free`, element by element."""
+    stored, shape = arrays[name], arrays[free].shape
+
+    def at(values: Array) -> Array:
+        return density.deterministics([name], point, Draws(arrays | {free: values}))[name]
+
+    if stored.size != arrays[free].size or (start := at(np.zeros(shape))).shape != stored.shape:
+        return None
+    with np.errstate(all="ignore"):
+        values = ((stored - start) / (at(np.ones(shape)) - start)).reshape(shape)
+        # Two points fit any line, so a third shows that it is one, and so has a single solution.
+        linear = np.allclose(at(2 * values) - stored, stored - start, rtol=1e-6, atol=1e-9)
+    return values if linear and np.allclose(at(values), stored, rtol=1e-6, atol=1e-9) else None
+
+
+def _hidden_centring(fit: xr.DataTree, density: "CheckedDensity", point: Point) -> Centring:
+    """Find the means that Bambi took from its predictors, given only its PyMC model.
+
+    Its fits store another intercept than that model's. The two differ by those means times the
+    coefficients, and only the right means reproduce the density that the sampler stored.
+    """
+    layout = density.layout()
+    assert layout is not None
+    posterior, stored = whole_posterior(fit), checks.sampler_density(fit)
+    intercepts = [n for n, shape in layout.shapes.items() if n.endswith("Intercept") and not shape]
+    if posterior.attrs.get("modeling_interface") != "bambi" or not intercepts or stored is None:
+        return {}
+    run = Runs([fit], Points.of([point]), Effects(), layout)
+    if checks.sampler_agrees(run, density):
+        return {}
+    at = density.setting(point)
+    real = [rv.name for rv in at.model.free_RVs if at.model.rvs_to_transforms[rv] is None]
+    names = [name for name in real if name not in intercepts and "|" not in name]
+    if not names:
+        return {}
+    slopes = np.hstack([run.draws[name].reshape(run.draws.size, -1) for name in names])
+    index = run.draws.spread(40 + 4 * slopes.shape[1] * len(intercepts))
+    probes = run.draws.take(index)
+    natural, whole = (density.joint(point, probes, jacobian) for jacobian in (False, True))
+    if natural is None or whole is None:
+        return {}
+    target = stored[index] - (whole - natural)
+
+    def gaps(means: Array) -> Array:
+        shifts = means.reshape(len(intercepts), -1) @ slopes[index].T
+        moved = {name: probes[name] + shift for name, shift in zip(intercepts, shifts, strict=True)}
+        gap = density.whole([point], Draws(dict(probes) | moved, genuine=False))[0] - target
+        return np.asarray(gap - gap.mean())
+
+    # A centred intercept is nearly uncorrelated with the coefficients, which gives a start.
+    values = np.column_stack([run.draws[name] for name in intercepts])
+    start = -np.linalg.lstsq(slopes - slopes.mean(axis=0), values - values.mean(axis=0))[0].T
+    means = optimize.least_squares(gaps, start.ravel(), x_scale="jac", xtol=1e-12).x
+    ends = np.cumsum([run.draws[name][0].size for name in names])[:-1]
+    return {
+        intercept: {name: m.tolist() for name, m in zip(names, np.split(row, ends), strict=True)}
+        for intercept, row in zip(intercepts, means.reshape(start.shape), strict=True)
+    }

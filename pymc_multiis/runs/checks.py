@@ -1,0 +1,237 @@
+"""Whether fits really come from the model and the points that they are said to."""
+
+import contextlib
+import json
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_multiis.core.agreement import in_step
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.runs.fits import arrange, arrange_like, attributes, constants, statistic
+from pymc_multiis.runs.runs import Runs
+from pymc_multiis.text import label
+
+# Attributes of the runs that were sampled here.
+BOUNDS, SEED = "multiis_bounds", "multiis_seed"
+_PROBES = 12
+_SERIES = 6
+# With these, another step moved the draw after the sampler stored its density.
+_COMPOUND = {"accept", "accepted", "scaling", "p_jump", "nstep_in", "lambda", "variable_inclusion"}
+
+
+def _same(a: ArrayLike, b: ArrayLike, rtol: float = 1e-6) -> bool:
+    a, b = (np.ma.filled(np.ma.asarray(x, float), np.nan).ravel() for x in (a, b))
+    return a.shape == b.shape and bool(np.allclose(a, b, rtol=rtol, atol=0, equal_nan=True))
+
+
+def _group(fit: xr.DataTree, name: str) -> xr.Dataset:
+    return fit[name].to_dataset() if name in fit.children else xr.Dataset()
+
+
+def check_stated_points(runs: Runs) -> None:
+    """Compare the skeleton with the values that each fit recorded."""
+    for name, values in runs.skeleton.values.items():
+        if values.dtype == object:
+            continue
+        found = constants(runs.fits, name, runs.layout)
+        for i, (recorded, value) in enumerate(zip(found, values, strict=True)):
+            if recorded is not None and not _same(recorded, value):
+                raise ValueError(
+                    f"Fit {i} was made with {label({name: recorded})}, but the skeleton says "
+                    f"{label({name: value})}. Put the fits in the order of the skeleton."
+                )
+
+
+def check_same_observations(runs: Runs) -> None:
+    """Compare the observed data of all fits that store it."""
+    groups = {i: _group(fit, "observed_data") for i, fit in enumerate(runs.fits)}
+    stored = [(i, group) for i, group in groups.items() if group.data_vars]
+    for i, group in stored[1:]:
+        j, first = stored[0]
+        group = arrange_like(group, first)
+        for name in {*first.data_vars, *group.data_vars}:
+            if name not in first or name not in group or not _same(first[name], group[name], 1e-7):
+                raise ValueError(
+                    f"Fits {j} and {i} differ in the observed data {name!r}. Bayes factors "
+                    "compare priors on the same data: refit one of them."
+                )
+
+
+def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Array | None]:
+    """Compare each fit with the model at its point, and with the `sampler`'s density if asked.
+
+    Returns the model's whole log density at a few draws of each run, and NaN at the others. The
+    runs keep that, so that a model changed in any factor is noticed later.
+    """
+    layout = density.layout()
+    if layout is None:
+        return [None] * len(runs)
+    joints: list[Array | None] = []
+    earlier = runs.statistics("joint", "log_density")
+    for i, point in enumerate(runs.skeleton):
+        where = f"run {i} ({label(point)})"
+        _check_data(runs.fits[i], density.data_at(point), runs, where)
+        own = runs.draws.take(runs.slices[i])
+        known = np.full(own.size, np.nan) if (old := earlier[i]) is None else old.ravel()
+        index = np.flatnonzero(~np.isnan(known))
+        probes = own.take(index := index if len(index) else own.spread(_PROBES))
+        joint = density.joint(point, probes)
+        if joint is not None and _differ(joint, known[index]):
+            raise ValueError(
+                f"This model is not the one that made {where}: its density differs there. Use "
+                "the model that was sampled, or sample this one."
+            )
+        bounds = runs.fits[i].attrs.get(BOUNDS)
+        if bounds is not None and bounds != density.bounds(point):
+            raise ValueError(
+                f"This model is not the one that made {where}: its transforms or bounds differ. "
+                "Use the model that was sampled, or sample this one."
+            )
+        if joint is not None and not np.isfinite(joint).any():
+            raise ValueError(
+                f"The draws of {where} are impossible under this model. Use the model that was "
+                "sampled, or sample this one."
+            )
+        if sampler and not sampler_agrees(runs.take([i]), density):
+            raise ValueError(
+                f"The sampler's stored density in {where} is not this model's at that point. Use "
+                "the model and data that were sampled, or state each fit's point, in order, as in "
+                "pmi.combine([fit], {'scale': 0.3}). If both are right, PyTensor compiled the "
+                "model wrongly, as its linker 'vm' can: sample again with its default linker."
+            )
+        for name in differing(density, layout.deterministics, point, probes):
+            raise ValueError(
+                f"The Deterministic {name!r} of this model differs from the one stored in {where}. "
+                "Use the model that was sampled, and check the order of the fits."
+            )
+        known = np.full(own.size, np.nan)
+        known[index] = joint
+        joints.append(None if joint is None else known.reshape(runs.shapes[i]))
+    return joints
+
+
+def _slack(values: Array) -> Array:
+    """Allow for single precision in a stored log density."""
+    return np.asarray(1e-4 + 1e-6 * np.abs(np.nan_to_num(values, posinf=0, neginf=0)))
+
+
+def _differ(ours: Array, known: Array) -> bool:
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(ours - known) > _slack(ours)).any())
+
+
+def _check_data(
+    fit: xr.DataTree, data: dict[str, dict[str, Array]], runs: Runs, where: str
+) -> None:
+    assert runs.layout is not None
+    for group, values in data.items():
+        stored = arrange(_group(fit, group), runs.layout.dims, runs.layout.coords)
+        for name, value in values.items():
+            if name in stored and not _same(stored[name].values, value, 1e-7):
+                raise ValueError(
+                    f"The model's data {name!r} differs from that of {where}. Restore the data "
+                    "that was sampled, or name it in the skeleton if it is a hyperparameter."
+                )
+
+
+def sampler_density(fit: xr.DataTree) -> Array | None:
+    """Take the log density that the sampler stored for each draw, if it is that draw's."""
+    found = next((v for name in ("lp", "logp") if (v := statistic(fit, name)) is not None), None)
+    compound = _COMPOUND & set(_group(fit, "sample_stats").data_vars)
+    return None if found is None or found.ndim != 2 or compound else found.values.ravel()
+
+
+def sampler_agrees(run: Runs, density: Density) -> bool:
+    """Compare the density that one run's sampler stored with the model's, where there is one."""
+    stored = sampler_density(run.fits[0])
+    if stored is None or run.layout is None or run.layout.discrete:
+        return True
+    index = run.draws.spread(_PROBES)
+    ours, theirs = density.joint(run.skeleton[0], run.draws.take(index), True), stored[index]
+    if ours is None or not np.isfinite(theirs).all():
+        return True
+    # Samplers drop constants, and some store the negative. NaN counts as far off.
+    with np.errstate(invalid="ignore"):
+        gaps = [
+            np.nan_to_num(gap, nan=np.inf, posinf=np.inf) for gap in (ours - theirs, ours + theirs)
+        ]
+        spreads = [np.median(np.abs(gap - np.median(gap))) for gap in gaps]
+    return any(spread <= 3 * np.median(_slack(theirs)) for spread in spreads)
+
+
+def differing(density: Density, names: list[str], point: Point, probes: Draws) -> Iterator[str]:
+    """Yield the stored Deterministics that are not the model's."""
+    names = [name for name in names if name in probes]
+    recomputed: dict[str, Array] = {}
+    for group in (names, *([name] for name in names)):
+        # One that draws random numbers cannot be compared.
+        with contextlib.suppress(ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            recomputed |= density.deterministics(group, point, probes) if group else {}
+        if len(recomputed) == len(names):
+            break
+    for name, value in recomputed.items():
+        stored = np.asarray(probes[name], float)
+        scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
+        if value.shape != stored.shape or (np.abs(value - stored) > 1e-3 * scale + 1e-9).any():
+            yield name
+
+
+def _mismatch(new: Array, old: Array, own: int) -> Array:
+    slack = _slack(old) + _slack(new) + _slack(old[..., [own]]) + _slack(new[..., [own]])
+    with np.errstate(invalid="ignore"):
+        ratios = new - new[..., [own]], old - old[..., [own]]
+        wrong = ~(np.abs(ratios[0] - ratios[1]) <= slack)
+    # Far enough down, two ways to write one density underflow differently.
+    return np.asarray(wrong & ~((np.isinf(new) | np.isinf(old)) & (np.fmax(*ratios) < -600)))
+
+
+def check_same_density(runs: Runs, matrices: list[Array], density: Density) -> None:
+    """Compare `matrices` with those that the runs store, up to a term common to all points."""
+    for i, (new, old) in enumerate(zip(matrices, runs.stored_matrices(), strict=True)):
+        if np.array_equal(new, old):
+            continue
+        wrong = _mismatch(new, old, i)
+        if wrong.any():
+            # Stored runs may lack the constants that are added to PyMC's density.
+            added = [density.correction(point, runs.draws) for point in runs.skeleton]
+            wrong = _mismatch(new - added, old, i)
+        if wrong.any():
+            j = int(np.argwhere(wrong)[0][-1])
+            raise ValueError(
+                f"This density is not the one that made the runs: it differs at "
+                f"{label(runs.skeleton[j])} for the draws of run {i}. Use the same model or "
+                "log_density, or rebuild the runs for this one with pmi.combine(runs, ...)."
+            )
+
+
+def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
+    """Say which runs share a seed with another, and how strongly their draws move together."""
+    series, energies = [], []
+    seeds = [_seed(fit) for runs in groups for fit in runs.fits]
+    for runs in groups:
+        flat = [v.reshape(len(v), -1)[:, :2] for v in runs.draws.values()]
+        values = np.hstack(flat, dtype=float)[:, :_SERIES].T
+        series += [
+            values[:, r].reshape(-1, *s) for r, s in zip(runs.slices, runs.shapes, strict=True)
+        ]
+        energies += runs.statistics("energy")
+    strength = in_step(series).max(axis=1)
+    shared = (strength > 0) | [seed is not None and seeds.count(seed) > 1 for seed in seeds]
+    # PyMC draws momenta from a stream of their own, so energies stay in step when draws do not.
+    if all(energy is not None and energy.ndim == 2 for energy in energies):
+        shared |= in_step([np.asarray(energy)[None] for energy in energies]).max(axis=1) > 0
+    return shared, strength
+
+
+def _seed(fit: xr.DataTree) -> str | int | None:
+    settings = attributes(fit, "sample_stats").get("inference_library_settings", "{}")
+    try:
+        return fit.attrs.get(SEED) or json.loads(settings).get("settings", {}).get("seed")
+    except (ValueError, AttributeError, TypeError):
+        return None

@@ -1,0 +1,307 @@
+"""One fit, from whatever container it comes in, laid out like the others."""
+
+import json
+import os
+import re
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_multiis import compat
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.base import Draws, Layout
+from pymc_multiis.points.parsing import numbers
+from pymc_multiis.runs import tables
+
+SAMPLE_DIMS = ("chain", "draw")
+_DIVERGENCES = {
+    "sample_stats": ("diverging", "divergent", "divergent__"),
+    "posterior": ("divergent__",),
+}
+
+
+def load_tree(path: str | os.PathLike[str]) -> xr.DataTree:
+    """Read a netCDF file or a zarr folder whole, and close it."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    try:
+        with xr.open_datatree(path, engine="zarr" if path.is_dir() else "h5netcdf") as tree:
+            return tree.load()
+    except (OSError, ValueError, KeyError) as error:
+        raise ValueError(
+            f"{str(path)!r} is damaged, or is not a netCDF fit ({error}). Save the fit again."
+        ) from error
+
+
+def read_fit(fit: object) -> xr.DataTree:
+    """Make a tree that can be saved, sharing the data of `fit` but leaving it unchanged."""
+    if tables.is_table(fit):
+        fit = tables.read_table(fit)
+    elif isinstance(fit, str | os.PathLike):
+        fit = load_tree(fit)
+    tree = compat.as_tree(fit)
+    if tree is not None and "draw" in tree.dims and not tree.children:
+        tree = xr.DataTree.from_dict({"posterior": tree.to_dataset()})
+    if tree is None and isinstance(fit, Mapping):
+        tree = xr.DataTree.from_dict({"posterior": _as_dataset(fit)})
+    if tree is None:
+        raise TypeError(
+            "A fit must be an InferenceData, a DataTree, a netCDF path, a DataFrame, CSV paths, "
+            f"or a mapping of arrays (chain, draw, ...), not {type(fit).__name__}."
+        )
+    groups = {node.relative_to(tree): _storable(node.to_dataset()) for node in tree.subtree}
+    return xr.DataTree.from_dict({"/" if path == "." else path: g for path, g in groups.items()})
+
+
+def _as_dataset(arrays: Mapping[str, ArrayLike]) -> xr.Dataset:
+    if isinstance(arrays, xr.Dataset):
+        return arrays
+    variables = {}
+    for name, array in arrays.items():
+        if np.ndim(array) < 2:
+            raise ValueError(
+                f"{name!r} needs the axes (chain, draw, ...). For one chain use [None]."
+            )
+        own = [f"{name}_dim_{i}" for i in range(np.ndim(array) - 2)]
+        variables[name] = ((*SAMPLE_DIMS, *own), np.asarray(array))
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """Turn what netCDF cannot hold into text."""
+    stacked = [dim for dim in group.dims if isinstance(group.indexes.get(dim), pd.MultiIndex)]
+    group = group.reset_index(stacked).drop_encoding()
+    for name, variable in list(group.variables.items()):
+        # NumPy would drop what a pandas type knows, such as a time zone.
+        native = isinstance(variable.dtype, np.dtype)
+        if not native or variable.dtype.kind in "OUT":
+            items = variable.values.ravel() if native else group[name].to_index()
+            text = np.array([str(x) for x in items], object).reshape(variable.shape)
+            group[name] = (variable.dims, text, variable.attrs)
+    group.attrs = {
+        key: value
+        if isinstance(value, str | int | float | np.number) and not isinstance(value, bool)
+        else json.dumps(value, default=str)
+        for key, value in group.attrs.items()
+    }
+    return group
+
+
+def posterior_of(fit: xr.DataTree, what: str, keep: Collection[str] = ()) -> xr.Dataset:
+    """Take the numeric draws of a fit, without PyMC's transformed copies."""
+    posterior = whole_posterior(fit)
+    if "chain" not in posterior.dims and "draw" in posterior.dims:
+        posterior = posterior.expand_dims("chain")
+    names = [
+        name
+        for name in posterior.data_vars
+        if set(SAMPLE_DIMS) <= set(posterior.variables[name].dims)
+        and posterior.variables[name].dtype.kind in "biuf"
+        and (name in keep or not str(name).endswith("__"))
+    ]
+    if not names:
+        raise ValueError(f"{what} has no posterior group with the dimensions chain and draw.")
+    return posterior if len(names) == len(posterior.data_vars) else posterior[names]
+
+
+def attributes(fit: xr.DataTree, group: str) -> Mapping[Hashable, str]:
+    """Take the attributes of a group, if there is one."""
+    return fit.children[group].attrs if group in fit.children else {}
+
+
+def names_in(fit: xr.DataTree, group: str) -> Collection[Hashable]:
+    """Name the variables and coordinates of a group, without the cost of making a Dataset."""
+    return fit.children[group].variables.keys() if group in fit.children else ()
+
+
+def labels_along(variables: Mapping[Hashable, xr.Variable], dim: str) -> pd.Index:
+    """Take the labels of a dimension of some `variables`, or its positions if it has none."""
+    if dim in variables and variables[dim].dims == (dim,):
+        return variables[dim].to_index()
+    return pd.RangeIndex(next((v.sizes[dim] for v in variables.values() if dim in v.dims), 1))
+
+
+def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.Variable | None:
+    """Take a variable of another group at the posterior's draws, if it has them all."""
+    # Making Datasets here would take a twentieth of a quick sweep.
+    held = fit.children[group].variables if group in fit.children else {}
+    if name not in held or "draw" not in held[name].dims or name in fit.children[group].coords:
+        return None
+    found, posterior = held[name], fit.children["posterior"].variables
+    if "chain" not in found.dims:
+        # A selected chain keeps its label, as a scalar.
+        chain = held["chain"].values if "chain" in held and not held["chain"].ndim else 0
+        found = found.set_dims(("chain", *found.dims))
+        held = {**held, "chain": xr.Variable("chain", [chain])}
+    for dim in SAMPLE_DIMS:
+        wanted, own = labels_along(posterior, dim), labels_along(held, dim)
+        if not wanted.equals(own):
+            if not own.is_unique or not wanted.isin(own).all():
+                return None
+            found = found.isel({dim: own.get_indexer(wanted)})
+    return found if found.dims[:2] == SAMPLE_DIMS else found.transpose(*SAMPLE_DIMS, ...)
+
+
+def divergences(fit: xr.DataTree) -> Array | None:
+    """Say which draws diverged, under PyMC's name for that or Stan's."""
+    for group, names in _DIVERGENCES.items():
+        for name in filter(names_in(fit, group).__contains__, names):
+            if (found := statistic(fit, name, group)) is not None:
+                return np.asarray(found.values.reshape(*found.shape[:2], -1) > 0).any(axis=2)
+    return None
+
+
+def arrange(
+    group: xr.Dataset,
+    dims: Mapping[str, Sequence[Hashable]],
+    coords: Mapping[str, Sequence[Hashable]],
+) -> xr.Dataset:
+    """Put dimensions, and the labels along them, in the given order where they are the same set."""
+    indexes, coords = group.indexes, dict(coords)
+    for name, stated in dims.items():
+        for i, dim in enumerate(stated):
+            # A table's labels come without the name of their dimension.
+            if (
+                dim in coords
+                and getattr(indexes.get(f"{name}_dim_{i}"), "inferred_type", 0) == "string"
+            ):
+                coords.setdefault(f"{name}_dim_{i}", coords[dim])
+    for dim, labels in coords.items():
+        if dim in indexes and dim not in SAMPLE_DIMS and not indexes[dim].equals(labels):
+            own, wanted = (pd.Index([str(x) for x in v]) for v in (indexes[dim], labels))
+            if own.is_unique and not own.equals(wanted) and sorted(own) == sorted(wanted):
+                group = group.isel({dim: own.get_indexer(wanted)})
+    arranged = {}
+    for name in map(str, group.data_vars):
+        variable = group.variables[name]
+        rest = [dim for dim in variable.dims if dim not in SAMPLE_DIMS]
+        stated = [d or f"{name}_dim_{i}" for i, d in enumerate(dims.get(name, ()))]
+        if set(stated) == set(rest):
+            rest = stated
+        elif all(re.fullmatch(rf"{re.escape(str(name))}_dim_\d", str(dim)) for dim in rest):
+            rest = sorted(rest, key=str)
+        order = (*(dim for dim in SAMPLE_DIMS if dim in variable.dims), *rest)
+        if order != variable.dims:
+            arranged[name] = variable.transpose(*order)
+    return group.assign(arranged) if arranged else group
+
+
+def arrange_like(group: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
+    """Order `group` as `first` is."""
+    dims = {str(n): [d for d in v.dims if d not in SAMPLE_DIMS] for n, v in first.variables.items()}
+    return arrange(group, dims, first.indexes)
+
+
+def constants(fits: Sequence[xr.DataTree], name: str, layout: Layout | None) -> list[Array | None]:
+    """Read each fit's record of a `pm.Data`, in the order that its posterior is put in."""
+    dims: dict[str, Sequence[Hashable]] = dict(layout.dims if layout else {})
+    coords = {**posterior_of(fits[0], "Fit 0").indexes, **(layout.coords if layout else {})}
+    found: list[Array | None] = []
+    for fit in fits:
+        if "constant_data" not in fit.children or name not in fit["constant_data"].data_vars:
+            found.append(None)
+            continue
+        stored = arrange(fit["constant_data"].to_dataset()[[name]], dims, coords)[name]
+        dims, coords = {name: stored.dims} | dims, {**stored.indexes} | coords
+        # Some versions of ArviZ store a scalar as a vector of one.
+        padded = stored.shape == (1,) and stored.dims == (f"{name}_dim_0",)
+        found.append(numbers(stored.values[0] if padded else stored.values, name))
+    return found
+
+
+def common_sizes(fits: Sequence[xr.DataTree]) -> dict[str, int]:
+    """Count the elements of each variable that all `fits` have."""
+    first = posterior_of(fits[0], "Fit 0")
+    common = set(first.data_vars).intersection(*(names_in(fit, "posterior") for fit in fits))
+    draws = max(first.sizes["chain"] * first.sizes["draw"], 1)
+    return {str(name): first.variables[name].size // draws for name in common}
+
+
+def _check_labels(posterior: xr.Dataset, layout: Layout) -> None:
+    """Refuse labels other than the model's, where both are of a kind that samplers keep as is."""
+    for dim in set(layout.coords) & set(posterior.indexes) - set(SAMPLE_DIMS):
+        own, wanted = posterior.indexes[dim], pd.Index(layout.coords[dim])
+        kind = "string" if getattr(wanted, "tz", None) else wanted.inferred_type
+        plain = kind == own.inferred_type and kind in ("string", "integer", "datetime64")
+        unlabelled = any(index.equals(pd.RangeIndex(len(index))) for index in (own, wanted))
+        if plain and not unlabelled and (odd := set(map(str, own)) ^ set(map(str, wanted))):
+            raise ValueError(
+                f"The fits and the model differ in the labels of {dim!r}: only one has "
+                f"{sorted(odd)[:4]}. Use the model that was sampled, or relabel the fits."
+            )
+
+
+def aligned_posteriors(fits: Sequence[xr.DataTree], layout: Layout | None) -> list[xr.Dataset]:
+    """Take posteriors that agree with each other, and with the model if there is one."""
+    named = [*layout.shapes, *layout.deterministics] if layout else []
+    posteriors = [posterior_of(fit, f"Fit {i}", named) for i, fit in enumerate(fits)]
+    common = [n for n in posteriors[0].data_vars if all(n in other for other in posteriors)]
+    first = arrange(posteriors[0], layout.dims if layout else {}, layout.coords if layout else {})
+    if layout:
+        _check_labels(first, layout)
+    for i, posterior in enumerate(posteriors):
+        for free in layout.shapes if layout else ():
+            if free not in posterior:
+                raise ValueError(
+                    f"The free variable {free!r} is missing from the posterior of fit {i}. Sample "
+                    "again with it in var_names, or give the model as it was when it was fitted."
+                )
+        if not common:
+            odd = set(posterior.data_vars) ^ set(first.data_vars) or set(first.data_vars)
+            raise ValueError(
+                f"Fits 0 and {i} differ in their variables: only one has {sorted(map(str, odd))}. "
+                "Give fits of one model, or drop those variables."
+            )
+        if i and layout:
+            posterior = arrange(posterior, layout.dims, layout.coords)
+        posterior = arrange_like(posterior, first) if i else first
+        # What only some fits hold cannot be reweighted, and does no harm.
+        posteriors[i] = posterior = posterior[common] if len(common) < len(posterior) else posterior
+        for name in posterior.data_vars:
+            variable, like = posterior.variables[name], first.variables[name]
+            shape = (layout.shapes if layout else {}).get(str(name), like.shape[2:])
+            if variable.shape[2:] != shape:
+                raise ValueError(
+                    f"{name!r} has shape {variable.shape[2:]} in fit {i}, where {shape} is "
+                    "expected. Give whole fits of this one model."
+                )
+            for own, dim in zip(variable.dims[2:], like.dims[2:], strict=True):
+                if list(map(str, posterior.get_index(own))) != list(map(str, first.get_index(dim))):
+                    raise ValueError(
+                        f"The labels of {name!r} along {own!r} in fit {i} are not those along "
+                        f"{dim!r} in fit 0. Give all fits the same labels, or none."
+                    )
+    return posteriors
+
+
+def labelled_data(values: Mapping[str, ArrayLike], layout: Layout | None) -> xr.Dataset:
+    """Label a model's data with its dimensions."""
+    group = xr.Dataset()
+    for name, value in values.items():
+        stated = layout.dims.get(name, ()) if layout else ()
+        stated = stated if len(stated) == np.ndim(value) else (None,) * np.ndim(value)
+        group[name] = ([dim or f"{name}_dim_{i}" for i, dim in enumerate(stated)], np.array(value))
+    coords = (layout.coords if layout else {}).items()
+    return group.assign_coords({d: v for d, v in coords if np.shape(v) == (group.sizes.get(d),)})
+
+
+def whole_posterior(fit: xr.DataTree) -> xr.Dataset:
+    """Take the posterior group as it is, or an empty one."""
+    return fit.children["posterior"].to_dataset() if "posterior" in fit.children else xr.Dataset()
+
+
+def pool(posteriors: Sequence[xr.Dataset]) -> Draws:
+    """Join draws by run, then chain, then draw."""
+
+    def joined(name: Hashable) -> Array:
+        parts = [posterior.variables[name].values for posterior in posteriors]
+        flat = [part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]) for part in parts]
+        return np.concatenate(flat, dtype=float if parts[0].dtype.kind == "f" else None)
+
+    return Draws({str(name): joined(name) for name in posteriors[0].data_vars})

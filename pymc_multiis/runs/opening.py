@@ -1,0 +1,84 @@
+"""Runs or an ordinary fit, with their density and a point for each run."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_multiis.model import LogDensity, find_source
+from pymc_multiis.model.base import Density, ModelLike, Point, Prior
+from pymc_multiis.model.function import defaults
+from pymc_multiis.points.points import Points
+from pymc_multiis.runs import checks
+from pymc_multiis.runs.adopt import adopt, provenance
+from pymc_multiis.runs.fits import constants
+from pymc_multiis.runs.runs import UNKNOWN_POINT, Runs
+
+if TYPE_CHECKING:
+    from pymc_multiis.model.source import Source
+
+
+def open_runs(
+    given: object, typed: Sequence[Points], model: ModelLike, log_density: LogDensity | None
+) -> tuple[Runs, Density]:
+    """Read runs or a fit, with a value in each run for every hyperparameter that was `typed`."""
+    runs = Runs.read(given)
+    source = find_source(model, log_density, provenance(runs.fits))
+    skeleton = _skeleton(runs, typed, source, log_density)
+    fits, density = adopt(runs.fits, skeleton, source, log_density)
+    layout = density.layout()
+    effects = density.effects(list(skeleton)) if runs.labels is None and layout else runs.effects
+    runs = replace(runs, fits=fits, skeleton=skeleton, layout=layout, effects=effects)
+    if runs.labels is None:
+        checks.check_against_model(runs, density, sampler=True)
+    return runs, density
+
+
+def _skeleton(
+    runs: Runs, typed: Sequence[Points], source: "Source | None", log_density: LogDensity | None
+) -> Points:
+    """Add the hyperparameters that the runs were not told of, at the values that they had."""
+    ordinary = runs.skeleton is UNKNOWN_POINT
+    wanted = {name: v for points in reversed(typed) for name, v in points.values.items()}
+    wanted = {name: wanted[name] for points in typed for name in points.names}
+    points: list[Point] = [{}] if ordinary else list(runs.skeleton)
+    for point in points:
+        point |= {n: _relabelled(v, wanted[n]) for n, v in point.items() if n in wanted}
+    new = [name for name in wanted if name not in points[0]]
+    for name in new:
+        found = constants(runs.fits, name, None)
+        if all(value is not None for value in found):
+            if np.asarray(found[0]).ndim and source is not None and source.function is None:
+                found = constants(runs.fits, name, source.layout())
+            for point, value in zip(points, found, strict=True):
+                point[name] = value
+    left = [name for name in new if name not in points[0]]
+    for point in points if left else ():
+        own = source.own_values(left, point) if source else defaults(log_density, left)
+        for name, value in own.items():
+            spread = "__" in name and np.ndim(value) == 0 and wanted[name].ndim > 1
+            value = np.full(wanted[name].shape[1:], value) if spread else value
+            point[name] = _relabelled(value, wanted[name])
+    if ordinary and (unknown := [name for name in new if name not in points[0]]):
+        name = unknown[0]
+        raise ValueError(
+            f"This fit does not show at which value of {name!r} it was made. If that is a free "
+            f"variable, sweep its prior ('{name}__width'), or hold it fixed with pmi.sample. "
+            f"Otherwise state the value, as in pmi.combine([fit], {{{name!r}: 1}}, ...)."
+        )
+    order = [
+        name for name in (*(() if ordinary else runs.skeleton.names), *new) if name in points[0]
+    ]
+    return Points.of({name: point[name] for name in order} for point in points)
+
+
+def _relabelled(value: object, typed: np.ndarray) -> object:
+    """Give a run's prior the distribution typed for its label, or the label typed for its own."""
+    priors = [prior for prior in typed if isinstance(prior, Prior)] if typed.dtype == object else []
+    is_own = isinstance(value, Prior) and value.source is None
+    same = (p for p in priors if (p.source is None if is_own else p == value))
+    found = next(same, value) if isinstance(value, str) else value
+    if is_own and found is value and value in priors:
+        return Prior.of(f"{value} (as fitted)", None)
+    return found

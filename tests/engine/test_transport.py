@@ -1,0 +1,187 @@
+"""Transport, on exact draws of many variables that all move with the hyperparameter."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import optimize, stats
+
+import pymc_multiis as pmi
+from pymc_multiis.engine.estimate import estimate
+from pymc_multiis.engine.judge import judge
+from pymc_multiis.engine.pipeline import transported
+from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.engine.quantities import SelectedQuantities
+from pymc_multiis.model import make_density
+from pymc_multiis.model.base import Effects
+from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
+from pymc_multiis.model.space import Space
+from pymc_multiis.points.parsing import parse_points
+from pymc_multiis.transport import fitting
+from tests.benchmarks import transport as study
+from tests.benchmarks.evidence import on_the_same_draws
+from tests.engine.test_verdict import assert_covers
+from tests.exact import GammaShapes, NormalMeans, assert_same, assert_within
+from tests.gallery.models import GALLERY
+from tests.model.test_graphs import pymc_answers
+
+FAMILY, GRID = GammaShapes(60), np.geomspace(1, 8, 7)
+QUIET = {"progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def model():
+    with FAMILY.model() as model:
+        pm.Deterministic("total", model["x"].sum() / model["h"])
+    return model
+
+
+@pytest.fixture(scope="module")
+def runs(model):
+    fits, skeleton = FAMILY.fits(np.random.default_rng(1), rho=0.3), FAMILY.skeleton
+    draws = [fit["posterior/x"].values for fit in fits]
+    fits = [{"x": x, "total": x.sum(axis=2) / h} for x, h in zip(draws, skeleton, strict=True)]
+    return pmi.combine(fits, {"h": skeleton}, model=model)
+
+
+@pytest.fixture(scope="module")
+def sweep(runs, model):
+    return pmi.sweep(runs, {"h": GRID}, model=model, quantiles=[0.1, 0.9], **QUIET)
+
+
+def test_everything_follows_the_map(sweep):
+    exact = FAMILY.posterior(GRID)
+    assert sweep["reliable"].all()
+    assert sweep.attrs["transport"]
+    assert_within(sweep["log_bf"], FAMILY.log_m(GRID) - FAMILY.log_m(1.0), sweep["mcse_log_bf"])
+    expected = {"mean": exact.mean(), "sd": exact.std(), "change": exact.mean() - exact.mean()[0]}
+    expected["quantile"] = np.stack([exact.ppf(0.1), exact.ppf(0.9)], axis=-1)
+    for name, values in expected.items():
+        assert_within(sweep[name]["x"], values, sweep[f"mcse_{name}/x"], 5)
+    assert_within(sweep["mean/total"], exact.mean().sum(axis=1) / GRID, sweep["mcse_mean/total"])
+
+
+def test_points_that_were_reliable_stay_as_they_were(runs, model, sweep):
+    with pytest.warns(pmi.MultiISWarning):
+        plain = pmi.sweep(runs, {"h": GRID}, model=model, **study.PLAIN, **QUIET)
+    kept = plain["reliable"].values
+    assert list(sweep["diagnostics/transported"]) == list(~kept)
+    np.testing.assert_array_equal(sweep["mean/x"][kept], plain["mean/x"][kept])
+    with mock.patch.object(fitting, "fit_transport", None):
+        assert not pmi.sweep(runs, {"h": GRID[kept]}, model=model, **QUIET).attrs["transport"]
+
+
+def test_an_executor_gives_the_same(runs, model, sweep):
+    with ThreadPoolExecutor(2) as executor:
+        options = {"model": model, "quantiles": [0.1, 0.9], "executor": executor}
+        assert_same(pmi.sweep(runs, {"h": GRID}, **options, **QUIET), sweep)
+
+
+def test_the_other_methods_use_it(runs, model):
+    with model:
+        best, there = runs.multiis.empirical_bayes({"h": (1, 8)}), runs.multiis.resample({"h": 5.6})
+        assert runs.multiis.plan({"h": GRID}, target_mcse=0.2)["more_draws_help"]
+        assert len(pmi.refine(runs, {"h": GRID}, **QUIET).children) == 4
+    exact = optimize.minimize_scalar(lambda h: -FAMILY.log_m(h), bounds=(1, 8)).x
+    assert_within(best["estimate"], exact, best["mcse"])
+    total = there.posterior["total"].values
+    assert_within(
+        total.mean(),
+        FAMILY.posterior(5.6).mean().sum() / 5.6,
+        total.std() * (2 / total.size) ** 0.5,
+    )
+
+
+def test_one_fit_reaches_further(runs):
+    grid = np.array([1.0, 1.4, 3.0, 4.0])
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("x", 2, 1, shape=60), observed=FAMILY.y)
+        sweep = pmi.sweep({"x": runs["skeleton_1/posterior/x"].values}, {"x__alpha": grid}, **QUIET)
+    assert sweep["diagnostics/transported"].all()
+    assert_within(sweep["log_bf"], FAMILY.log_m(grid) - FAMILY.log_m(2.0), sweep["mcse_log_bf"])
+
+
+def test_refine_says_at_once_that_a_budget_will_not_do(runs, model):
+    with pytest.warns(pmi.SearchWarning, match="linking the runs takes"):
+        found = pmi.refine(runs, {"h": GRID}, model=model, max_draws=1000, **study.PLAIN, **QUIET)
+    assert len(found.children) == 4
+
+
+def test_what_cannot_be_transported_is_explained(normal_runs):
+    forced = {"estimator": pmi.Estimator(transport=True), **QUIET}
+    with pytest.raises(ValueError, match="whole density"):
+        pmi.sweep(normal_runs, {"h": 1}, log_density=NormalMeans().log_density, **forced)
+    with pm.Model():
+        pm.HalfNormal("x", default_transform=None)
+        with pytest.raises(ValueError, match="edge that no transform removes"):
+            pmi.sweep(
+                {"x": abs(np.random.default_rng(1).normal(size=(2, 500)))},
+                {"x__sigma": 2},
+                **forced,
+            )
+
+
+def test_intervals_cover_unless_the_map_is_fitted_to_the_same_draws():
+    def scores(repeats):
+        table = study.repeat(GammaShapes(40), FAMILY.skeleton, GRID[1::2], 0.9, repeats)
+        return table.groupby("repeat")[["log BF", "mean", "score"]].mean()
+
+    own = scores(16)
+    with mock.patch.object(fitting, "cross_fitting", on_the_same_draws):
+        control = scores(16)
+    assert_covers(own[["log BF", "mean"]])
+    # Bias shows in far fewer repeats than a loss of coverage does.
+    assert abs(own["score"].mean()) < 3 * own["score"].sem()
+    assert abs(control["score"].mean()) > 3 * control["score"].sem()
+
+
+def test_one_fit_reaches_far_in_two_hyperparameters():
+    rng, y = np.random.default_rng(3), np.linspace(-2, 3, 40)
+    fit = {"x": rng.normal(y * 0.09 / 1.09, (0.09 / 1.09) ** 0.5, (4, 1000, 40))}
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", 0, 0.3, shape=40), observed=y)
+        grid = {"x__mu": [-1, 0, 1, 2], "x__sigma": np.geomspace(0.1, 5, 3)}
+        sweep = pmi.sweep(fit, grid, var_names=[], **QUIET)
+    mu, sigma = np.meshgrid(*grid.values(), indexing="ij")
+    exact = stats.norm.logpdf(y, mu[..., None], np.hypot(1, sigma)[..., None]).sum(axis=2)
+    exact -= stats.norm.logpdf(y, 0, np.hypot(1, 0.3)).sum()
+    assert_within(sweep["log_bf"], exact, sweep["mcse_log_bf"])
+
+
+def test_a_long_tail_that_the_draws_missed_does_not_pass():
+    rng, widths, scores = np.random.default_rng(4), np.array([2.0, 3.0]), []
+    with pm.Model():
+        pm.Exponential("x", 1)
+        for _ in range(25):
+            sweep = pmi.sweep({"x": rng.exponential(size=(4, 1000))}, {"x__width": widths}, **QUIET)
+            scores.append((sweep["mean/x"] - widths) / sweep["mcse_mean/x"])
+    assert np.abs(scores).max() < 4
+
+
+def test_the_differenced_slope_of_a_marginal_gp_is_pymcs_gradient():
+    model = GALLERY["marginal_gp"].build()
+    point = {"ell__beta": 1.0}
+    space = Space.of(make_density(model, None, [point]))
+    draws = pymc_answers(model, 5)[0]
+    rows = space.forward(point, draws)
+    with graph_work():
+        gradient = model.compile_dlogp(mode=INTERPRETED)
+    names = [var.name for var in model.value_vars]
+    expected = [gradient(dict(zip(names, row, strict=True))) for row in rows]
+    np.testing.assert_allclose(space.slope(point, rows, {})[1], expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("share", "reliable"), [(0.95, True), (0.5, False)])
+def test_a_map_that_evens_the_weights_is_held_to_the_limit_inside_the_hull(share, reliable):
+    fit, grid = {"x": np.random.default_rng(1).normal(size=(4, 500))}, {"x__sigma": [3.0]}
+    with pm.Model():
+        pm.Normal("x", 0, 1)
+        plain, points = Analysis.open(fit, parse_points(grid, "grid"), model=None, log_density=None)
+    moved = transported(plain, points, SelectedQuantities([], []))
+    tail = {"pareto_k": np.array([0.6]), "tail_ratio": np.array([6.0])}
+    factors = replace(estimate(moved, points)[0], ess=np.array([2000 * share]), **tail)
+    assert judge(moved, points, factors, Effects()).reliable[0] == reliable
+    assert not judge(plain, points, factors, Effects()).reliable[0]
