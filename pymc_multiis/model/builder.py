@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pymc import Model
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.exceptions import or_none
+from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws, Effects, Layout, Point, identity
 from pymc_multiis.model.checked import CheckedDensity, Setting, terms_of
 from pymc_multiis.model.graphs.extract import Key, ModelGraphs, Variables
@@ -186,7 +186,8 @@ class BuilderDensity(CheckedDensity):
         for point in points:
             graphs = self._graphs(point)
             for key in terms_of(dict.fromkeys(self._active + self._varying([point]))):
-                self._refuse_point(point, or_none(self._violation, graphs[key], draws), draws)
+                what = f"checking the domain of {key[1]!r}"
+                self._refuse_point(point, attempt(what, self._violation, graphs[key], draws), draws)
 
     def _violation(self, graph: _Graph, draws: Draws | None) -> str | None:
         return self._expression(graph).violation(graph.values, draws)

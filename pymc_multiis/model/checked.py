@@ -7,8 +7,9 @@ asked for, and there at the draws with the lowest and highest values, among othe
 
 import contextlib
 from abc import abstractmethod
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +17,7 @@ from pymc import Model
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.exceptions import or_none
+from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.model.base import Density, Draws, Point
 from pymc_multiis.model.graphs.bounds import describe_cuts, support
 from pymc_multiis.model.graphs.extract import CONSTANT, DETERMINISTIC, FACTOR, Key, ModelGraphs
@@ -25,6 +26,10 @@ from pymc_multiis.model.graphs.variables import Var
 from pymc_multiis.model.plain import Plain, starting_draw
 from pymc_multiis.text import label
 
+T = TypeVar("T")
+
+# The most points at which one call checks the fast path. Eight cover both ends of four
+# hyperparameters, and an array hyperparameter could otherwise ask for hundreds of checks.
 _MAX_POINTS = 8
 
 
@@ -99,35 +104,52 @@ class CheckedDensity(Density):
         """Name the variables that PyMC's own functions evaluate."""
         return sorted({name for _, name in self.slow})
 
-    def total(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
-        """Sum some terms of the density, giving (points, draws)."""
-        while True:
-            fast = [key for key in keys if key not in self.slow]
-            out = self._checked_sum(fast, points, draws)
-            if out is not None:
-                break
-            wrong = [key for key in fast if self._checked_sum([key], points, draws) is None]
+    def _fast_where_possible(
+        self, keys: list[Key], checked: Callable[[list[Key]], T]
+    ) -> tuple[T | None, list[Key]]:
+        """Call the fast path `checked` on those of `keys` for which it works.
+
+        If the graphs fail together, each is tried alone, and those at fault join `slow` for good.
+        If none fails alone, all of them do. Returns the result, or None if no graph is left, and
+        the keys that the result covers.
+        """
+        while fast := [key for key in keys if key not in self.slow]:
+            if (found := attempt(_describe(fast), checked, fast)) is not None:
+                return found, fast
+            wrong = []
+            if len(fast) > 1:
+                wrong = [key for key in fast if attempt(_describe([key]), checked, [key]) is None]
             self.slow |= set(wrong or fast)
+        return None, []
+
+    def total(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
+        """Sum some terms of the log density, giving (points, draws)."""
+        out, fast = self._fast_where_possible(keys, lambda k: self._checked_sum(k, points, draws))
+        if out is None:
+            out = np.zeros((len(points), draws.size))
         if slow := [key for key in keys if key not in fast]:
             for row, point in zip(out, points, strict=True):
                 self._refuse_random(slow, point, draws)
                 row += np.sum(self.setting(point).evaluate(slow, draws), axis=0)
         return out
 
-    def _checked_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array | None:
-        if not keys:
-            return np.zeros((len(points), draws.size))
-        if (out := or_none(self._fast_sum, keys, points, draws)) is None:
-            return None
-        undefined = np.flatnonzero(~(out.max(axis=1) < np.inf))[:1].tolist()
+    def _checked_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
+        """Sum terms by the fast path, and raise `GiveWay` if PyMC's own sum differs.
+
+        The check covers the points that `_unchecked` chooses, and the first with a NaN or +inf.
+        """
+        out = self._fast_sum(keys, points, draws)
         chosen, reach = self._unchecked(keys, points, draws)
-        ours, theirs = [np.zeros(0)], [np.zeros(0)]
-        for i in dict.fromkeys(chosen + undefined) if draws.genuine else ():
-            index = _telling(out[i], draws)
-            ours.append(out[i, index])
-            theirs.append(np.sum(self.setting(points[i]).evaluate(keys, draws.take(index)), axis=0))
-        if not _same_density(np.concatenate(ours), np.concatenate(theirs), self._precision):
-            return None
+        if draws.genuine:
+            undefined = np.flatnonzero(~(out.max(axis=1) < np.inf))[:1].tolist()
+            ours, theirs = [np.zeros(0)], [np.zeros(0)]
+            for i in dict.fromkeys(chosen + undefined):
+                index = _draws_to_check(out[i], draws)
+                terms = self.setting(points[i]).evaluate(keys, draws.take(index))
+                ours.append(out[i, index])
+                theirs.append(np.sum(terms, axis=0))
+            if not _same_density(np.concatenate(ours), np.concatenate(theirs), self._precision):
+                raise GiveWay("the log density differs from PyMC's own")
         draws.cache.update(reach)
         return out
 
@@ -156,31 +178,26 @@ class CheckedDensity(Density):
     def deterministics(self, names: Sequence[str], point: Point, draws: Draws) -> dict[str, Array]:
         """Recompute Deterministics at `point`."""
         keys = [(DETERMINISTIC, name) for name in names]
-        while True:
-            fast = [key for key in keys if key not in self.slow]
-            values = self._checked_each(fast, point, draws) if fast else []
-            if values is not None:
-                break
-            wrong = [key for key in fast if self._checked_each([key], point, draws) is None]
-            self.slow |= set(wrong or fast)
+        found, fast = self._fast_where_possible(keys, lambda k: self._checked_each(k, point, draws))
+        values = found or []
         if slow := [key for key in keys if key not in fast]:
             self._refuse_random(slow, point, draws)
             values += self.setting(point).evaluate(slow, draws)
         return {name: value for (_, name), value in zip(fast + slow, values, strict=True)}
 
-    def _checked_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array] | None:
-        if (values := or_none(self._fast_each, keys, point, draws)) is None:
-            return None
+    def _checked_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array]:
+        """Evaluate Deterministics by the fast path, and raise `GiveWay` if PyMC's own differ."""
+        values = self._fast_each(keys, point, draws)
         chosen, reach = self._unchecked(keys, [point], draws)
         # Where every check is a compilation, the first point of each branch has to do.
         due = chosen and (self.compiles_once or not reach.keys() <= draws.cache.keys())
         if due and draws.genuine:
             sizes = sum(value.reshape(draws.size, -1).sum(axis=1) for value in values)
-            index = _telling(np.abs(sizes), draws)
+            index = _draws_to_check(np.abs(sizes), draws)
             expected = self.setting(point).evaluate(keys, draws.take(index))
             pairs = zip(values, expected, strict=True)
             if not all(same_values(a[index], b, 30 * self._precision) for a, b in pairs):
-                return None
+                raise GiveWay("the values differ from PyMC's own")
         draws.cache.update(reach)
         return values
 
@@ -253,12 +270,20 @@ class CheckedDensity(Density):
         )
 
 
+def _describe(keys: list[Key]) -> str:
+    """Name the fast path that evaluates `keys`, for the reason that is kept if it gives way."""
+    if len(keys) > 1:
+        return f"vectorised evaluation of several {'terms' if terms_of(keys) else 'Deterministics'}"
+    kind, name = keys[0]
+    return f"vectorised evaluation of the {kind} {name!r}"
+
+
 def _coordinates(point: Point) -> Array:
     numbers = [np.ravel(value) for value in point.values() if not isinstance(value, str)]
     return np.concatenate([[0.0], *numbers])
 
 
-def _telling(values: Array, draws: Draws) -> Array:
+def _draws_to_check(values: Array, draws: Draws) -> Array:
     """Pick the draws with the extreme values, NaN among them, and two ordinary ones."""
     finite = np.where(np.isfinite(values), values, np.nan)
     ends = [] if np.isnan(finite).all() else [np.nanargmin(finite), np.nanargmax(finite)]

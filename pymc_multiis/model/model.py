@@ -11,7 +11,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.exceptions import or_none
+from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws, Effects, Layout, Point
 from pymc_multiis.model.checked import CheckedDensity, Setting, terms_of
 from pymc_multiis.model.fixing import hold_fixed
@@ -24,6 +24,7 @@ from pymc_multiis.model.graphs.extract import (
     Key,
     ModelGraphs,
     Variables,
+    rewrite_each,
 )
 from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import graph_work, simplify
@@ -130,12 +131,8 @@ class ModelDensity(CheckedDensity):
         by_input = {var: var.name for pair in self._inputs.items() for var in pair}
         graphs = self._source.graphs | self._graphs
         with graph_work():
-            for keys in (list(self._graphs), *([key] for key in self._graphs)):
-                # Unsimplified, a graph only seems to reach more.
-                if (simple := or_none(simplify, [graphs[key] for key in keys])) is not None:
-                    graphs |= zip(keys, simple, strict=True)
-                    if len(keys) > 1:
-                        break
+            # A graph that stays unsimplified may seem to use more hyperparameters, but never fewer.
+            graphs |= rewrite_each("simplifying", simplify, self._graphs)
         return {
             key: {by_input[var] for var in ancestors([graph]) if var in by_input}
             for key, graph in graphs.items()
@@ -200,7 +197,8 @@ class ModelDensity(CheckedDensity):
         for var, name in zip(self._inputs.values(), self.names, strict=True):
             _check_values(name, var.dtype, var.type.shape, points)
         for point in points:
-            self._refuse_point(point, or_none(self._violation, point, draws), draws)
+            violation = attempt("checking the parameters' domain", self._violation, point, draws)
+            self._refuse_point(point, violation, draws)
 
     def _violation(self, point: Point, draws: Draws | None) -> str | None:
         return self._expression(self.active).violation(self._values(point), draws)

@@ -13,7 +13,7 @@ from pymc.pytensorf import compile as compile_graphs
 from pytensor.graph.replace import clone_replace
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.exceptions import or_none
+from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs.extract import (
     CONSTANT,
@@ -48,10 +48,8 @@ class DrawByDraw:
         # PyMC reads `check_bounds` from the context.
         with GRAPH_LOCK if native else graph_work(), self._model:
             outputs = clone_replace(self._outputs, inputs) if inputs else self._outputs
-            arguments, mode = (
-                [*self._roots.values(), *inputs.values()],
-                None if native else INTERPRETED,
-            )
+            arguments = [*self._roots.values(), *inputs.values()]
+            mode = None if native else INTERPRETED
             return compile_graphs(arguments, outputs, mode=mode, on_unused_input="ignore")
 
     def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
@@ -68,7 +66,8 @@ class DrawByDraw:
                 self._spent += time.thread_time() - start
                 if self._spent > _SECONDS_TO_COMPILE:
                     self._spent = -np.inf
-                    self._function = or_none(self._compile, native=True) or self._function
+                    compiled = attempt("compiling PyMC's function", self._compile, native=True)
+                    self._function = compiled or self._function
         return [np.array(column) for column in zip(*rows, strict=True)]
 
 

@@ -11,7 +11,7 @@ from pymc import Model
 from pymc.distributions.transforms import CircularTransform
 
 from pymc_multiis.core.arrays import Array, blocks
-from pymc_multiis.exceptions import or_none
+from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.checked import CheckedDensity, Setting, same_values
 from pymc_multiis.model.graphs.extract import ModelGraphs, as_tensors
@@ -29,8 +29,14 @@ class _Batched:
     """Graphs of one draw, for many: by the fast route if it agrees with PyMC's at the first use."""
 
     def __init__(
-        self, model: Model, outputs: Sequence[Var], roots: Mapping[str, Var], data: Sequence[Var]
+        self,
+        what: str,
+        model: Model,
+        outputs: Sequence[Var],
+        roots: Mapping[str, Var],
+        data: Sequence[Var],
     ) -> None:
+        self._what = what
         self._outputs, self._roots, self._data = list(outputs), roots, list(data)
         self._plain = DrawByDraw(model, outputs, roots, data)
         self._expression: Expression | None = None
@@ -43,16 +49,17 @@ class _Batched:
                 self._expression = _expression(self._outputs, self._roots, given, draws)
         return [value[0] for value in self._expression.each([data], draws)]
 
+    def _check(self, data: Sequence[ArrayLike], probes: Draws) -> bool:
+        """Give True if the fast path agrees with PyMC at `probes`, or else raise `GiveWay`."""
+        pairs = zip(self._fast(data, probes), self._plain(data, probes), strict=True)
+        if not all(same_values(ours, theirs, 1e-5) for ours, theirs in pairs):
+            raise GiveWay("the values differ from PyMC's own")
+        return True
+
     def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         if self._trusted is None:
             probes = draws.take(draws.spread(3))
-            expected = self._plain(data, probes)
-
-            def agrees() -> bool:
-                pairs = zip(self._fast(data, probes), expected, strict=True)
-                return all(same_values(a, b, 1e-5) for a, b in pairs)
-
-            self._trusted = bool(or_none(agrees))
+            self._trusted = bool(attempt(self._what, self._check, data, probes))
         return self._fast(data, draws) if self._trusted else self._plain(data, draws)
 
 
@@ -84,13 +91,21 @@ class _Maps:
         self.has_covariance = any(map(gaussian_parameters, model.observed_RVs))
         with graph_work():
             self.forward = _Batched(
-                model, [graphs.unconstrained(rv) for rv in rvs], graphs.values, data
+                f"vectorised transforms of {self.changed}",
+                model,
+                [graphs.unconstrained(rv) for rv in rvs],
+                graphs.values,
+                data,
             )
             jacobian = sum(
                 (self._log_jacobian(rv) for rv in rvs), pt.constant(0.0, dtype="float64")
             )
             self.backward = _Batched(
-                model, model.replace_rvs_by_values([*rvs, jacobian]), self._roots, data
+                f"vectorised inverse transforms of {self.changed}",
+                model,
+                model.replace_rvs_by_values([*rvs, jacobian]),
+                self._roots,
+                data,
             )
 
     def _log_jacobian(self, rv: Var) -> Var:
@@ -198,7 +213,7 @@ class Space:
 
         These only shape a map or a reference, of which any is valid, so they go unchecked.
         """
-        return or_none(self._slope, point, rows, others)
+        return attempt("vectorised gradient of the log density", self._slope, point, rows, others)
 
     def _slope(self, point: Point, rows: Array, others: Mapping[str, Array]) -> tuple[Array, Array]:
         (maps, data), (count, size) = self._at(point), rows.shape

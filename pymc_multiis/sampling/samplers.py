@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_multiis import compat
 from pymc_multiis.diagnostics.soundness import too_divergent
+from pymc_multiis.fallback import GiveWay, attempt, recording
 from pymc_multiis.model.base import Density, Effects, Point
 from pymc_multiis.model.editing import shallow_copy
 from pymc_multiis.points.points import Points
@@ -21,8 +22,14 @@ from pymc_multiis.runs.fits import divergences, labelled_data, read_fit
 from pymc_multiis.runs.runs import Runs
 from pymc_multiis.sampling.fast import Draw, Options, compile_sampler, pymc_sample, reused_steps
 
-# Attributes of a run: the target_accept that it was redone at, and why it took the plain route.
-REDONE, PLAIN_ROUTE = "multiis_target_accept", "multiis_plain_route"
+# The attribute of a run that holds the target_accept at which the run was redone.
+REDONE = "multiis_target_accept"
+# The attribute of a run that says why the compiled sampler gave way to `pm.sample`.
+PLAIN_ROUTE = "multiis_plain_route"
+# The name of the fast path, with which that reason begins.
+_COMPILED = "the compiled sampler"
+# The values of target_accept at which a divergent run is redone. The second is tried only if the
+# first does not help, because a smaller step size makes every draw cost more.
 _CAREFUL = (0.95, 0.99)
 # A model holds one point at a time, and PyTensor compiles in one thread at a time.
 _lock = threading.Lock()
@@ -52,8 +59,8 @@ class Sampler:
         """Sample."""
         with _lock, self._density.model_at(order.point) as model, model, _quiet():
             fit = self._sample(model, order, {})
-            for accept in _CAREFUL if self._may_redo else ():
-                if too_divergent(divergences(fit)):
+            for accept in _CAREFUL:
+                if self._may_redo and too_divergent(divergences(fit)):
                     fit = self._sample(model, order, {"target_accept": accept})
                     fit.attrs[REDONE] = accept
         for name, values in self._density.data_at(order.point).items():
@@ -77,24 +84,37 @@ class Sampler:
                 self._compiled[model] = draw
             return self._whole(draw(order.draws, order.seed, more), order)
         if reuse and self._failure is None:
-            try:
-                if model not in self._compiled:
-                    self._compiled[model] = compile_sampler(model, options)
-                if (fast := self._compiled[model]) is not None:
-                    fit = self._whole(fast(order.draws, order.seed, more), order)
-                    run = Runs([fit], Points.of([order.point]), Effects(), self._density.layout())
-                    if checks.sampler_agrees(run, self._density):
-                        return fit
-                    self._failure = "its density was not the model's"
-            except Exception as error:  # Any fault of a fast route gives way to the plain one.
-                _raise_interrupt(error)
-                self._failure = f"{type(error).__name__}: {error}"[:200]
+            with recording() as reasons:
+                fit = attempt(_COMPILED, self._sample_compiled, model, order, more)
+            if fit is not None:
+                return fit
+            self._failure = next((text for text in reasons if text.startswith(_COMPILED)), None)
         if self._failure is not None:
             # The fault may have been nutpie's, which PyMC would choose again.
             options.setdefault("nuts_sampler", "pymc")
         fit = self._whole(pymc_sample(model, order.draws, order.seed, options | more), order)
         if self._failure is not None:
             fit.attrs[PLAIN_ROUTE] = self._failure
+        return fit
+
+    def _sample_compiled(
+        self, model: pm.Model, order: RunOrder, more: Options
+    ) -> xr.DataTree | None:
+        """Sample by the fast path, and raise `GiveWay` if the sampler used another density.
+
+        Gives None if the user's options ask for a sampler that cannot be reused, which is no fault.
+        """
+        options = {key: value for key, value in self._options.items() if key != "step"}
+        # The interrupt must be uncovered here, or `attempt` would take it for a failure.
+        with _uncovering_interrupts():
+            if model not in self._compiled:
+                self._compiled[model] = compile_sampler(model, options)
+            if (draw := self._compiled[model]) is None:
+                return None
+            fit = self._whole(draw(order.draws, order.seed, more), order)
+        run = Runs([fit], Points.of([order.point]), Effects(), self._density.layout())
+        if not checks.sampler_agrees(run, self._density):
+            raise GiveWay("the log density that the sampler stored is not the model's")
         return fit
 
     def _whole(self, fit: xr.DataTree, order: RunOrder) -> xr.DataTree:
@@ -149,9 +169,15 @@ def describe_step(step: object, density: Density, point: Point) -> list[object]:
         ]
 
 
-def _raise_interrupt(error: Exception) -> None:
-    if compat.hides_interrupt(error):
-        raise KeyboardInterrupt from None
+@contextlib.contextmanager
+def _uncovering_interrupts() -> Iterator[None]:
+    """Raise KeyboardInterrupt in place of the error by which PyMC reports Ctrl-C during tuning."""
+    try:
+        yield
+    except ValueError as error:
+        if compat.hides_interrupt(error):
+            raise KeyboardInterrupt from None
+        raise
 
 
 @contextlib.contextmanager
@@ -160,9 +186,7 @@ def _quiet() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        yield
-    except ValueError as error:
-        _raise_interrupt(error)
-        raise
+        with _uncovering_interrupts():
+            yield
     finally:
         logger.setLevel(level)

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import pymc_multiis as pmi
+from pymc_multiis import fallback
 from pymc_multiis.model import make_density
 from pymc_multiis.model.offsets import chosen_priors
+from pymc_multiis.model.space import Space
 from tests.gallery.models import GALLERY, pymc_model
 from tests.model.test_graphs import pymc_answers
 
@@ -18,8 +20,13 @@ def test_the_swept_density_is_pymcs(name):
     model, points = pymc_model(entry.build()), [{entry.name: v} for v in (entry.own, entry.other)]
     assert pmi.hyperparameters(model).loc[entry.name, "value"] == entry.own
     draws, natural, transformed = pymc_answers(pymc_model(entry.build(entry.other)))
-    density = make_density(model, None, points)
-    whole, rows = density.whole(points, draws), density.rows(points, draws)
+    with fallback.recording() as reasons:
+        density = make_density(model, None, points)
+        density.check_domain(points, draws)
+        whole, rows = density.whole(points, draws), density.rows(points, draws)
+        space = Space.of(density)
+        space.log_density(points[1], space.forward(points[1], draws), draws)
+    assert reasons == []
     np.testing.assert_allclose(rows[1] - rows[0], whole[1] - whole[0], atol=1e-6)
     # The constant that PyMC gives an LKJ prior is not the true one.
     offset = (

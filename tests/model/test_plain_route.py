@@ -1,5 +1,6 @@
 """Where the fast route fails or is wrong, PyMC's own functions answer."""
 
+import logging
 import pickle
 
 import cloudpickle
@@ -15,6 +16,7 @@ from pytensor.scalar.basic import ArcTan
 from scipy import special, stats
 
 import pymc_multiis as pmi
+from pymc_multiis import fallback
 from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs import kernels
@@ -94,6 +96,26 @@ def test_a_faulty_kernel_gives_way_for_its_factor_alone(wrong, monkeypatch):
         assert_right(density, lambda h: np.arctan(h * X).sum(axis=1))
         assert density.plain_route() == ["term"]
         assert pickle.loads(cloudpickle.dumps(density)).plain_route() == ["term"]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "why"),
+    [
+        (lambda x: 1 / 0, "ZeroDivisionError: division by zero"),
+        (np.tanh, "the log density differs from PyMC's own"),
+    ],
+    ids=["raises", "differs"],
+)
+def test_the_reason_of_a_faulty_kernel_is_logged_and_recorded(wrong, why, monkeypatch, caplog):
+    monkeypatch.setitem(kernels._SCALAR, ArcTan, wrong)
+    reason = f"vectorised evaluation of the factor 'term': {why}"
+    for density in densities(lambda x, h: pt.arctan(h * x)):
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "pymc_multiis"), fallback.recording() as reasons:
+            density.rows(POINTS, DRAWS)
+        assert reason in reasons
+        assert reason in caplog.text
+        assert "'other'" not in caplog.text
 
 
 def test_a_result_records_the_plain_route_of_a_deterministic(monkeypatch):

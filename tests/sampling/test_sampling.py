@@ -17,6 +17,7 @@ import pymc as pm
 import pytest
 
 import pymc_multiis as pmi
+from pymc_multiis import fallback
 from pymc_multiis.core import arrays
 from pymc_multiis.sampling import fast
 from pymc_multiis.sampling.files import remove_partial_files, write_whole
@@ -169,7 +170,7 @@ def test_dask_gives_the_serial_results_though_a_worker_is_killed(model, serial, 
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
-def test_transforms_that_change_shape_take_the_fast_route(sampler):
+def test_transforms_that_change_shape_take_the_fast_path(sampler):
     with pm.Model():
         pm.ZeroSumNormal("x", pm.Data("h", 1.0), shape=3)
         pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Gamma.dist(20, 20), compute_corr=False)
@@ -180,19 +181,33 @@ def test_transforms_that_change_shape_take_the_fast_route(sampler):
     assert "multiis_plain_route" not in runs["skeleton_0"].attrs
 
 
-@pytest.mark.parametrize("fault", ["raises", "samples another model"])
-def test_a_faulty_fast_route_gives_way_to_pm_sample(model, fault, monkeypatch):
+@pytest.mark.parametrize(
+    ("fault", "why"), [("raises", "AssertionError"), ("samples another model", "not the model's")]
+)
+def test_a_faulty_fast_path_gives_way_to_pm_sample(model, fault, why, monkeypatch):
     def compiled(_, options):
         assert fault != "raises"
         return lambda draws, seed, more: fast.pymc_sample(normal_means(h=9.0), draws, seed, options)
 
     monkeypatch.setattr("pymc_multiis.sampling.samplers.compile_sampler", compiled)
     nuts = {"max_treedepth": 8}
-    runs = pmi.sample({"h": 0.8}, model=model, nuts=nuts, target_accept=0.9, **OPTIONS)
+    with fallback.recording() as reasons:
+        runs = pmi.sample({"h": 0.8}, model=model, nuts=nuts, target_accept=0.9, **OPTIONS)
     sweep = runs.multiis.sweep({"h": 0.8}, model=model, progressbar=False)
     assert_within(sweep["mean/x"], FAMILY.posterior(0.8).mean(), sweep["mcse_mean/x"])
-    assert runs["skeleton_0"].attrs["multiis_plain_route"]
+    assert reasons == [runs["skeleton_0"].attrs["multiis_plain_route"]]
+    assert why in reasons[0]
     assert nuts == {"max_treedepth": 8}
+
+
+def test_a_hidden_interrupt_is_no_fault_of_the_fast_path(model, monkeypatch):
+    def interrupted(draws, seed, more):
+        raise ValueError("Not enough samples to build a trace.")
+
+    monkeypatch.setattr("pymc_multiis.sampling.samplers.compile_sampler", lambda *_: interrupted)
+    with fallback.recording() as reasons, pytest.raises(KeyboardInterrupt):
+        pmi.sample({"h": 0.8}, model=model, **OPTIONS)
+    assert reasons == []
 
 
 def test_a_divergent_run_is_redone_unless_the_user_chose(caplog):

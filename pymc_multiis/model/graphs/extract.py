@@ -1,6 +1,6 @@
 """The graphs of a PyMC model, in the natural space of its free variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import pytensor.tensor as pt
@@ -10,7 +10,7 @@ from pymc.distributions.simulator import SimulatorRV
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_multiis.exceptions import or_none
+from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Layout
 from pymc_multiis.model.editing import is_helper, shallow_copy
 from pymc_multiis.model.graphs import ops
@@ -138,10 +138,25 @@ class ModelGraphs:
         with graph_work():
             gaussians = gaussian_terms(self._bare)
             graphs = self.graphs | {(FACTOR, rv.name): term for rv, term in gaussians.items()}
-            if (together := or_none(as_tensors, list(graphs.values()), roots)) is not None:
-                return dict(zip(graphs, together, strict=True))
-            found = {key: or_none(as_tensors, [var], roots) for key, var in graphs.items()}
-            return {key: one[0] for key, one in found.items() if one is not None}
+            return rewrite_each("vectorising", lambda outputs: as_tensors(outputs, roots), graphs)
+
+
+def rewrite_each(
+    doing: str, rewrite: Callable[[list[Var]], list[Var]], graphs: Mapping[Key, Var]
+) -> dict[Key, Var]:
+    """Rewrite `graphs` together, or else one by one, leaving out those for which `rewrite` fails.
+
+    Graphs that are rewritten together keep their common parts, which are then computed once.
+    `doing` names the rewrite in the reason that is kept for a failure.
+    """
+    together = attempt(f"{doing} the model's graphs", rewrite, list(graphs.values()))
+    if together is not None:
+        return dict(zip(graphs, together, strict=True))
+    found = {}
+    for (kind, name), graph in graphs.items():
+        if (alone := attempt(f"{doing} the {kind} {name!r}", rewrite, [graph])) is not None:
+            found[kind, name] = alone[0]
+    return found
 
 
 def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
