@@ -1,7 +1,7 @@
 """What every density offers, and the draws that it is evaluated on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -102,6 +102,16 @@ class Draws(Mapping[str, Array]):
         return thinned(np.arange(self.size), count)
 
 
+def doubt_about(potential: str, cuts: bool) -> str:
+    """Give the opening words of a sentence that doubts the constant of a Potential.
+
+    `cuts` says whether the Potential only cuts a support. `Effects.vouching_for` knows such a
+    sentence by these words, and saved runs hold them, so they must not change.
+    """
+    fault = "cuts a prior's support" if cuts else "changes with a hyperparameter"
+    return f"the Potential {potential!r} {fault}"
+
+
 @dataclass
 class Effects:
     """What the hyperparameters reach, besides the density.
@@ -118,6 +128,18 @@ class Effects:
         """Gather the effects in several models."""
         found = [vars(part) for part in parts]
         return cls(**{k: list(dict.fromkeys(x for f in found for x in f[k])) for k in found[0]})
+
+    def vouching_for(self, potentials: Collection[str]) -> "Effects":
+        """Copy the effects without the sentences that doubt the constants of `potentials`.
+
+        The user has stated that those Potentials include their normalising constants.
+        """
+        openings = tuple(doubt_about(name, cuts) for name in potentials for cuts in (True, False))
+        return Effects(
+            list(self.deterministics),
+            [text for text in self.missing if not text.startswith(openings)],
+            [text for text in self.doubtful if not text.startswith(openings)],
+        )
 
 
 class Density(ABC):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_multiis as pmi
 from pymc_multiis.model import make_density
-from pymc_multiis.model.base import Draws
+from pymc_multiis.model.base import Draws, Effects
 from tests.exact import NormalMeans, as_fit, assert_within
 
 FAMILY = NormalMeans()
@@ -107,6 +107,31 @@ def test_potentials_are_named_in_every_branch_and_beside_a_likelihood_potential(
 
     assert "'ridge'" in make_density(build, None, [{"h": 0.0}]).effects([{"h": 1.0}]).doubtful[0]
     assert "'positive'" in effects(constrained).missing[0]
+
+
+def test_vouching_drops_the_doubts_about_those_potentials_alone():
+    def define(h):
+        x = pm.Normal("x", [0, 1], h, **ORDERED)
+        pm.Deterministic("d", h * x)
+        pm.Potential("cut", pm.math.switch(x > -9, 0, -np.inf))
+        pm.Potential("ridge", -h * x**2)
+        pm.Potential("ridge 2", -h * x**4)
+
+    found = effects(define)
+    (ordering, cut), (ridge, other) = found.missing, found.doubtful
+    assert found.vouching_for(["cut"]) == Effects(["d"], [ordering], [ridge, other])
+    assert found.vouching_for(["ridge", "x"]) == Effects(["d"], [ordering, cut], [other])
+    assert found.vouching_for([]) == found == effects(define)
+
+
+def test_vouching_keeps_the_notice_that_a_potential_was_dropped():
+    with pm.Model() as model:
+        h = pm.HalfNormal("h")
+        pm.Potential("ridge", -(h**2))
+        pm.Normal("x", 0, h)
+    found = make_density(model, None, [{"h": 1.0}]).effects([])
+    (notice,) = found.vouching_for(["ridge"]).doubtful
+    assert "'ridge' acts only on a variable that is held fixed" in notice
 
 
 def test_a_stale_variable_that_the_model_lacks_is_left_out_despite_a_short_run(normal_fits):

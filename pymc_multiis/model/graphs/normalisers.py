@@ -13,6 +13,7 @@ from pymc.distributions.transforms import LogExpM1, Ordered, _default_transform
 from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.graph.traversal import ancestors
 
+from pymc_multiis.model.base import doubt_about
 from pymc_multiis.model.editing import marks
 from pymc_multiis.model.families import family_of
 from pymc_multiis.model.graphs import ops
@@ -138,8 +139,7 @@ def missing_constants(model: Model, active: Collection[str]) -> list[str]:
     """Describe the missing constants that move with the `active` factors."""
     reached = [rv for rv in model.basic_RVs if _reached(model, rv, active)]
     return [fault for rv in reached if (fault := unknown_constant(model, rv))] + [
-        f"the Potential {var.name!r} cuts a prior's support without renormalising it "
-        "(pm.Truncated does both)"
+        f"{doubt_about(var.name, cuts=True)} without renormalising it (pm.Truncated does both)"
         for var in potentials(model)
         if only_cuts(model, var) and (var.name in active or _reached(model, var, active))
     ]
@@ -150,7 +150,7 @@ def doubtful_potentials(model: Model, active: Collection[str]) -> list[str]:
     # With no observed variable, a lone Potential that is the same everywhere is the likelihood.
     may_be_prior = bool(model.observed_RVs) or len(potentials(model)) > 1
     return [
-        f"the Potential {var.name!r} changes with a hyperparameter, or acts on a prior that does. "
+        f"{doubt_about(var.name, cuts=False)}, or acts on a prior that does. "
         "If it is part of the prior, it must include its normalising constant"
         for var in potentials(model)
         if not only_cuts(model, var)
