@@ -1,4 +1,40 @@
-"""Draws and a point in, log density out. PyMC is imported only when a model is used."""
+"""From a user's model to the log density of many draws, at any values of the hyperparameters.
+
+Importance sampling weighs a draw x by a ratio of unnormalised posterior densities q(x | h). One
+setting h of the hyperparameters is called a point, and the points that were sampled are the
+skeleton. This package supplies log q(x | h). PyMC is imported only when a model is used.
+
+The interface, and its four implementations:
+
+    base       `Density` and `Draws`, which the rest of the library works with
+    function   a log density that the user writes in NumPy
+    model      one PyMC model, whose hyperparameters are data
+    priors     one PyMC model, in which whole priors are swapped
+    builder    a function that builds a PyMC model at each point
+    source     chooses among the last three
+
+Evaluating a PyMC model:
+
+    graphs/    the fast path: NumPy on many draws at once
+    plain      the plain path: PyMC's own functions, one draw at a time
+    checked    checks the fast path against the plain path, and falls back
+
+Making hyperparameters out of a model as it was written:
+
+    named      names such as ``mu__sigma`` and ``tau__prior``
+    families   the table of distributions and their keywords
+    reading    reads and rebuilds one random variable
+    offsets    chooses the priors that a screen varies
+    fixing     holds free variables fixed
+    editing    copies a model with changes
+    bambi      adapts Bambi's models
+
+For transport and for the marginal likelihood:
+
+    space      the unconstrained space of a PyMC model
+    bounded    the unconstrained space of a NumPy log density
+    constants  improper priors and unknown normalising constants
+"""
 
 import inspect
 import sys
@@ -19,7 +55,10 @@ LogDensity = Callable[..., ArrayLike]
 def find_source(
     model: ModelLike, log_density: LogDensity | None, provenance: Provenance | None = None
 ) -> "Source | None":
-    """Find the model as the public functions describe. There is none with a `log_density`."""
+    """Wrap `model`, or else the model of the enclosing ``with`` block, as a `Source`.
+
+    Gives None if the user passed a `log_density` in place of a model.
+    """
     if log_density is not None:
         if model is not None:
             raise ValueError("Give either model or log_density, not both.")
@@ -53,7 +92,7 @@ def taken_by(model: ModelLike, log_density: LogDensity | None) -> Callable[[str]
 def make_density(
     model: ModelLike, log_density: LogDensity | None, skeleton: Sequence[Point]
 ) -> Density:
-    """Choose the density as the public functions describe."""
+    """Make the density of `model` or `log_density`, in the hyperparameters of `skeleton`."""
     if (source := find_source(model, log_density)) is not None:
         return source.density(skeleton)
     assert log_density is not None

@@ -1,4 +1,9 @@
-"""Bambi's PyMC model, rewritten in the terms of Bambi's results."""
+"""Bambi's PyMC model, rewritten in the terms of Bambi's results.
+
+Bambi samples an intercept for centred predictors, but stores the intercept for the original
+predictors under the same name. Its PyMC model would give the stored draws a wrong density. `source`
+therefore uses a copy in which the two intercepts have separate names.
+"""
 
 from typing import Protocol
 
@@ -66,7 +71,12 @@ def from_bambi(model: BambiModel) -> pm.Model:
 
 
 def uncentred(model: pm.Model, centring: Centring) -> pm.Model:
-    """Copy `model`, with each intercept a Deterministic: its value where the predictors are 0."""
+    """Copy `model`, with each intercept a Deterministic: its value where the predictors are 0.
+
+    With coefficients b and the means m of their predictors,
+
+        intercept = intercept_centered - sum_j m_j b_j.
+    """
     copy = copy_model(model, rename={name: f"{name}_centered" for name in centring})
     for name, means in centring.items():
         centred = copy[f"{name}_centered"]

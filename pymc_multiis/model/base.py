@@ -1,4 +1,7 @@
-"""What every density offers, and the draws that it is evaluated on."""
+"""The interface between a model and the estimators: `Density`, and the `Draws` it evaluates.
+
+Nothing here imports PyMC, so the estimators treat a PyMC model and a NumPy function alike.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -41,7 +44,11 @@ class Prior(str):
 
 @dataclass(frozen=True)
 class Provenance:
-    """What fits tell of the model that made them: the variables that they hold, and centring."""
+    """What the fits reveal about the model that made them.
+
+    `stored` names the variables that the fits hold. `centring` has the means that Bambi subtracted
+    from the predictors, from which the stored intercepts can be rebuilt.
+    """
 
     stored: frozenset[str] | None = None
     centring: Centring = field(default_factory=dict)
@@ -54,9 +61,12 @@ def identity(point: Point) -> tuple[str | bytes, ...]:
 
 
 class Draws(Mapping[str, Array]):
-    """Read-only arrays (n, ...) by name, and a place for work that depends on them alone.
+    """Read-only arrays of shape (draws, ...), by the variable's name.
 
-    Values that are not `genuine` only probe a support, so a density need not be defined there.
+    Draws are `genuine` if a sampler produced them. Other values were made up, for example to probe
+    a support. A density need not be defined at those, so the fast path is not checked on them.
+
+    `cache` keeps results that depend on these draws alone, for reuse at every point.
     """
 
     def __init__(self, arrays: Mapping[str, Array], genuine: bool = True) -> None:
@@ -116,7 +126,12 @@ def doubt_about(potential: str, cuts: bool) -> str:
 class Effects:
     """What the hyperparameters reach, besides the density.
 
-    `missing` names normalising constants known to be absent, and `doubtful` those that may be.
+    `deterministics` names the Deterministics that change from point to point, and so must be
+    recomputed. `missing` holds a sentence for each normalising constant that depends on a
+    hyperparameter and is known to be absent, and `doubtful` a sentence for each that may be. An
+    absent constant biases Bayes factors, but cancels from posterior expectations.
+
+    The fields are saved as JSON with the runs.
     """
 
     deterministics: list[str] = field(default_factory=list)
@@ -143,7 +158,11 @@ class Effects:
 
 
 class Density(ABC):
-    """The unnormalised log density of draws, at any point."""
+    """The unnormalised log posterior density, log q(x | h), of draws x at any point h.
+
+    A subclass must supply `rows`. The other methods have defaults that suit a density with no PyMC
+    model behind it. `names` lists the hyperparameters.
+    """
 
     thread_safe = False
     compiles_once = False  # Whether one compiled function of a model serves many points.
@@ -152,7 +171,10 @@ class Density(ABC):
 
     @abstractmethod
     def rows(self, points: Sequence[Point], draws: Draws) -> Array:
-        """Evaluate (points, draws), up to terms that are the same at every point."""
+        """Evaluate log q(x | h), giving (points, draws).
+
+        Terms that are the same at every point may be left out, since they cancel from the weights.
+        """
 
     def model_at(self, point: Point) -> "AbstractContextManager[Model]":
         """Give a context in which a PyMC model stands at `point`."""
@@ -175,7 +197,10 @@ class Density(ABC):
         return {}
 
     def joint(self, point: Point, draws: Draws, jacobian: bool = False) -> Array | None:
-        """Evaluate the whole model at a few draws, if that can be done."""
+        """Evaluate the whole log joint density at a few draws, or give None if it is unknown.
+
+        With `jacobian`, this is the density of the unconstrained values, which samplers store.
+        """
         return None
 
     def correction(self, point: Point, draws: Draws) -> float:
@@ -199,13 +224,17 @@ class Density(ABC):
         return None
 
     def differs(self, first: Point, second: Point, draws: Draws | None) -> bool:
-        """Say whether anything tells two points apart."""
+        """Say whether the density differs between two points. True is the safe default."""
         return True
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The shapes of a model's free variables, and the labels of all that it names."""
+    """The shapes of a model's free variables, and the labels of all that it names.
+
+    `shapes` has the free variables only. `helpers` are variables that only serve a parametrisation,
+    such as Bambi's standard normal offsets.
+    """
 
     shapes: dict[str, tuple[int, ...]]
     dims: dict[str, tuple[str | None, ...]]
@@ -219,7 +248,11 @@ class Layout:
 def check_effect(
     density: Density, points: Sequence[Point], draws: Draws | None, names: Iterable[str] = ()
 ) -> None:
-    """Refuse a hyperparameter that changes nothing, whichever of its values in `points` it has."""
+    """Refuse a hyperparameter that changes nothing, whichever of its values in `points` it has.
+
+    Such a hyperparameter is nearly always a mistake, and would pass for a robust result. Each one
+    is varied alone, starting from the first, middle and last of `points`.
+    """
     for name in names or points[0]:
         values = list({identity({name: p[name]}): p[name] for p in points}.values())
         if len(values) < 2:

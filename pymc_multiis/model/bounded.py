@@ -1,4 +1,15 @@
-"""The unconstrained space of a density that is given as a function, with bounds."""
+"""The unconstrained space of a log density that is given as a function.
+
+This is the counterpart of `space` where there is no PyMC model to supply transforms, so the user
+states the bounds. A value x and its unconstrained form u are related as follows.
+
+    support      u                      log |det dx/du|
+    real line    x                      0
+    (a, inf)     log(x - a)             u
+    (-inf, b)    -log(b - x)            -u
+    (a, b)       log((x - a)/(b - x))   log(b - a) + log expit(u) + log expit(-u)
+    simplex      log(x_k / x_K), k < K  sum of log x_k over all K elements
+"""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -28,7 +39,12 @@ class _Watched(Draws):
 
 
 class BoundedSpace:
-    """The variables that the function reads, side by side, as `Space` has those of a model."""
+    """The variables that the function reads, unconstrained and side by side in rows.
+
+    The methods match those of `Space`. A variable counts as discrete if all its draws are whole
+    numbers. Elements that are constant, or have a constant sum without being declared a simplex,
+    are refused: they have no density on the full space.
+    """
 
     def __init__(
         self, density: FunctionDensity, point: Point, draws: Draws, bounds: Bounds
@@ -106,6 +122,7 @@ class BoundedSpace:
         return np.where(total < np.inf, total, -np.inf)
 
     def _backward(self, name: str, u: Array) -> tuple[Array, Array]:
+        """Turn `u` into values of one variable, and give the terms of the log Jacobian."""
         if self._is_simplex(name):
             logs = special.log_softmax(np.concatenate([u, 0 * u[..., :1]], axis=-1), axis=-1)
             return np.exp(logs), logs

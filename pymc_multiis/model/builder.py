@@ -1,7 +1,9 @@
-"""The density of a function that builds a model.
+"""The density of a function that builds a PyMC model from the hyperparameters.
 
-The function may branch on a hyperparameter, or pass it through plain Python, so it is really called
-at every point. Graphs that differ only in their real constants then share one program.
+The function may branch on a hyperparameter, or pass it through plain Python, so it is called at
+every point. Preparing each model for the fast path would be slow. Instead, the first graph with a
+given structure becomes an exemplar, and later graphs that differ from it only in their real
+constants reuse its program, with those constants as inputs.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -26,14 +28,15 @@ from pymc_multiis.model.model import data_of, effects_among, effects_of
 from pymc_multiis.model.plain import Plain
 from pymc_multiis.text import label
 
-# Built points are remembered until their constants take this much.
+# Building a model is slow, so each point's graphs are kept until their constants take 128 MiB.
 _REMEMBERED_BYTES = 1 << 27
+# Whole models are needed only for checks and the plain path, so few are kept.
 _REMEMBERED_MODELS = 32
 
 
 @dataclass(frozen=True)
 class _Graph:
-    """One graph of one point: an earlier graph, but for `values` at `positions`."""
+    """One graph at one point: the `exemplar`, with `values` for its constants at `positions`."""
 
     key: Key
     exemplar: tuple[Var, Signature]
@@ -48,7 +51,11 @@ class _Graph:
 
 
 class BuilderDensity(CheckedDensity):
-    """The factors that differ between the models that `builder` makes of points."""
+    """The density of the models that `builder` makes, one for each point.
+
+    The terms that depend on a hyperparameter are found by comparing each model's graphs with those
+    of the reference model, which is built at the first skeleton point.
+    """
 
     def __init__(self, builder: Callable[[Point], pm.Model], skeleton: Sequence[Point]) -> None:
         super().__init__()
@@ -87,6 +94,7 @@ class BuilderDensity(CheckedDensity):
         return self._settings[token]
 
     def _graphs(self, point: Point) -> dict[Key, _Graph]:
+        """Build the model at `point`, and express each of its graphs through an exemplar."""
         token = identity(point)
         graphs = self._built.get(token)
         if graphs is not None:
@@ -115,6 +123,7 @@ class BuilderDensity(CheckedDensity):
         return graphs
 
     def _varying(self, points: Sequence[Point]) -> list[Key]:
+        """List the graphs that differ from the reference model's at any of `points`."""
         found: dict[Key, None] = {}
         for point in points:
             graphs = self._graphs(point)
@@ -123,6 +132,7 @@ class BuilderDensity(CheckedDensity):
         return list(found)
 
     def _expression(self, graph: _Graph) -> Expression:
+        """Prepare the exemplar of `graph`, with inputs for the constants that have changed."""
         token = (id(graph.exemplar), graph.positions)
         if token not in self._expressions:
             var, known = graph.exemplar
@@ -199,6 +209,7 @@ class BuilderDensity(CheckedDensity):
 
 
 def _outline(model: Model) -> tuple[object, ...]:
+    """Give the lengths of dimensions and the shapes of variables, which all points must share."""
     lengths = {dim: len(values) for dim, values in model.coords.items() if values is not None}
     shapes = {var.name: var.type.shape for var in model.free_RVs + model.deterministics}
     return lengths, shapes

@@ -1,8 +1,12 @@
-"""The one boundary where the fast route gives way to the plain one.
+"""The base of every PyMC density: the fast path, checked against the plain path.
 
-The fast route evaluates PyMC's graphs with NumPy, for many draws at once. It is trusted only as
-far as it agrees with PyMC's own functions on the model in hand: at the outermost points that it is
-asked for, and there at the draws with the lowest and highest values, among others.
+The fast path (`graphs`) evaluates PyMC's graphs with NumPy, for many draws at once. The plain path
+(`plain`) calls PyMC's own functions, one draw at a time. The fast path is trusted only as far as
+the two agree on the model in hand. They are compared at the most extreme points that are asked for,
+and there at a few draws, including those with the lowest and highest values.
+
+A graph that fails the comparison takes the plain path from then on, and `fallback.attempt` keeps
+the reason. The other graphs stay on the fast path.
 """
 
 import contextlib
@@ -47,7 +51,7 @@ class Setting:
         return self.graphs.model
 
     def evaluate(self, keys: Sequence[Key], draws: Draws) -> list[Array]:
-        """Evaluate by the plain route. A term that this model lacks is zero."""
+        """Evaluate by the plain path. A term that this model lacks is zero."""
         own = [key for key in keys if key in self.graphs.graphs]
         values = self.plain(own, list(self.data.values()), draws) if own else []
         found = dict(zip(own, values, strict=True))
@@ -74,7 +78,12 @@ def terms_of(keys: Collection[Key]) -> list[Key]:
 
 
 class CheckedDensity(Density):
-    """The density of a PyMC model. The graphs in `slow` take the plain route."""
+    """The density of a PyMC model, by the fast path wherever that agrees with PyMC.
+
+    A subclass says how to obtain the model at a point (`setting`) and how to evaluate its graphs
+    quickly. This class does the checking. `slow` holds the keys of the graphs that have given way
+    to the plain path.
+    """
 
     def __init__(self) -> None:
         self.slow: set[Key] = set()
@@ -86,14 +95,18 @@ class CheckedDensity(Density):
 
     @abstractmethod
     def _fast_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
-        """Sum terms by the fast route, giving (points, draws)."""
+        """Sum terms by the fast path, giving (points, draws)."""
 
     @abstractmethod
     def _fast_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array]:
-        """Evaluate graphs by the fast route, giving (draws, ...) for each."""
+        """Evaluate graphs by the fast path, giving (draws, ...) for each."""
 
     def _branch(self, point: Point) -> Hashable:
-        """Tell apart points whose graphs differ in structure."""
+        """Identify the structure of the model at `point`.
+
+        Points are in one branch if their graphs differ only in numbers. Another family for a prior,
+        or the other arm of an ``if`` in a model function, makes another branch.
+        """
         return None
 
     def distinct(self, points: Iterable[Point]) -> list[Point]:
@@ -155,13 +168,19 @@ class CheckedDensity(Density):
 
     @property
     def _precision(self) -> float:
+        """The relative difference from PyMC's log density that rounding can explain."""
         layout = self.layout()
         return 1e-4 if layout is not None and layout.single_precision else 3e-7
 
     def _unchecked(
         self, keys: list[Key], points: Sequence[Point], draws: Draws
     ) -> tuple[list[int], dict[Hashable, Array]]:
-        """Choose points beyond those checked on `draws` so far. Also give the new reach."""
+        """Choose the points at which to check the fast path, as positions in `points`.
+
+        The reach of the checks is the range of each hyperparameter that they have covered, for
+        these keys, draws and branch. A point is chosen if it is the furthest beyond one end of a
+        range. Also returns the new reach, which the caller stores once the check has passed.
+        """
         branches: dict[Hashable, list[int]] = {}
         for i, point in enumerate(points):
             branches.setdefault((self, *keys, self._branch(point)), []).append(i)
@@ -189,7 +208,8 @@ class CheckedDensity(Density):
         """Evaluate Deterministics by the fast path, and raise `GiveWay` if PyMC's own differ."""
         values = self._fast_each(keys, point, draws)
         chosen, reach = self._unchecked(keys, [point], draws)
-        # Where every check is a compilation, the first point of each branch has to do.
+        # A model function needs a new compilation for every check, so only the first point of
+        # each branch is checked.
         due = chosen and (self.compiles_once or not reach.keys() <= draws.cache.keys())
         if due and draws.genuine:
             sizes = sum(value.reshape(draws.size, -1).sum(axis=1) for value in values)
@@ -202,6 +222,7 @@ class CheckedDensity(Density):
         return values
 
     def _refuse_random(self, keys: list[Key], point: Point, draws: Draws) -> None:
+        """Raise if a graph gives different values for the same draw. Each is tested once."""
         for key in set(keys) - self._settled:
             at = self.setting(point)
             if key in at.graphs.graphs and at.plain.is_random(key, list(at.data.values()), draws):
@@ -255,7 +276,11 @@ class CheckedDensity(Density):
             return describe_cuts(at.model, at.given())
 
     def _refuse_point(self, point: Point, violation: str | None, draws: Draws | None) -> None:
-        """Raise for a broken condition, unless PyMC's density is finite all the same."""
+        """Raise for the `violation` of a parameter's condition, if PyMC confirms it.
+
+        The condition may lie in a branch of a ``switch`` that is not taken. So the point is
+        accepted if PyMC's density is finite at any of a few draws.
+        """
         if violation is None:
             return
         with contextlib.suppress(ValueError, AssertionError, ArithmeticError):
@@ -279,18 +304,26 @@ def _describe(keys: list[Key]) -> str:
 
 
 def _coordinates(point: Point) -> Array:
+    """List the numbers in `point`, after a zero that lets a point of labels be checked too."""
     numbers = [np.ravel(value) for value in point.values() if not isinstance(value, str)]
     return np.concatenate([[0.0], *numbers])
 
 
 def _draws_to_check(values: Array, draws: Draws) -> Array:
-    """Pick the draws with the extreme values, NaN among them, and two ordinary ones."""
+    """Locate the draws at which an error in `values` is most likely to show.
+
+    These are the extremes (or the first NaN), the finite extremes, and two ordinary draws.
+    """
     finite = np.where(np.isfinite(values), values, np.nan)
     ends = [] if np.isnan(finite).all() else [np.nanargmin(finite), np.nanargmax(finite)]
     return np.unique([np.argmin(values), np.argmax(values), *ends, *draws.spread(4)[1:3]])
 
 
 def _same_density(ours: Array, theirs: Array, precision: float) -> bool:
+    """Say whether two log densities agree, up to rounding and a small common shift.
+
+    Values that are not finite must match exactly.
+    """
     finite = np.isfinite(ours) & np.isfinite(theirs)
     if not np.array_equal(ours[~finite], theirs[~finite], equal_nan=True):
         return False

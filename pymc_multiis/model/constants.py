@@ -1,4 +1,9 @@
-"""What keeps a model's density from being the whole joint density of its data and variables."""
+"""What keeps a model's density from being the normalised joint density p(y, x).
+
+A marginal likelihood is the integral of p(y, x) over x, so it needs every constant, even those that
+cancel between two points of one model. This module lists the constants that are undefined or
+unknown, and identifies the data y, so that two models can be checked before they are compared.
+"""
 
 import hashlib
 from collections.abc import Collection, Iterable
@@ -28,7 +33,12 @@ class Constants:
 
 
 def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
-    """Examine a model. The user vouches for the Potentials that are `normalised`."""
+    """List the improper priors and unknown constants of a model at one point.
+
+    The user vouches that the Potentials named in `normalised` include their constants. Any other
+    Potential on flat variables alone counts as an improper prior, if the model has observed
+    variables. The remaining Potentials have unknown constants.
+    """
     from pytensor.graph.traversal import ancestors
 
     from pymc_multiis.model.graphs import normalisers
@@ -62,11 +72,13 @@ def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
             ):
                 ends, shape = support(model, rv, at.given()), shape_of(rv)
                 where = "" if ends is None else f" on ({ends[0]:g}, {ends[1]:g})"
-                found.improper.append(f"{rv.name!r}{f' {list(shape)}' if shape else ''}{where}")
+                size = f" {list(shape)}" if shape else ""
+                found.improper.append(f"{rv.name!r}{size}{where}")
     return Constants(sorted(found.improper), found.unknown)
 
 
 def _is_prior(at: "Setting", potential: "Var", flat: list["Var"]) -> bool:
+    """Say whether a Potential acts on flat variables alone, in a model with observed variables."""
     from pytensor.graph.traversal import ancestors
 
     random = set(at.model.basic_RVs) & set(ancestors([potential], blockers=at.model.basic_RVs))
@@ -86,7 +98,10 @@ def _identity(at: "Setting", potential: "Var", parents: list["Var"]) -> str:
 
 
 def digest_observations(arrays: Iterable[ArrayLike]) -> str:
-    """Identify observed data, however it is named, split or ordered. It is empty without any."""
+    """Hash the observed values, however they are named, split or ordered.
+
+    Values are rounded to single precision, and missing ones are skipped. No data gives "".
+    """
     flat = [np.ma.filled(np.ma.asarray(array, float), np.nan).ravel() for array in arrays]
     values = np.sort(np.concatenate([np.zeros(0), *flat])).astype("float32") + np.float32(0)
     values = values[~np.isnan(values)]

@@ -1,4 +1,8 @@
-"""Changed copies of a PyMC model. The original is never touched."""
+"""Changed copies of a PyMC model. The original is never touched.
+
+`named`, `fixing` and `bambi` make their changes through `copy_model`. Notes about a variable are
+kept on its tag, in attributes that begin with ``multiis_``.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 

@@ -1,7 +1,10 @@
 """PyMC's distributions by the keywords that users write, and what it means to widen each.
 
-A random variable's inputs are not those keywords: a Gamma holds ``1 / beta``, for example. To
-support another family, add a row to `FAMILIES`.
+`reading` works from this table, because a random variable's inputs are not those keywords: a Gamma
+holds ``1 / beta``, for example. To support another family, add a row to `FAMILIES`.
+
+A width w stretches a variable by the factor w: about its location on the real line, and about zero
+if it is positive. A family with a concentration has that divided by w**2.
 """
 
 from collections.abc import Callable, Mapping
@@ -63,10 +66,12 @@ class Family:
 
 
 def _scale(*names: str, power: int = 1) -> Widen:
+    """Widen by multiplying each of the arguments in `names` by ``width**power``."""
     return lambda arguments, width: {name: arguments[name] * width**power for name in names}
 
 
 def _concentration(*names: str) -> Widen:
+    """Widen by dividing by ``width**2``, as the variance is about inverse to a concentration."""
     return _scale(*names, power=-2)
 
 
@@ -82,15 +87,18 @@ def _interval(*names: str) -> Widen:
 
 
 def _located(name: str, stored: str, scale: str, **more: object) -> Family:
+    """Describe a location-scale family, which is widened through its keyword `scale`."""
     location = "alpha" if name == "Cauchy" else "mu"
     return Family(name, stored, widen=_scale(scale), location=location, **more)  # type: ignore[arg-type]
 
 
 def _precision(keyword: str) -> dict[str, Callable[..., Var]]:
+    """Derive the precision ``1 / sigma**2``, under the name `keyword`."""
     return {keyword: lambda sigma, **_: sigma**-2.0}
 
 
-_TAU, _LAM = _precision("tau"), _precision("lam")
+_TAU = _precision("tau")
+_LAM = _precision("lam")
 _LOGIT = {"logit_p": lambda p, **_: pt.log(p) - pt.log1p(-p)}
 _MATRIX = {
     "tau": lambda cov, **_: pt.linalg.inv(cov),

@@ -1,4 +1,8 @@
-"""Holding free variables fixed, so that they can serve as hyperparameters."""
+"""Holding free variables fixed, so that they can serve as hyperparameters.
+
+Fixing a variable t at a value gives the conditional model p(y, x | t). The prior of t must be
+removed, or Bayes factors between values of t would include the ratio of its densities.
+"""
 
 import numpy as np
 import pymc as pm
@@ -13,8 +17,9 @@ from pymc_multiis.model.editing import copy_model, marks, shallow_copy
 def hold_fixed(model: Model, values: Point) -> tuple[Model, list[str]]:
     """Copy `model` with data in place of the free variables in `values`.
 
-    Their whole prior goes: parents that serve nothing else, and Potentials on them alone. Also
-    returns the names of those Potentials.
+    The whole prior of those variables is dropped. That includes their ancestors that nothing else
+    needs (the orphans), and Potentials that act only on the fixed variables and orphans. Also
+    returns the names of those Potentials, so that the user can be told.
     """
     # PyMC cannot copy a model that has initial values.
     bare = shallow_copy(model)
@@ -55,11 +60,13 @@ def hold_fixed(model: Model, values: Point) -> tuple[Model, list[str]]:
 
 
 def _names_above(model: Model, var: Variable) -> set[str]:
+    """Name the variables of `model` that `var` depends on, including `var` itself."""
     above = set(ancestors([var]))
     return {name for name, other in model.named_vars.items() if other in above}
 
 
 def _reads_array(potential: Variable, values: Point) -> bool:
+    """Say whether a Potential uses an array that is larger than any of the fixed values."""
     largest = max(np.size(value) for value in values.values())
     roots = (var for var in ancestors([potential]) if var.owner is None)
     contents = (v.get_value() if hasattr(v, "get_value") else getattr(v, "data", 0) for v in roots)

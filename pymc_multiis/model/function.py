@@ -1,4 +1,8 @@
-"""A density given as a plain function."""
+"""A log density that the user writes as a NumPy function, for fits from any sampler.
+
+The helpers that match hyperparameters to a function's arguments also serve other user functions,
+such as one that builds a model.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -53,7 +57,7 @@ def require_all(
 
 
 class FunctionDensity(Density):
-    """Calls ``function(draws, **point)``."""
+    """The density ``function(draws, **point)``, which must return one number per draw."""
 
     def __init__(self, function: Callable[..., ArrayLike], names: Sequence[str]) -> None:
         if not callable(function):

@@ -1,4 +1,8 @@
-"""The density of a `pm.Model` whose hyperparameters are data, or free variables held fixed."""
+"""The density of a `pm.Model` whose hyperparameters are data, or free variables held fixed.
+
+This is the usual case. The model's graphs are extracted once, with the hyperparameters as inputs,
+and serve every point. `named` has already turned names such as ``mu__sigma`` into data.
+"""
 
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -38,7 +42,10 @@ def names_of(kind: str, keys: Collection[Key]) -> list[str]:
 
 
 def effects_of(model: Model, varying: Collection[Key]) -> Effects:
-    """Describe what follows when the graphs in `varying` change from point to point."""
+    """Describe what follows when the graphs in `varying` change from point to point.
+
+    Raises if a transform is among the graphs, because its bounds would then move the support.
+    """
     for name in names_of(JACOBIAN, varying):
         raise ValueError(
             f"The transform of {name!r} depends on a hyperparameter, and so moves its support "
@@ -55,7 +62,11 @@ def effects_of(model: Model, varying: Collection[Key]) -> Effects:
 
 
 def effects_among(models: Sequence[Model], parts: Iterable[Effects]) -> Effects:
-    """Gather the effects in several models, between which a prior may turn improper."""
+    """Gather the effects in several models, between which a prior may turn improper.
+
+    The constant of an improper prior is arbitrary. It cancels from a Bayes factor only if both
+    models have that prior.
+    """
     flat = [{rv.name for rv in m.free_RVs if normalisers.is_improper(m, rv)} for m in models]
     odd = sorted(set().union(*flat) - set.intersection(*flat))
     missing = [f"the prior of {name!r} is improper at only some points" for name in odd]
@@ -76,7 +87,12 @@ def data_of(model: Model, names: Collection[str]) -> dict[str, dict[str, Array]]
 
 
 class ModelDensity(CheckedDensity):
-    """The factors of a model that depend on a hyperparameter, and any `replaced` priors."""
+    """The density of one model, whose hyperparameters are inputs of its graphs.
+
+    `rows` sums only the `active` terms: those that depend on a hyperparameter, and the priors named
+    in `replaced`, which differ between the variants of a `PriorsDensity`. All other terms, usually
+    including the likelihood, cancel from the weights and are not evaluated there.
+    """
 
     thread_safe = compiles_once = True
 
@@ -209,6 +225,7 @@ def _wide(dtype: str) -> str:
 
 
 def _check_values(name: str, dtype: str, shape: tuple[int, ...], points: Sequence[Point]) -> None:
+    """Refuse values of a hyperparameter that do not fit the shape or type it has in the model."""
     values = np.array([point[name] for point in points])
     if values.dtype.kind not in "biuf":
         raise TypeError(

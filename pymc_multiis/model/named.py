@@ -1,4 +1,9 @@
-"""Hyperparameters by name, such as ``mu__sigma``: finding them, and making them data."""
+"""Hyperparameters by name, such as ``mu__sigma``: finding them, and making them data.
+
+Users need not rewrite a model to vary a prior. ``mu__sigma`` is the argument `sigma` of the
+variable `mu`, ``mu__width`` stretches that prior, and ``mu__prior`` replaces it. `edit` copies the
+model with shared data in place of each named argument, which is what `ModelDensity` expects.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -27,7 +32,12 @@ OWN_PRIOR = "model"
 
 @dataclass(frozen=True)
 class Handle:
-    """One name: the `path` to a `keyword` of the distribution of `rv`, or of one inside it."""
+    """What one hyperparameter's name refers to in the model.
+
+    `rv` is the variable, and `path` the part of the name after the variable's. `keyword` is an
+    argument of the distribution in `reading`, which is that of `rv` or one nested inside it. A
+    handle for a whole prior has no `reading`.
+    """
 
     rv: Var
     path: str
@@ -53,7 +63,7 @@ class Handle:
 
     @property
     def usable(self) -> bool:
-        """Whether the model has a finite value for it."""
+        """Whether the model has a finite value, or a label, for this name."""
         value = self.value()
         return isinstance(value, str) or (value is not None and bool(np.isfinite(value).all()))
 
@@ -62,9 +72,10 @@ def handles(model: pm.Model, rvs: Iterable[Var] | None = None) -> Iterator[Handl
     """List the names of some variables, or of all, whether or not their arguments are random."""
     for rv in model.basic_RVs if rvs is None else rvs:
         free, reading = rv in model.free_RVs, Reading.of(rv)
-        for path, own, keyword in reading.paths() if reading else ():
-            if free or keyword != WIDTH:
-                yield Handle(rv, path, own, keyword)
+        if reading is not None:
+            for path, own, keyword in reading.paths():
+                if free or keyword != WIDTH:
+                    yield Handle(rv, path, own, keyword)
         if free and not is_labelled(rv):
             yield Handle(rv, PRIOR, None, PRIOR)
 
@@ -98,6 +109,7 @@ def find(model: pm.Model, name: str) -> Handle | None:
 
 
 def _long_name(handle: Handle) -> str:
+    """Spell out a nested argument's name in full, as in ``chol__sd_dist__lam``."""
     outer = Reading.of(handle.rv)
     assert outer is not None
     return f"{title(handle.rv)}__{outer.family.inner}__{handle.path}"
@@ -169,6 +181,7 @@ def describe(prior: Prior) -> object:
 
 
 def _with_prior(model: pm.Model, prior: Prior, rv: Var, copied: Callable[[Var], Var]) -> Var:
+    """Give the distribution of `prior` in the shape of `rv`, to take that variable's place."""
     dist, shape = distribution(prior), shape_of(rv)
     # The distribution may use variables of the user's model, of which this may be a copy.
     parents = {v: model[v.name] for v in ancestors([dist]) if v.name in model.named_vars}
@@ -187,6 +200,7 @@ def _with_prior(model: pm.Model, prior: Prior, rv: Var, copied: Callable[[Var], 
 
 
 def _with_data(model: pm.Model, values: Mapping[str, tuple[Handle, Array | float]]) -> pm.Model:
+    """Copy `model` with shared data in place of each named argument."""
     if not values:
         return model
     data: dict[str, Var] = {}
@@ -216,6 +230,7 @@ def _with_data(model: pm.Model, values: Mapping[str, tuple[Handle, Array | float
 
 
 def _as_data(name: str, handle: Handle, value: Array | float) -> Var:
+    """Make the shared variable for one argument, after checking the value's type and shape."""
     assert handle.reading is not None
     if isinstance(value, str):
         raise TypeError(f"The values of {name!r} must be real numbers, not {value!r}.")

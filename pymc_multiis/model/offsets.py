@@ -1,4 +1,9 @@
-"""Telling the priors that a modeller chose from the standard offsets of a non-centred form."""
+"""Choosing the priors that a screen widens by default.
+
+In a non-centred form ``theta = mu + tau * z``, the standard normal prior of the offset z is part of
+the parametrisation. Widening it would only duplicate a change in the prior of tau, so offsets are
+told apart from the priors that the modeller chose.
+"""
 
 import numpy as np
 import pymc as pm
@@ -12,11 +17,12 @@ from pymc_multiis.model.graphs.rewriting import shape_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
 from pymc_multiis.model.reading import Reading
 
+# The families in which offsets are written.
 _STANDARD = ("Normal", "StudentT", "ZeroSumNormal", "RandomWalk")
 
 
 def chosen_priors(model: pm.Model) -> list[str]:
-    """Name the priors that have constant parameters and a width, but for standard offsets."""
+    """Name the priors that have constant parameters and a width, except for offsets."""
     found = []
     for rv in model.free_RVs:
         reading = Reading.of(rv)
@@ -41,7 +47,11 @@ def unwidened(model: pm.Model) -> list[str]:
 
 
 def _is_offset(model: pm.Model, reading: Reading) -> bool:
-    """Say whether a variable is standard, and is scaled by another before anything uses it."""
+    """Say whether a variable is the offset of a non-centred form.
+
+    An offset has several elements, location 0 and scale 1. Every path from it through the graph is
+    multiplied by another free variable before it meets any other random quantity.
+    """
     core = reading.inner or reading
     if reading.family.name not in _STANDARD or core.family.name not in _STANDARD:
         return False

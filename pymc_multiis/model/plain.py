@@ -1,4 +1,8 @@
-"""The plain route: PyMC's own compiled functions, one draw at a time."""
+"""The plain path: PyMC's own functions, called on one draw at a time.
+
+`checked` uses these functions as the reference for the fast path, and in its place when it gives
+way. They are slow, but work for any model that PyMC can sample.
+"""
 
 import threading
 import time
@@ -27,13 +31,17 @@ from pymc_multiis.model.graphs.rewriting import GRAPH_LOCK, INTERPRETED, graph_w
 from pymc_multiis.model.graphs.variables import Var
 
 Function = Callable[..., list[Array]]
+# Roughly what compiling a function takes, and so how long interpreting it is worth.
 _SECONDS_TO_COMPILE = 2.0
+# Fewer draws than this are taken for a check, where evaluating spare terms costs little.
+_FEW_DRAWS = 100
 
 
 class DrawByDraw:
     """PyMC's function of some `outputs`, given named `roots` and shared `data`.
 
-    It is interpreted at first, and compiled once that has cost about as much as compiling does.
+    Most of these functions see only the few draws of a check, so the graph is interpreted at first.
+    It is compiled once interpreting has taken about as long as compiling would.
     """
 
     def __init__(
@@ -65,7 +73,7 @@ class DrawByDraw:
                 rows.append(list(map(np.array, values)))
                 self._spent += time.thread_time() - start
                 if self._spent > _SECONDS_TO_COMPILE:
-                    self._spent = -np.inf
+                    self._spent = -np.inf  # Compiling is tried only once.
                     compiled = attempt("compiling PyMC's function", self._compile, native=True)
                     self._function = compiled or self._function
         return [np.array(column) for column in zip(*rows, strict=True)]
@@ -83,7 +91,8 @@ class Plain:
     def __call__(self, keys: Sequence[Key], data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         """Evaluate each graph, giving (draws, ...). Terms of the density are summed."""
         # One function of all terms serves every check.
-        wanted = tuple(self.terms if set(keys) <= set(self.terms) and draws.size < 100 else keys)
+        is_check = set(keys) <= set(self.terms) and draws.size < _FEW_DRAWS
+        wanted = tuple(self.terms if is_check else keys)
         if wanted not in self._functions:
             with graph_work():
                 outputs = [
@@ -96,7 +105,10 @@ class Plain:
         return [found[key] for key in keys]
 
     def joint(self, data: Sequence[ArrayLike], draws: Draws, jacobian: bool) -> Array:
-        """Evaluate the density as PyMC has it, with the Jacobians of its transforms if asked."""
+        """Evaluate PyMC's log joint density, with the log Jacobians of the transforms if asked.
+
+        The normalising constants that PyMC leaves out are not added.
+        """
         factors = [key for key in self.terms if key[0] == FACTOR]
         parts = self(factors, data, draws)
         if jacobian:
@@ -106,7 +118,8 @@ class Plain:
             if not set(keys) <= set(self._graphs):
                 with graph_work():
                     self._graphs |= self._source.jacobians(rvs)
-            parts += self(keys, data, draws) if keys else []
+            if keys:
+                parts += self(keys, data, draws)
         return np.asarray(np.sum(parts, axis=0, dtype=float))
 
     def is_random(self, key: Key, data: Sequence[ArrayLike], draws: Draws) -> bool:

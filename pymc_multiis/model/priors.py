@@ -1,4 +1,8 @@
-"""The density of a model in which whole priors are replaced, as ``tau__prior`` asks."""
+"""The density of a model in which whole priors are replaced, as ``tau__prior`` asks.
+
+Each choice of priors is a variant of the model with its own graphs. This module sorts the points by
+variant, and passes each group to that variant's `ModelDensity`.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +19,7 @@ from pymc_multiis.model.model import ModelDensity, effects_among
 
 
 class PriorsDensity(CheckedDensity):
-    """One `ModelDensity` for each combination of labels."""
+    """A density with one `ModelDensity` for each combination of the priors' labels."""
 
     thread_safe = compiles_once = True
 

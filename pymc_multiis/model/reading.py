@@ -1,4 +1,8 @@
-"""A random variable read as its user wrote it, and rebuilt with some keywords changed."""
+"""A random variable read as its user wrote it, and rebuilt with some keywords changed.
+
+PyMC converts the user's keywords to one internal parametrisation. The table in `families` lets this
+module convert back, so that `named` can offer ``x__tau`` as well as ``x__sigma``.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -45,6 +49,7 @@ def _labels(rv: Var) -> list[str]:
 
 
 def _parameters(rv: Var) -> list[Var]:
+    """List the parameters of `rv` as plain tensors, in the order of its family's `stored`."""
     node, op = rv.owner, rv.owner.op
     if is_labelled(rv):
         dims = _labels(rv)
@@ -60,7 +65,11 @@ def _parameters(rv: Var) -> list[Var]:
 
 
 class Reading:
-    """The `arguments` of a random variable, by every keyword of its `family`."""
+    """The `arguments` of a random variable, by every keyword of its `family`.
+
+    Each argument is a graph, since it may depend on other variables. A distribution that wraps
+    another, such as a Truncated, has the wrapped one as its `inner` reading.
+    """
 
     def __init__(self, rv: Var, family: Family) -> None:
         self.rv, self.family = rv, family
@@ -140,13 +149,20 @@ class Reading:
 
     def paths(self) -> Iterator[tuple[str, "Reading", str]]:
         """Yield each name's ending, with the distribution and keyword that it stands for."""
-        own = [*self.keywords, *[WIDTH] * self.has_width]
+        own = self.keywords
+        if self.has_width:
+            own = [*own, WIDTH]
         yield from ((keyword, self, keyword) for keyword in own)
-        for path, reading, keyword in self.inner.paths() if self.inner else ():
+        if self.inner is None:
+            return
+        for path, reading, keyword in self.inner.paths():
             yield (f"{self.family.inner}__{path}" if path in own else path), reading, keyword
 
     def rebuilt(self, changes: Mapping[str, Var]) -> Var:
-        """Make the variable again, with new values for some of its `paths`."""
+        """Make the variable again, with new values for some of its `paths`.
+
+        A width is applied last, so that it stretches the distribution with its other new values.
+        """
         own = {path: v for path, v in changes.items() if path in (*self.keywords, WIDTH)}
         prefix = f"{self.family.inner}__"
         inside = {path.removeprefix(prefix): v for path, v in changes.items() if path not in own}
@@ -180,6 +196,7 @@ class Reading:
         return own, inside
 
     def _with(self, changes: Arguments) -> Var:
+        """Make the variable again, in the first parametrisation that has all of `changes`."""
         found = next((pair for pair in self.forms if set(changes) <= set(pair[1])), None)
         if found is None:
             raise ValueError(
@@ -230,7 +247,7 @@ class Reading:
         return rv
 
     def describe(self) -> dict[str, object] | None:
-        """Write the distribution as plain values, if it has no others."""
+        """Write the distribution as plain values for saving, or give None if it cannot be."""
         arguments: dict[str, object] = {}
         for keyword in self.forms[0][1]:
             if keyword in _FIXED:
@@ -259,12 +276,14 @@ def _is_part(parameter: Var) -> bool:
 
 
 def _random_parents(graph: Var) -> list[Var]:
+    """List the nearest random variables whose values, not just shapes, `graph` uses."""
     random = [var for var in ancestors([graph]) if is_random(var)]
     shapes = [var for var in ancestors([graph]) if ops.op_class(var) in ops.SHAPES]
     return [var for var in ancestors([graph], blockers=random + shapes) if is_random(var)]
 
 
 def _value_at_random(graph: Var, seed: int) -> Array:
+    """Evaluate `graph` with its random parents in (0.2, 0.8), which suits most parameters."""
     rng = np.random.default_rng(seed)
     given = {
         rv: rv.type.make_constant(rng.uniform(0.2, 0.8, shape_of(rv)).astype(rv.dtype))

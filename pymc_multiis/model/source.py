@@ -1,4 +1,8 @@
-"""From whatever is given as a model to `pm.Model`s, and to their density."""
+"""From whatever the user gives as a model to a `pm.Model` at each point, and to its density.
+
+The public functions accept a PyMC model, a Bambi model, an object that holds a model, or a function
+that builds one. `Source` hides the difference, and chooses the kind of `Density`.
+"""
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
@@ -31,7 +35,11 @@ def _holds_model(given: ModelLike) -> bool:
 
 
 class Source:
-    """A model, or a `function` that builds one, as the fits of `provenance` knew it."""
+    """The user's model, or the `function` that builds it, adapted to match the fits.
+
+    `provenance` describes the fits. Centred intercepts are rewritten as the fits store them, and
+    variables that were added after sampling, for prediction, are dropped.
+    """
 
     def __init__(self, given: ModelLike, provenance: Provenance) -> None:
         self.function = given if callable(given) and not _holds_model(given) else None
@@ -87,7 +95,7 @@ class Source:
         return self._adapted(model)
 
     def __call__(self, point: Point) -> pm.Model:
-        """Give the model with the hyperparameters that `point` names by their priors."""
+        """Give the model at `point`, with names such as ``mu__sigma`` applied to its priors."""
         taken = self.arguments(list(point))
         return named.edit(self.unedited(point), {n: v for n, v in point.items() if n not in taken})
 
@@ -104,7 +112,10 @@ class Source:
         return Variables.of(self._model).layout
 
     def own_values(self, names: Sequence[str], known: Point) -> Point:
-        """Read the values that `names` have in the model at `known`, where it says."""
+        """Read the model's own values of `names`, when other hyperparameters are `known`.
+
+        A model function's own values are its defaults. A name that has no value is left out.
+        """
         found: Point = {}
         if self.function is not None:
             found = defaults(self.function, names)
@@ -124,5 +135,7 @@ def _added_for_prediction(model: pm.Model, stored: Collection[str]) -> set[str]:
     kept = [var for name, var in model.named_vars.items() if name in stored]
     needed = set(ancestors(kept + model.observed_RVs + model.potentials))
     unused = {rv for rv in model.free_RVs if rv not in needed}
-    named_vars = model.named_vars.items() if unused else ()
+    if not unused:
+        return set()
+    named_vars = model.named_vars.items()
     return {name for name, var in named_vars if not unused.isdisjoint(ancestors([var]))}

@@ -1,4 +1,12 @@
-"""The unconstrained space of a model, in which samplers work: draws as rows of real numbers."""
+"""The unconstrained space of a PyMC model, in which a draw is a row u of real numbers.
+
+Transport maps and the normal references for the marginal likelihood work in this space. If x(u)
+undoes PyMC's transforms, the density of a row is
+
+    log q(u | h) = log q(x(u) | h) + log |det dx/du|.
+
+`bounded` is the counterpart for a log density that is given as a function.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,12 +29,19 @@ from pymc_multiis.model.graphs.rewriting import graph_work
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
 from pymc_multiis.model.plain import DrawByDraw
 
-# Up to this many variables may be differenced, with steps of this many sds.
-_MAX_DIFFERENCES, _STEP = 12, 1e-5
+# The most dimensions in which a gradient is taken by differences. Each costs one more evaluation.
+_MAX_DIFFERENCES = 12
+# The step of a difference, in standard deviations: small beside the curvature of a posterior, but
+# large beside the rounding of its log density.
+_STEP = 1e-5
 
 
 class _Batched:
-    """Graphs of one draw, for many: by the fast route if it agrees with PyMC's at the first use."""
+    """Evaluates graphs that are written for one draw on many draws.
+
+    The first call compares the fast path with PyMC's own function, and settles which of the two is
+    used from then on. `what` names the fast path in the reason that is kept if it gives way.
+    """
 
     def __init__(
         self,
@@ -66,7 +81,7 @@ class _Batched:
 def _expression(
     outputs: list[Var], roots: Mapping[str, Var], data: Mapping[Var, ArrayLike], draws: Draws
 ) -> Expression:
-    """Write `outputs` for the fast route, in the shapes of `data` and `draws`."""
+    """Write `outputs` for the fast path, in the shapes of `data` and `draws`."""
     values = {name: _like(var, name, draws[name].shape[1:]) for name, var in roots.items()}
     inputs = {var: _like(var, var.name, np.shape(value)) for var, value in data.items()}
     graphs = as_tensors(outputs, {var: values[name] for name, var in roots.items()} | inputs)
@@ -109,6 +124,7 @@ class _Maps:
             )
 
     def _log_jacobian(self, rv: Var) -> Var:
+        """Write log |det dx/du| for one variable, in terms of its unconstrained value u."""
         model = self._graphs.model
         transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
         total = transform.log_jac_det(value, *rv.owner.inputs).sum()
@@ -126,7 +142,7 @@ class _Maps:
         return list((terms | gaussian_terms(model)).values())
 
     def slope(self, data: Sequence[ArrayLike], draws: Draws) -> tuple[Array, Array]:
-        """Evaluate the log density and its gradient (n, d) by the fast route, unchecked."""
+        """Evaluate the log density and its gradient (n, d) by the fast path, unchecked."""
         with graph_work():
             if self._slope is None:
                 given = dict(zip(self._data, data, strict=True))
@@ -154,7 +170,7 @@ class Space:
 
     @classmethod
     def of(cls, density: CheckedDensity) -> "Space":
-        """Give the space of `density`, which keeps it, and so what it has prepared."""
+        """Give the space of `density`. The density keeps the space and its prepared graphs."""
         return vars(density).setdefault("_space", cls(density))
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -186,7 +202,10 @@ class Space:
     def backward(
         self, point: Point, rows: Array, others: Mapping[str, Array], genuine: bool = False
     ) -> tuple[Draws, Array]:
-        """Turn rows into draws. Also give the log Jacobian of each."""
+        """Turn rows u into draws x, and give log |det dx/du| for each.
+
+        `others` supplies the discrete variables.
+        """
         (maps, data), arrays = self._at(point), self._split(rows, others)
         if not maps.changed:
             return Draws(arrays, genuine), np.zeros(len(rows))
@@ -196,7 +215,7 @@ class Space:
     def log_density(
         self, point: Point, rows: Array, others: Mapping[str, Array], check: bool = True
     ) -> Array:
-        """Evaluate the whole density of `rows`. With `check`, the fast route is checked on them."""
+        """Evaluate the whole density of `rows`. With `check`, the fast path is checked on them."""
         out = np.empty(len(rows))
         for part in blocks(len(rows), rows.shape[1]):
             given = {name: others[name][part] for name in self.discrete}
@@ -209,13 +228,15 @@ class Space:
     def slope(
         self, point: Point, rows: Array, others: Mapping[str, Array]
     ) -> tuple[Array, Array] | None:
-        """Evaluate the log density and its gradient (n, d), if the fast route can.
+        """Evaluate the log density and its gradient (n, d), if the fast path can.
 
-        These only shape a map or a reference, of which any is valid, so they go unchecked.
+        The results only shape a transport map or a reference distribution. A poor shape costs
+        precision but causes no bias, so they are not checked against PyMC.
         """
         return attempt("vectorised gradient of the log density", self._slope, point, rows, others)
 
     def _slope(self, point: Point, rows: Array, others: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Differentiate the graph, or take forward differences where those are cheaper."""
         (maps, data), (count, size) = self._at(point), rows.shape
         if not maps.has_covariance or size > _MAX_DIFFERENCES or self.density.slow:
             return maps.slope(data, Draws(self._split(rows, others)))

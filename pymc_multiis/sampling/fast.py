@@ -1,6 +1,8 @@
-"""Fast routes to a fit: a sampler that is compiled once, and then serves every point.
+"""The fast path to a fit: a sampler that is compiled once, and then serves every point.
 
-They lean on the insides of PyMC and nutpie, so `pm.sample` takes over when one fails.
+`pm.sample` compiles the model on each call, which can take longer than sampling. Between points
+only the shared data change, so the compiled functions can be kept. This relies on the internals of
+PyMC and nutpie, so `samplers` goes back to `pm.sample` if anything here fails.
 """
 
 from collections.abc import Callable
@@ -24,6 +26,7 @@ Draw = Callable[[int, int, Options], xr.DataTree]
 # Options that a compiled sampler honours. Any other goes to `pm.sample` at every point.
 _NUTPIE = {"tune", "chains", "cores", "target_accept", "nuts_sampler", "var_names"}
 _PYMC = _NUTPIE | {"nuts", "idata_kwargs", "discard_tuned_samples", "callback", "mp_ctx"}
+# How many jittered starts are tried for a finite density, as in `pm.sample` by default.
 _JITTER_TRIES = 10
 
 
@@ -121,6 +124,7 @@ def _nuts(model: pm.Model, options: Options) -> Draw:
 
 
 def _nutpie(model: pm.Model, options: Options) -> Draw:
+    """Compile the model with nutpie once, and give it the model's current data for each run."""
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model, var_names=options.pop("var_names", None))

@@ -1,4 +1,7 @@
-"""Writing a file whole or not at all, through a kill or a power cut."""
+"""Writing a file whole or not at all, through a kill or a power cut.
+
+`store` relies on this: a file under a run's name is always a complete run.
+"""
 
 import os
 import uuid
@@ -6,6 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+# A write is repeated if a process that opens the same folder removes the partial file. That
+# happens only once per opening, so a few attempts are enough.
 _ATTEMPTS = 5
 
 
@@ -45,6 +50,7 @@ def write_whole(path: Path, write: Callable[[Path], object], keep_existing: bool
 
 
 def _publish(partial: Path, path: Path, keep_existing: bool) -> None:
+    """Give the finished file its name. With `keep_existing`, an earlier file of that name stays."""
     if keep_existing:
         # Linking never overwrites, but some file systems cannot do it.
         with suppress(OSError):

@@ -1,4 +1,8 @@
-"""Sampling a skeleton."""
+"""Sampling a skeleton: the public `sample`, and the `Campaign` that does its work.
+
+This module decides the seeds and options, and keeps finished runs safe from a failure. Each single
+run is made by `samplers`.
+"""
 
 import logging
 import os
@@ -88,7 +92,12 @@ def sample(
 
 
 class Campaign:
-    """A growing set of runs of one model."""
+    """A growing set of runs of one model.
+
+    A run's seed depends only on the campaign's seed, the point, and the number of earlier runs at
+    that point. So the draws do not depend on the order of the points, on the executor, or on
+    whether sampling was resumed from a store.
+    """
 
     def __init__(
         self,
@@ -155,6 +164,7 @@ class Campaign:
         self._keep(points, fits)
 
     def _keep(self, points: Sequence[Point], fits: Sequence[xr.DataTree | None]) -> None:
+        """Add the runs that have finished, with their points."""
         for point, fit in zip(points, fits, strict=True):
             if fit is not None:
                 self.points.append(point)
@@ -167,7 +177,7 @@ class Campaign:
 
     @contextmanager
     def keeping(self, runs: xr.DataTree | None) -> Iterator[None]:
-        """Hand the finished work over with any exception."""
+        """Attach the finished fits, and `runs`, to any exception that leaves the block."""
         try:
             yield
         except (Exception, KeyboardInterrupt) as error:
@@ -206,6 +216,7 @@ def _attach(error: BaseException, fits: list[xr.DataTree], runs: xr.DataTree | N
 
 
 def _entropy(random_seed: Seed) -> int:
+    """Turn the user's seed into the integer from which every run's seed is derived."""
     try:
         return int(np.random.default_rng(random_seed).integers(2**62))
     except (TypeError, ValueError) as error:
@@ -217,7 +228,11 @@ def _entropy(random_seed: Seed) -> int:
 def _completed(
     options: dict[str, Any], density: Density, executor: Executor | None
 ) -> dict[str, Any]:
-    """Settle what would otherwise depend on the worker, and keep what reweighting needs."""
+    """Complete the options of `pm.sample`.
+
+    The number of chains is settled here, so that it does not depend on a worker's cores. Every free
+    variable is stored whatever `var_names` says, because reweighting needs them all.
+    """
     options = {key: value for key, value in options.items() if value is not None}
     if not options.pop("return_inferencedata", True) or "trace" in options:
         raise ValueError("Runs are ArviZ trees. Leave out return_inferencedata and trace.")

@@ -1,4 +1,8 @@
-"""Sampling one model at many points: by a fast route, or else as `pm.sample` does."""
+"""Making one run: by a compiled sampler that is reused, or else by `pm.sample`.
+
+A `Campaign` sends one `Sampler` to each worker, and calls it with a `RunOrder` for each point. The
+samplers of the fast path come from `fast`, and each of their runs is checked against the model.
+"""
 
 import contextlib
 import logging
@@ -37,7 +41,7 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class RunOrder:
-    """One run to sample."""
+    """One run to sample: its point, the number of draws in each chain, and its seed."""
 
     point: Point
     draws: int
@@ -45,7 +49,11 @@ class RunOrder:
 
 
 class Sampler:
-    """Makes the fit of a `RunOrder`. `options` are those of `pm.sample`."""
+    """Makes the fit of a `RunOrder`. `options` are those of `pm.sample`.
+
+    Once the compiled sampler has failed, this and all later runs use `pm.sample`, and hold the
+    reason in their attribute ``multiis_plain_route``.
+    """
 
     def __init__(self, density: Density, options: Options) -> None:
         self._density, self._options = density, options
@@ -56,7 +64,7 @@ class Sampler:
         return Sampler, (self._density, self._options)
 
     def __call__(self, order: RunOrder) -> xr.DataTree:
-        """Sample."""
+        """Sample one run, more carefully if it diverges, and attach its data, seed and bounds."""
         with _lock, self._density.model_at(order.point) as model, model, _quiet():
             fit = self._sample(model, order, {})
             for accept in _CAREFUL:
@@ -72,11 +80,16 @@ class Sampler:
 
     @property
     def _may_redo(self) -> bool:
+        """Whether a divergent run may be redone: the user chose no step or target_accept."""
         nested = [v for v in self._options.values() if isinstance(v, dict)]
         chosen = {key for options in (self._options, *nested) for key in options}
         return chosen.isdisjoint({"step", "target_accept", "target_accept_prob"})
 
     def _sample(self, model: pm.Model, order: RunOrder, more: Options) -> xr.DataTree:
+        """Sample once, with the user's step methods, the compiled sampler or `pm.sample`.
+
+        `more` holds further options of NUTS.
+        """
         options, reuse = dict(self._options), self._density.compiles_once
         if (step := options.pop("step", None)) is not None:
             draw = self._compiled.get(model) or reused_steps(model, _made(step, model), options)
@@ -118,6 +131,7 @@ class Sampler:
         return fit
 
     def _whole(self, fit: xr.DataTree, order: RunOrder) -> xr.DataTree:
+        """Give `fit` if it has all the draws that were ordered, or else raise KeyboardInterrupt."""
         sizes = fit["posterior"].sizes if "posterior" in fit.children else {}
         if (sizes.get("chain"), sizes.get("draw")) != (self._options["chains"], order.draws):
             # Samplers swallow Ctrl-C, and return the draws that they have.
@@ -151,6 +165,7 @@ def _made(step: object, model: pm.Model) -> object:
 
 
 def _methods(step: object) -> list[BlockedStep]:
+    """Flatten lists of step methods and compound steps."""
     parts = step if isinstance(step, list | tuple) else getattr(step, "methods", None)
     return [step] if parts is None else [method for part in parts for method in _methods(part)]
 
@@ -182,6 +197,7 @@ def _uncovering_interrupts() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
+    """Silence PyMC's log below errors, and uncover a Ctrl-C that PyMC hides."""
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)

@@ -1,4 +1,8 @@
-"""A folder that holds each run as soon as it ends."""
+"""A folder that holds each run as soon as it ends, so that a `Campaign` can resume.
+
+A run is saved with the model's log density at its draws. On reading, that density is computed
+again, which reveals a folder that was made from another model or other data.
+"""
 
 import hashlib
 import json
@@ -82,6 +86,7 @@ class Store:
             self._read(path)
 
     def _path(self, point: Point, draws: int, seed: int) -> Path:
+        """Name the file of a run by a hash of its point, length, seed and options."""
         from pymc_multiis.sampling.samplers import describe_step
 
         given, point = point, numeric(point)
@@ -113,6 +118,7 @@ class Store:
         return Runs([fit], Points.of([point]), Effects(), self._density.layout())
 
     def _read(self, path: Path, point: Point | None = None) -> xr.DataTree:
+        """Read a run, and refuse one that is damaged or does not match the model."""
         try:
             fit = read_fit(load_tree(path))
             runs = self._as_runs(fit, point or point_of(fit))

@@ -45,7 +45,10 @@ def test_each_keyword_gives_the_density_of_a_model_built_with_it(index):
     ]
     own = [k for k in keywords if not any(k in other for other in earlier)]
     assert own
-    for chosen in [[k] for k in own] + [list(keywords)] * (len(keywords) > 1):
+    choices = [[k] for k in own]
+    if len(keywords) > 1:
+        choices.append(list(keywords))
+    for chosen in choices:
         new = {k: nudged(k, keywords[k]) for k in chosen}
         new = {
             k: round(v) if k in ("n", "lower", "upper") and v % 1 < 1e-9 else v

@@ -1,4 +1,4 @@
-"""Where the fast route fails or is wrong, PyMC's own functions answer."""
+"""Where the fast path fails or is wrong, PyMC's own functions answer."""
 
 import logging
 import pickle

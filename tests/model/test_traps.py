@@ -45,7 +45,7 @@ def effects(define):
     ],
 )
 def test_missing_constants_are_found_and_named(define, missing):
-    assert ["'a'" in text for text in effects(define).missing] == [True] * missing
+    assert ["'a'" in text for text in effects(define).missing] == ([True] if missing else [])
 
 
 def test_a_missing_constant_marks_the_bayes_factors_and_not_the_expectations():

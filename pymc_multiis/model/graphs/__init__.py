@@ -1,1 +1,25 @@
-"""From a PyMC model to NumPy arithmetic over many draws: all that knows PyTensor graphs."""
+"""The fast path: from the PyTensor graphs of a model to NumPy arithmetic over many draws.
+
+PyMC describes each log density as a graph of operations on one draw. A graph passes through:
+
+    extract      takes one graph for each term out of the model
+    prepare      simplifies and stabilises the graphs, with the help of
+      gaussian   multivariate normal and t densities that share a factorisation
+      scalars    scalar factors moved out of sums and matrices
+    program      runs the graph on chunks of draws, for many points
+    kernels      supplies the NumPy function of each operation
+
+What PyMC's density leaves out:
+
+    normalisers  normalising constants, known or unknown
+    lkj          the constant of the LKJ density
+    bounds       the edges of the support
+
+Tools:
+
+    roles        whether a node depends on the draw, the point or both
+    signature    whether two graphs differ only in their numbers
+    rewriting    copying, simplifying and evaluating graphs
+    variables    making and inspecting single variables
+    ops          the classes of operations, across releases of PyTensor
+"""

@@ -1,4 +1,8 @@
-"""The edges of a model's support."""
+"""The edges of a model's support.
+
+Importance sampling is valid only if the runs cover the support of the target. The density at the
+draws cannot reveal a region that no run visited, so bounds are read from the model itself.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -16,7 +20,11 @@ from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_r
 
 
 def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, float] | None:
-    """Find the outermost ends of a variable's support, if its transform fixes them."""
+    """Find the outermost ends of a variable's support, if its transform fixes them.
+
+    The ends are the images of very large and very small unconstrained values. Gives None for a
+    multivariate or ordered variable, and for bounds that are random.
+    """
     transform = model.rvs_to_transforms[rv]
     if transform is None:
         return -np.inf, np.inf
@@ -33,7 +41,11 @@ def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, flo
 
 
 def describe_cuts(model: Model, given: Mapping[Var, Var]) -> str:
-    """Digest the transforms that cut a support, and what Potentials compare variables with."""
+    """Hash the cuts to the support, so that a saved run can be matched with its model.
+
+    The cuts are the transforms that restrict a variable, and the constants with which Potentials
+    compare variables.
+    """
     found: list[object] = []
     for rv in model.free_RVs:
         if cuts := restricts(model, rv):

@@ -1,4 +1,8 @@
-"""The graphs of a PyMC model, in the natural space of its free variables."""
+"""The first step of both paths: taking one graph for each term out of a PyMC model.
+
+The graphs are written in the natural values of the free variables, as fits store them, and not in
+the unconstrained values that samplers use. Each has a `Key`: its kind and its variable's name.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -20,15 +24,12 @@ from pymc_multiis.model.graphs.normalisers import correction, restricts
 from pymc_multiis.model.graphs.rewriting import graph_work, rebuild
 from pymc_multiis.model.graphs.variables import Var, frozen, is_labelled, placeholder
 
-# What a graph is: the log density of a variable or Potential, the constant that PyMC's density
-# lacks, a Deterministic, the Jacobian of a transform, or observed data.
-FACTOR, CONSTANT, DETERMINISTIC, JACOBIAN, OBSERVED = (
-    "factor",
-    "constant",
-    "deterministic",
-    "jacobian",
-    "data",
-)
+# The kinds of graph.
+FACTOR = "factor"  # The log density of a variable, or a Potential.
+CONSTANT = "constant"  # The log normalising constant that PyMC's density lacks.
+DETERMINISTIC = "deterministic"
+JACOBIAN = "jacobian"  # The log Jacobian of a variable's transform.
+OBSERVED = "data"  # The observed values of a variable.
 Key = tuple[str, str]
 
 
@@ -41,7 +42,7 @@ class Variables:
 
     @classmethod
     def of(cls, model: Model) -> "Variables":
-        """Read `model`."""
+        """Read the variables of `model`, and refuse a model whose density is itself random."""
         if not model.free_RVs:
             raise ValueError("The model has no free variables left to reweight.")
         for var in ancestors(model.basic_RVs + model.potentials):
@@ -73,6 +74,7 @@ class Variables:
 
 
 def _first_user(model: Model, var: Var) -> str:
+    """Name the first random variable or Potential that depends on `var`."""
     users = (v.name for v in model.basic_RVs + model.potentials if var in ancestors([v]))
     return str(next(users))
 
@@ -130,7 +132,7 @@ class ModelGraphs:
         return self._in_values(found)
 
     def for_arrays(self, values: Mapping[str, Var], inputs: Mapping[Var, Var]) -> dict[Key, Var]:
-        """Write the graphs for the fast route, with `inputs` for some shared variables.
+        """Write the graphs for the fast path, with `inputs` for some shared variables.
 
         Other shared variables are frozen. A graph that cannot be written so is left out.
         """

@@ -1,8 +1,22 @@
 """Multivariate normal and t densities without a factorisation per draw.
 
-A covariance ``a K`` needs one Cholesky factor of K, whatever the scalar a does. For ``a K + b C``
-with a constant C, as in a Gaussian process with noise or jitter, one eigendecomposition
-diagonalises both parts.
+For a residual r of length n and a covariance S, let d = r' inv(S) r. The log densities are
+
+    normal:  -(d + n log(2 pi) + log det S) / 2
+    t:       log Gamma((nu + n)/2) - log Gamma(nu/2) - (n/2) log(nu pi)
+             - (log det S) / 2 - ((nu + n)/2) log(1 + d/nu)
+
+Factoring S costs O(n^3), which can be shared between draws if only scalars a and b vary. With
+B = L L', one Cholesky factor serves S = a B:
+
+    d = |inv(L) r|^2 / a,    log det S = n log a + log det B.
+
+For S = a B + b C with a constant B, as in a Gaussian process with noise or jitter, one
+eigendecomposition inv(L) C inv(L)' = V diag(e) V' serves. With z = V' inv(L) r,
+
+    d = sum_i z_i^2 / (a + b e_i),    log det S = sum_i log(a + b e_i) + log det B.
+
+`extract` puts a `Gaussian` in place of PyMC's density, and `prepare` expands it.
 """
 
 import numpy as np
@@ -17,6 +31,8 @@ from pymc_multiis.model.graphs.roles import DRAW, MIXED, Roles
 from pymc_multiis.model.graphs.scalars import ONE, Term, terms
 from pymc_multiis.model.graphs.variables import Var, constant, size_of
 
+# The largest condition number of B in a B + b C. Whitening by B loses up to this factor in
+# precision, which leaves about ten digits.
 _MAX_CONDITION = 1e6
 
 
@@ -63,6 +79,10 @@ def expand_gaussians(outputs: list[Var], roles: Roles) -> list[Var]:
 
 
 def _log_density(roles: Roles, value: Var, mean: Var, matrix: Var, nu: Var = None) -> Var:
+    """Write the module's formulas for the normal, or for the t if there is a `nu`.
+
+    If the user gave a precision matrix, that is decomposed in place of its inverse.
+    """
     while ops.op_class(matrix) is ops.DimShuffle and matrix.owner.op.is_left_expand_dims:
         matrix = matrix.owner.inputs[0]
     is_precision = ops.op_class(matrix) is ops.MatrixInverse
@@ -105,7 +125,10 @@ def _log_density(roles: Roles, value: Var, mean: Var, matrix: Var, nu: Var = Non
 
 
 def _split(matrix: Var, roles: Roles) -> tuple[Var, Var, Term | None]:
-    """Write `matrix` as scale times base, plus at most one other term."""
+    """Write `matrix` as a B + b C, and give a, B and the pair (b, C), or None if there is no C.
+
+    A matrix that has no such form is returned whole, as B.
+    """
 
     def plain(var: Var) -> Var:
         return simplify([var.dimshuffle(var.ndim - 2, var.ndim - 1)])[0]

@@ -1,7 +1,8 @@
-"""A NumPy function for each graph node.
+"""A NumPy function, or kernel, for each operation in a graph. `program` calls them in order.
 
-Compiling to C or Numba takes seconds, which is more than most sweeps. On arrays of many draws
-NumPy is about as fast, provided that the common nodes avoid PyTensor's Python loops.
+Compiling to C or Numba takes seconds, which is more than most sweeps. On arrays of many draws NumPy
+is about as fast, provided that the common operations avoid PyTensor's Python loops. Any operation
+without a kernel here uses PyTensor's Python implementation.
 """
 
 import importlib
@@ -24,10 +25,12 @@ from pymc_multiis.model.graphs.variables import Var
 
 Kernel = Callable[..., Array | tuple[Array, ...]]
 
+# Matrices with fewer rows are factored on one thread, for the reason given in `_factoring`.
 _ROWS_FOR_THREADS = 500
 
 
 def _smallest_first(function: Callable[[Array, Array], Array], *arrays: Array) -> Array:
+    """Combine the small arrays first, so that fewer operations have the full size."""
     return reduce(function, sorted(arrays, key=lambda array: array.size))
 
 
@@ -87,6 +90,7 @@ def _working_dtype(variable: Var) -> np.dtype[np.generic]:
 
 
 def _elementwise(node: Apply) -> Kernel | None:
+    """Find the NumPy or SciPy function of an elementwise operation, if there is one."""
     scalar = node.op.scalar_op
     kind = type(scalar)
     dtype = _working_dtype(node.outputs[0])
@@ -119,6 +123,7 @@ def _reduction(node: Apply, ufunc: np.ufunc) -> Kernel:
 
 
 def _fallback(node: Apply) -> Kernel:
+    """Wrap PyTensor's own Python implementation, whose storage serves one thread at a time."""
     storage: dict[Hashable, list[Array | None]] = {v: [None] for v in (*node.inputs, *node.outputs)}
     computed = {v: [True] for v in storage}
     thunk = node.op.make_thunk(node, storage, computed, [], impl="py")
@@ -138,6 +143,7 @@ def _fallback(node: Apply) -> Kernel:
 
 
 def _is_single(matrices: Array) -> bool:
+    """Say whether a stack of matrices holds only one."""
     return bool(np.prod(matrices.shape[:-2]) == 1)
 
 
@@ -168,6 +174,10 @@ def _cholesky(matrices: Array) -> Array:
 
 
 def _solve_lower(a: Array, b: Array) -> Array:
+    """Solve a x = b for stacks of lower triangular matrices a.
+
+    One matrix needs a single call to LAPACK. Otherwise forward substitution runs on all at once.
+    """
     shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *b.shape[-2:])
     size = a.shape[-1]
     if _is_single(a) and np.diagonal(a, 0, -2, -1).all():
@@ -190,6 +200,8 @@ def _make_solve(op: Op, node: Apply) -> Kernel | None:
 
 
 def _make_eigh(op: Op, node: Apply) -> Kernel | None:
+    """Make a symmetric eigendecomposition that gives NaN for a matrix that is not finite."""
+
     def eigh(matrices: Array) -> tuple[Array, Array]:
         finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
         with _factoring(matrices):

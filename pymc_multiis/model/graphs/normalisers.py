@@ -1,4 +1,10 @@
-"""Normalising constants that PyMC leaves out, which sampling never needs and Bayes factors do."""
+"""Normalising constants that PyMC leaves out, which sampling never needs and Bayes factors do.
+
+If a prior lacks a factor c(h), the Bayes factor of h against h0 is wrong by c(h0) / c(h), while
+posterior expectations are unaffected. `correction` writes log c where a closed form is known, and
+`extract` adds it as a term. The other functions describe the constants that remain unknown, for the
+warnings of an analysis.
+"""
 
 import math
 from collections.abc import Collection
@@ -21,6 +27,7 @@ from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled
 
+# These transforms both map onto the positive numbers, so swapping them cuts nothing.
 _POSITIVE = {LogTransform, LogExpM1}
 
 
@@ -31,14 +38,19 @@ def _parts(transform: Transform | None) -> dict[type, CodeType | None]:
 
 
 def restricts(model: Model, rv: Var) -> set[type]:
-    """Find the transforms of `rv` that may cut its support, which PyMC does not renormalise."""
+    """Find the transforms of `rv` that may cut its support, which PyMC does not renormalise.
+
+    A family's default transform maps onto the whole support. Any other transform may confine the
+    variable to a region A, and the density then lacks the factor 1 / P(A).
+    """
     used = _parts(model.rvs_to_transforms.get(rv))
     own = _parts(_default_transform(rv.owner.op, rv)) if used else {}
     custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
     if (custom and family_of(rv.owner.op) is None) or is_labelled(rv):
         # The support is the author's to state, or has transforms of its own.
         return set(used) & {Ordered}
-    own |= dict.fromkeys(_POSITIVE) if _POSITIVE & set(own) else {}
+    if _POSITIVE & set(own):
+        own |= dict.fromkeys(_POSITIVE)
     return {kind for kind, _ in used.items() - own.items()}
 
 
@@ -69,6 +81,15 @@ def _dense(var: Var) -> np.ndarray:
 
 
 def _icar_constant(model: Model, rv: Var) -> Var | None:
+    """Write the log constant of an ICAR prior on n areas, or give None if there is none.
+
+    With l_2, ..., l_n the nonzero eigenvalues of the graph's Laplacian matrix,
+
+        log c = sum_i log(l_i / (2 pi)) / 2 + log(n) / 2 - (n - 1) log sigma.
+
+    The term in log(n) arises because PyMC puts a normal density on the sum of the elements, which
+    is sqrt(n) times their coordinate along the Laplacian's null vector.
+    """
     adjacency, sigma = rv.owner.op.dist_params(rv.owner)[:2]
     if _is_random(model, sigma):
         # The missing term then changes the posterior, which is PyMC's to define.
@@ -85,7 +106,15 @@ def _icar_constant(model: Model, rv: Var) -> Var | None:
 
 
 def correction(model: Model, rv: Var) -> Var | None:
-    """Write the constant that PyMC's log density of `rv` lacks, where that is known."""
+    """Write the log constant that PyMC's density of `rv` lacks, or give None if none is known.
+
+    For each vector of n elements, the constants are:
+
+        ordered   log n!, since exchangeable elements are in order with probability 1 / n!
+        CAR       sum_i log(d_i / (2 pi)) / 2, where area i has d_i neighbours
+        ICAR      see `_icar_constant`
+        LKJ       see `LKJ.correction`
+    """
     cuts = restricts(model, rv)
     if cuts == {Ordered} and _exchangeable(rv):
         *batch, size = shape_of(rv)
@@ -127,7 +156,11 @@ def potentials(model: Model) -> list[Var]:
 
 
 def only_cuts(model: Model, potential: Var) -> bool:
-    """Say whether a Potential sees the free variables only through comparisons."""
+    """Say whether a Potential sees the free variables only through comparisons.
+
+    Such a Potential, like ``switch(x > 0, 0, -inf)``, truncates a prior to a region A without
+    dividing by P(A).
+    """
     tests = [var for var in ancestors([potential]) if getattr(var, "dtype", "") == "bool"]
     shapes = [var for var in ancestors([potential]) if ops.op_class(var) in ops.SHAPES]
     free = set(model.free_RVs)
@@ -136,7 +169,10 @@ def only_cuts(model: Model, potential: Var) -> bool:
 
 
 def missing_constants(model: Model, active: Collection[str]) -> list[str]:
-    """Describe the missing constants that move with the `active` factors."""
+    """Describe, in a sentence each, the absent constants that depend on a hyperparameter.
+
+    `active` names the variables and Potentials whose log densities change between points.
+    """
     reached = [rv for rv in model.basic_RVs if _reached(model, rv, active)]
     return [fault for rv in reached if (fault := unknown_constant(model, rv))] + [
         f"{doubt_about(var.name, cuts=True)} without renormalising it (pm.Truncated does both)"
@@ -146,7 +182,12 @@ def missing_constants(model: Model, active: Collection[str]) -> list[str]:
 
 
 def doubtful_potentials(model: Model, active: Collection[str]) -> list[str]:
-    """Describe the Potentials whose constant would matter if they are part of the prior."""
+    """Describe the Potentials whose constant would matter if they are part of the prior.
+
+    A Potential f(x) in the prior needs the factor 1 / E[exp f(x)], which may depend on a
+    hyperparameter. A Potential in the likelihood does not, and the graph cannot tell which is
+    meant.
+    """
     # With no observed variable, a lone Potential that is the same everywhere is the likelihood.
     may_be_prior = bool(model.observed_RVs) or len(potentials(model)) > 1
     return [
@@ -159,5 +200,6 @@ def doubtful_potentials(model: Model, active: Collection[str]) -> list[str]:
 
 
 def _reached(model: Model, var: Var, active: Collection[str]) -> bool:
+    """Say whether `var`, or a random variable that it depends on, is among the `active`."""
     above = set(ancestors([var]))
     return any(rv.name in active for rv in model.basic_RVs if rv in above)

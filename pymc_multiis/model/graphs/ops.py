@@ -1,6 +1,7 @@
-"""The classes of the operations that are recognised in graphs, the same on both stacks.
+"""The classes of the operations that are recognised in graphs, under one name in all releases.
 
-They are matched exactly: a subclass may compute anything, so it takes the general route.
+The other modules match these classes exactly. A subclass may compute anything, so it is left to
+PyTensor's own implementation.
 """
 
 from importlib import import_module

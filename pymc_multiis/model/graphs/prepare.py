@@ -1,4 +1,9 @@
-"""From the graphs of one draw to programs for many."""
+"""The middle step of the fast path: from the graphs of one draw to programs for many.
+
+The graphs from `extract` are simplified, and rewritten for numerical stability as PyMC would when
+it compiles them. They are then arranged so that little work depends on both the draw and the point,
+and handed to `program`.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
@@ -24,7 +29,10 @@ from pymc_multiis.model.graphs.variables import Var, constant
 
 
 class Expression:
-    """Named graphs in the draws' `values` and the point's `inputs`, prepared on first use."""
+    """Named graphs, with the programs that evaluate them. Each is prepared on first use.
+
+    `values` stand for the free variables of a draw, and `inputs` for the numbers of a point.
+    """
 
     def __init__(
         self,
@@ -88,6 +96,10 @@ class Expression:
 
     @cached_property
     def _checks(self) -> dict[int, tuple[list[str], Program]]:
+        """PyMC's conditions on parameters, such as sigma > 0, as messages and a program.
+
+        Conditions on the point alone are kept apart from those that also involve the draw.
+        """
         found: dict[int, dict[Var, str]] = {POINT: {}, MIXED: {}}
         with graph_work():
             for (_, name), graph in self._graphs.items():
@@ -115,6 +127,7 @@ class Expression:
 
 
 def _conditions(var: Var) -> list[Var]:
+    """Split a conjunction into its separate conditions."""
     if ops.op_class(var) in (ops.ScalarFromTensor, ops.All, ops.MakeVector, ops.AND):
         return [part for parent in var.owner.inputs for part in _conditions(parent)]
     return [pt.as_tensor(var)]

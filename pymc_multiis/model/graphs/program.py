@@ -1,7 +1,8 @@
-"""Evaluating a graph for many draws and points.
+"""The last step of the fast path: evaluating a graph for many draws and points.
 
-Nodes that depend on the draw alone run once per draw, those that depend on the point alone once per
-point, and only the rest for every pair, in chunks of draws that fit the processor's cache.
+Nodes that depend on the draw alone run once per draw, and nodes that depend on the point alone run
+once per point. Only the remaining, mixed nodes run for every pair, on chunks of draws that fit the
+processor's cache.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,16 +20,20 @@ from pymc_multiis.model.graphs.kernels import kernel
 from pymc_multiis.model.graphs.roles import DRAW, MIXED, Roles
 from pymc_multiis.model.graphs.variables import Var
 
+# The largest array of one chunk takes about 1 MiB, so that it stays in the processor's cache.
 _CHUNK_BYTES = 1 << 20
+# A large model still gets this many draws per chunk, to share the cost of each Python call.
 _MIN_CHUNK = 8
+# Results that depend on the draws alone are kept for later points, up to 256 MiB per set of draws.
 _CACHE_BYTES = 1 << 28
+# A group of points, or the largest array of a chunk, may take 64 MiB. This bounds the memory.
 _POINT_BYTES = 1 << 26
 
 Memory = dict[Var, Array]
 
 
 class _Steps:
-    """Nodes in order, with the results that outlive them."""
+    """Nodes to run in order. Results that are not `wanted` are freed after their last use."""
 
     def __init__(self, nodes: list[Apply], wanted: set[Var]) -> None:
         last_use = {var: node for node in nodes for var in node.inputs}
@@ -107,6 +112,7 @@ class Program:
         return max(_CHUNK_BYTES // growth, min(_MIN_CHUNK, _POINT_BYTES // growth), 1)
 
     def _draw_part(self, draws: Draws, part: slice) -> Memory:
+        """Compute the nodes that depend on the draw alone, for one chunk, or recall them."""
         given = self._given(draws, part)
         memory = draws.cache.get((self, part.start))
         if memory is None:
@@ -117,6 +123,7 @@ class Program:
         return given | memory
 
     def _point_groups(self, points: Sequence[Sequence[ArrayLike]]) -> Iterator[dict[int, Memory]]:
+        """Compute the nodes that depend on the point alone, in groups that fit in memory."""
         group: dict[int, Memory] = {}
         held = 0
         for i, point in enumerate(points):

@@ -1,4 +1,8 @@
-"""Rebuilding, simplifying and evaluating graphs."""
+"""Rebuilding, simplifying and evaluating graphs.
+
+These are the general tools of the other modules. PyTensor's configuration is global, so graphs are
+changed only inside `graph_work`, which admits one thread at a time.
+"""
 
 import threading
 import warnings
@@ -75,7 +79,10 @@ def remake(node: Apply, inputs: Sequence[Var]) -> list[Var]:
 def rebuild(
     outputs: Sequence[Var], rule: Rule | None = None, leaf: Callable[[Var], Var] | None = None
 ) -> list[Var]:
-    """Copy a graph, passing roots through `leaf` and each node, with new inputs, to `rule`."""
+    """Copy a graph, passing roots through `leaf` and each node, with new inputs, to `rule`.
+
+    `rule` returns the node's new outputs, or None to keep the operation as it is.
+    """
     new: dict[Var, Var] = {}
 
     def lookup(var: Var) -> Var:
@@ -142,6 +149,7 @@ def simplify(outputs: Sequence[Var], keep: tuple[type, ...] = ()) -> list[Var]:
 
 
 def _fold(node: Apply) -> list[Var]:
+    """Evaluate a node whose inputs are all constant, and give its outputs as constants."""
     with np.errstate(all="ignore"):
         result = kernel(node)(*(var.data for var in node.inputs))
     values = result if len(node.outputs) > 1 else [result]

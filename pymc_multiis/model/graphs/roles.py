@@ -1,4 +1,9 @@
-"""Which parts of a graph depend on the draw, and which on the point."""
+"""Which parts of a graph depend on the draw, and which on the point.
+
+In ``(x / sigma)**2`` with a hyperparameter sigma, x has the role DRAW, sigma has the role POINT,
+and the quotient is MIXED. Only mixed nodes must be computed for every pair of a draw and a point,
+so `scalars` and `gaussian` rewrite graphs to have few of them.
+"""
 
 from collections.abc import Iterable
 
@@ -6,7 +11,9 @@ from pytensor.graph.traversal import toposort
 
 from pymc_multiis.model.graphs.variables import Var
 
-DRAW, POINT = 1, 2
+# Roles are bit flags, so the role of a node is the union of those of its inputs.
+DRAW = 1
+POINT = 2
 MIXED = DRAW | POINT
 
 

@@ -1,4 +1,9 @@
-"""Taking scalar factors out of sums and matrices, so that the rest is computed once."""
+"""Taking scalar factors out of sums and matrices, so that the rest is computed once.
+
+For example, a normal prior with scale s needs sum_i (x_i / s)^2. Written as (sum_i x_i^2) / s^2,
+the sum is computed once per draw, and each further point costs one operation per draw however long
+x is. `prepare` applies these rewrites, which change values only by rounding.
+"""
 
 from functools import reduce
 from operator import add, mul
@@ -15,7 +20,9 @@ from pymc_multiis.model.graphs.variables import Var, constant, size_of
 ONE = constant(1.0)
 Term = tuple[Var, Var]  # A scalar, times a tensor.
 
+# Operations f for which f(a x) = a f(x).
 _LINEAR = (ops.DimShuffle, ops.Alloc, ops.AllocDiag, ops.SpecifyShape, ops.Neg, ops.Identity)
+# A longer sum is left whole. Each term has a tensor of its own, and few covariances have more.
 _MAX_TERMS = 6
 
 
@@ -24,6 +31,7 @@ def _product(factors: list[Var]) -> Var:
 
 
 def _constant_value(var: Var) -> float | None:
+    """Give the value of a constant whose elements are all equal, or else None."""
     if (
         isinstance(var, pt.TensorConstant)
         and var.data.size
@@ -34,7 +42,11 @@ def _constant_value(var: Var) -> float | None:
 
 
 def terms(var: Var, roles: Roles) -> list[Term]:
-    """Write `var` as a sum of scalars times tensors. What no draw touches is left whole."""
+    """Write `var` as a sum of scalars times tensors.
+
+    Scalars pass through linear operations and products, and by chol(a K) = sqrt(a) chol(K) and
+    inv(a K) = inv(K) / a. A tensor that depends on no draw is left whole.
+    """
     kind, size = ops.op_class(var), size_of(var)
     if size == 1 and roles(var):
         return [(var.dimshuffle(()), constant(np.ones(var.type.shape)))]
@@ -100,7 +112,11 @@ def cancel_exponentials(outputs: list[Var]) -> list[Var]:
 
 
 def total(var: Var, roles: Roles) -> Var:
-    """Sum all of `var`, keeping what depends on the point outside the sums where it can."""
+    """Sum all of `var`, keeping what depends on the point outside the sums where it can.
+
+    The sum is distributed over additions, and a factor that depends on the point alone is moved in
+    front. A check that gives -inf for one element gives -inf for the whole sum.
+    """
     size, kind = size_of(var), ops.op_class(var)
     if roles(var) != MIXED or not size or var.dtype != "float64":
         return var.sum() if var.ndim else var
@@ -129,7 +145,7 @@ def total(var: Var, roles: Roles) -> Var:
 
 
 def _point_factor(var: Var, roles: Roles) -> Term:
-    """Split off the scalar factor that no draw touches."""
+    """Write `var` as a scalar that depends on no draw, times the rest."""
     if not roles(var) & DRAW and size_of(var) == 1:
         return var.dimshuffle(()).astype("float64"), ONE
     kind = ops.op_class(var)

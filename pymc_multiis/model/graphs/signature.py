@@ -1,4 +1,8 @@
-"""Comparing graphs: their structure, apart from the real numbers in them."""
+"""Comparing graphs: their structure, apart from the real numbers in them.
+
+`builder` gets a new graph at every point. Signatures tell it which terms have changed, and which
+graphs can share one program.
+"""
 
 import hashlib
 from collections.abc import Iterable
@@ -54,6 +58,7 @@ def signature(outputs: list[Var], roots: Iterable[Var] = ()) -> Signature:
 
 
 def _content(data: object) -> str:
+    """Identify a constant by its exact contents."""
     if isinstance(
         data, sparse.csr_matrix | sparse.csc_matrix | sparse.csr_array | sparse.csc_array
     ):
@@ -64,6 +69,7 @@ def _content(data: object) -> str:
 
 
 def _operation(op: Op) -> object:
+    """Identify an operation. One with an inner graph, such as a scan, is known by that graph."""
     if not hasattr(op, "inner_outputs"):
         return op
     inner = signature(op.inner_outputs, op.inner_inputs)

@@ -1,4 +1,4 @@
-"""Making single graph variables, and asking what they are."""
+"""Making single graph variables, and asking what they are. All of `graphs` builds on these."""
 
 from typing import TypeAlias
 
