@@ -196,6 +196,9 @@ class BuilderDensity(CheckedDensity):
         for point in points:
             graphs = self._graphs(point)
             for key in terms_of(dict.fromkeys(self._active + self._varying([point]))):
+                if key not in graphs:
+                    # The function adds this term, such as a Potential, only at other points.
+                    continue
                 what = f"checking the domain of {key[1]!r}"
                 self._refuse_point(point, attempt(what, self._violation, graphs[key], draws), draws)
 

@@ -105,6 +105,8 @@ def test_potentials_are_named_in_every_branch_and_beside_a_likelihood_potential(
         pm.Potential("positive", pm.math.switch(x > 0, 0, -np.inf))
         pm.Potential("likelihood", -(x**2))
 
+    points = [{"h": 0.0}, {"h": 1.0}]
+    make_density(build, None, points).check_domain(points)
     assert "'ridge'" in make_density(build, None, [{"h": 0.0}]).effects([{"h": 1.0}]).doubtful[0]
     assert "'positive'" in effects(constrained).missing[0]
 
