@@ -8,6 +8,7 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import toposort
 from scipy import stats
 
+from pymc_multiis import fallback
 from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs import ops
@@ -81,7 +82,9 @@ def test_the_slope_is_that_of_the_density(name):
     model = build(name, 1.7, as_data=True)
     space, draws = Space.of(make_density(model, None, POINTS)), pymc_answers(model)[0]
     rows = space.forward(POINTS[2], draws)
-    value, slope = space.slope(POINTS[2], rows, draws)
+    with fallback.recording() as reasons:
+        value, slope = space.slope(POINTS[2], rows, draws)
+    assert reasons == []
     steps = 1e-6 * np.eye(rows.shape[1])
     ends = [[space.log_density(POINTS[2], rows + s, draws, False) for s in (d, -d)] for d in steps]
     expected = np.array([(high - low) / 2e-6 for high, low in ends]).T

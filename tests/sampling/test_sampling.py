@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_multiis as pmi
 from pymc_multiis import fallback
@@ -102,7 +103,9 @@ def test_a_store_of_format_1_resumes_without_sampling(model, tmp_path):
     shutil.copytree(Path(__file__).parents[1] / "format_1/store", tmp_path / "store")
     options = {"chains": 1, "draws": 20, "callback": lambda trace, draw: 1 / 0}
     runs = pmi.sample({"h": 1}, model=model, store=tmp_path / "store", **options)
-    assert draws_of(runs).shape == (1, 1, 20, 5)
+    (path,) = (tmp_path / "store").glob("*.nc")
+    with xr.open_datatree(path) as saved:
+        np.testing.assert_array_equal(draws_of(runs), [saved["posterior/x"]], strict=True)
 
 
 @pytest.mark.parametrize(
@@ -185,9 +188,12 @@ def test_transforms_that_change_shape_take_the_fast_path(sampler):
     ("fault", "why"), [("raises", "AssertionError"), ("samples another model", "not the model's")]
 )
 def test_a_faulty_fast_path_gives_way_to_pm_sample(model, fault, why, monkeypatch):
+    # Built inside the sampler's model context, this would clash with that model's names.
+    other = normal_means(h=9.0)
+
     def compiled(_, options):
         assert fault != "raises"
-        return lambda draws, seed, more: fast.pymc_sample(normal_means(h=9.0), draws, seed, options)
+        return lambda draws, seed, more: fast.pymc_sample(other, draws, seed, options)
 
     monkeypatch.setattr("pymc_multiis.sampling.samplers.compile_sampler", compiled)
     nuts = {"max_treedepth": 8}
