@@ -1,6 +1,7 @@
 """Tables that keep full precision, and show the digits that their standard errors support."""
 
 import html
+import re
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ class Table(pd.DataFrame):
         if not self.columns.is_unique:
             return pd.DataFrame(self)
         for name in self.select_dtypes(float).columns:
-            errors = self.get(f"mcse_{name}")
+            errors = self.get("mcse" if name == "estimate" else f"mcse_{name}")
             errors = np.full(len(self), np.nan) if errors is None else errors
             shown[name] = [_text(str(name), *pair) for pair in zip(self[name], errors, strict=True)]
         if all(map(pd.api.types.is_scalar, shown.index.names)):
@@ -31,6 +32,8 @@ class Table(pd.DataFrame):
         return shown
 
     def __repr__(self) -> str:
+        if not len(self) and self._notes:
+            return "\n".join(self._notes)
         # A wide table is wrapped, since pandas would drop the columns in its middle.
         width = None if self.shape[1] <= _NARROW else pd.get_option("display.width")
         rows = pd.get_option("display.max_rows")
@@ -60,12 +63,14 @@ def _text(column: str, value: float, error: float) -> str:
         return str(value)
     if column.endswith(("_at_min", "_at_max")) or column == "width":
         return short(value)
+    if column == "weights" or re.fullmatch(r"run_\d+", column):
+        return f"{value:.3f}"  # These are shares of one, which have no MCSE.
     if column == "ess":
         return f"{value:.0f}"
     if not 0 < error < np.inf:
         return (
             f"{value:#.2g}".rstrip(".")
-            if value and column.startswith(("mcse_", "pareto_k"))
+            if value and column.startswith(("mcse", "pareto_k"))
             else f"{value:.4g}"
         )
     last = int(f"{error:.1e}".partition("e")[2])

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.display.results import Kind, kind_of, result_tree
 from pymc_multiis.display.rounding import Table
-from pymc_multiis.display.view import Element, View
-from pymc_multiis.formats import SCREEN, SPANS
+from pymc_multiis.display.view import Element, View, quantile_names, row_index
+from pymc_multiis.formats import POINTS, SCREEN, SPANS, check_format
 from pymc_multiis.text import Names, choices, reasons, short
 
 # The shift is the largest of many, so the usual two standard errors would be passed by chance.
@@ -20,7 +22,7 @@ _BEYOND = 3.0
 
 
 def summary(
-    sweep: xr.DataTree | xr.Dataset,
+    sweep: compat.Fit | xr.Dataset | xr.DataArray | pd.DataFrame,
     var_names: Names = None,
     *,
     filter_vars: Literal["like", "regex"] | None = None,
@@ -29,15 +31,29 @@ def summary(
     reference: float | Mapping[str, float] = 0,
     round_to: int | Literal["auto", "none"] | None = "auto",
 ) -> pd.DataFrame:
-    """Tabulate a sweep, or a part of one taken with ``sel``.
+    """Tabulate any result of this package, or a part of one taken with ``sel``.
 
     Parameters
     ----------
-    sweep : xarray.DataTree or xarray.Dataset
-        From `sweep`, `screen`, `MultiIS.average` or `bayes_factor`.
+    sweep : xarray object, arviz.InferenceData or pandas.DataFrame
+        The result, as it was returned or as it was reopened from netCDF or zarr.
+
+        - From `sweep`, `screen`, `average`, `power_scale` or `bayes_factor`: see `kind`.
+        - From `evidence` or `ratios`: a row for each run, with its estimate and verdict.
+        - From `compare`: a row for each model.
+        - From `tipping_points`: a row for each crossing, if any, and the conclusion as a note.
+        - From `empirical_bayes`: a row for each hyperparameter.
+        - From `plan`: the draws that each run needs, and the advice as a note.
+        - From `overlap`: a row for each run's draws, and a column for each run they are taken for.
+        - From `sample`, `combine` or `refine`: each run's point, chains, draws per chain and
+          divergences. The count is missing where the sampler does not record divergences.
+        - From `resample`: the mean, sd and interval of each variable, with rough MCSEs, and the
+          importance ESS and verdict of the weights.
     var_names, filter_vars, coords
-        Select variables and labels, as in ``az.summary``.
+        Select variables and labels of a sweep or a resampled fit, as in ``az.summary``.
     kind : {"posterior", "bayes_factor", "sensitivity", "report", "screen"}, optional
+        Which table to make of a sweep. Every other result has just one table.
+
         - "posterior", the usual default, has a row for each grid point and variable.
         - "bayes_factor", the default where there are no variables, has one for each grid point.
         - "sensitivity" has one for each variable: the lowest and highest mean over the reliable
@@ -57,8 +73,66 @@ def summary(
     Returns
     -------
     pandas.DataFrame
+        A note that is printed under the table is also in ``attrs["note"]``.
     """
-    view = View(sweep, coords)
+    tree = result_tree(sweep)
+    check_format(tree.attrs, "This result")
+    if (other := kind_of(tree)) is not None:
+        given = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords, "kind": kind}
+        is_default = np.ndim(reference) == 0 and reference == 0
+        table = _other_table(other, tree, given | {"reference": None if is_default else reference})
+    else:
+        _check_is_sweep(tree, type(sweep).__name__)
+        table = _sweep_table(View(tree, coords), var_names, filter_vars, kind, reference)
+    notes = {key: text for key, text in (tree.attrs | table.attrs).items() if key == "note"}
+    table = Table(table) if round_to == "auto" else table
+    table.attrs |= notes
+    if round_to in ("auto", None) or str(round_to).lower() == "none":
+        return table
+    if not isinstance(round_to, int | np.integer):
+        raise ValueError(f"round_to must be an integer, 'auto' or 'none', not {round_to!r}.")
+    return table.round(round_to)
+
+
+def _other_table(kind: Kind, tree: xr.DataTree, arguments: Mapping[str, object]) -> pd.DataFrame:
+    """Tabulate a result that is not a sweep, and refuse the `arguments` that do not apply to it."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    if odd := [name for name in given if name not in kind.arguments]:
+        raise ValueError(
+            f"The summary of {kind.name} takes no {' or '.join(odd)}. Leave that out, and select "
+            "rows or columns from the table."
+        )
+    return kind.tabulate(tree, **given)
+
+
+def _check_is_sweep(tree: xr.DataTree, container: str) -> None:
+    """Say what to do with an ordinary fit, with part of a result, and with any other object."""
+    if "posterior" in tree.children or "draw" in tree.dims:
+        raise TypeError(
+            "This is an ordinary fit, and not a sweep or another result of this package. To see "
+            "which priors matter, use pmi.summary(pmi.screen(fit)). To summarise the fit's own "
+            "draws, use az.summary(fit)."
+        )
+    if not tree.children and {"multiis_format", "importance_ess"} & set(tree.attrs):
+        raise TypeError(
+            "This is only the root of a result, without its groups. Reopen the file with "
+            "xarray.open_datatree, since open_dataset reads one group."
+        )
+    if "log_bf" not in tree.data_vars or not (tree.children or POINTS in tree.attrs):
+        raise TypeError(
+            f"This {container} is not a sweep, nor another whole result of this package. Make one "
+            "with pmi.sweep(fit, grid), or reopen a file with xarray.open_datatree."
+        )
+
+
+def _sweep_table(
+    view: View,
+    var_names: Names,
+    filter_vars: str | None,
+    kind: str | None,
+    reference: float | Mapping[str, float],
+) -> pd.DataFrame:
+    """Make the table of that `kind` for a sweep, or the usual table if `kind` is None."""
     screened = SCREEN in view.tree.attrs and "prior" in view.hyperparameters
     usual = "posterior" if "mean" in view.tree.children else "bayes_factor"
     by_element: dict[str, Callable[[View, list[Element]], pd.DataFrame]] = {
@@ -69,32 +143,12 @@ def summary(
     }
     chosen = kind or ("screen" if screened else usual)
     if chosen == "bayes_factor":
-        table = _bayes_factors(view)
-    elif chosen == "screen" and not screened:
+        return _bayes_factors(view)
+    if chosen == "screen" and not screened:
         raise ValueError("kind='screen' takes the result of pmi.screen. Try kind='report'.")
-    elif chosen in by_element:
-        table = by_element[chosen](view, list(view.elements(var_names, filter_vars)))
-    else:
+    if chosen not in by_element:
         raise ValueError(f"kind must be one of {['bayes_factor', *by_element]}, not {kind!r}.")
-    table = Table(table) if round_to == "auto" else table
-    table.attrs |= {key: value for key, value in view.tree.attrs.items() if key == "note"}
-    if round_to == "auto":
-        return table
-    if round_to is None or str(round_to).lower() == "none":
-        return table
-    if not isinstance(round_to, int | np.integer):
-        raise ValueError(f"round_to must be an integer, 'auto' or 'none', not {round_to!r}.")
-    return table.round(round_to)
-
-
-def _index(levels: pd.DataFrame) -> pd.Index:
-    return pd.MultiIndex.from_frame(levels) if levels.shape[1] > 1 else pd.Index(levels.iloc[:, 0])
-
-
-def _quantile_names(probabilities: Array) -> list[str]:
-    if len(probabilities) == 2 and np.isclose(probabilities.sum(), 1):
-        return [f"eti{100 * np.ptp(probabilities):.4g}_{end}" for end in ("lb", "ub")]
-    return [f"q{100 * probability:.6g}" for probability in probabilities]
+    return by_element[chosen](view, list(view.elements(var_names, filter_vars)))
 
 
 def _by_point_and_element(
@@ -114,11 +168,11 @@ def _by_point_and_element(
         return pd.DataFrame(table, index=labels)
     levels = points.loc[points.index.repeat(len(elements))]
     levels.insert(levels.shape[1], "variable", labels, allow_duplicates=True)
-    return pd.DataFrame(table, index=_index(levels))
+    return pd.DataFrame(table, index=row_index(levels))
 
 
 def _posterior(view: View, elements: list[Element]) -> pd.DataFrame:
-    ends = _quantile_names(view.probabilities)
+    ends = quantile_names(view.probabilities)
     cells: dict[str, Array] = {}
     for prefix in ("", "mcse_"):
         cells |= {prefix + name: view.of_all(prefix + name, elements) for name in ("mean", "sd")}
@@ -156,7 +210,7 @@ def _report(
 
     ends, (low, high) = (
         view.of_all("quantile", elements),
-        _quantile_names(view.probabilities[[0, -1]]),
+        quantile_names(view.probabilities[[0, -1]]),
     )
     cells = {"mean": view.of_all("mean", elements), low: ends[..., 0], high: ends[..., -1]}
     cells |= {"change": change, "mcse_change": mcse}
@@ -197,7 +251,7 @@ def _bayes_factors(view: View) -> pd.DataFrame:
     if not table["reliable"].all():
         table["reason"] = view["reason"]
     points = view.points()
-    return pd.DataFrame(table, index=_index(points) if points.shape[1] else None)
+    return pd.DataFrame(table, index=row_index(points) if points.shape[1] else None)
 
 
 def _sensitivity(view: View, elements: list[Element]) -> pd.DataFrame:

@@ -30,8 +30,9 @@ class View:
     def __init__(
         self, sweep: xr.DataTree | xr.Dataset, coords: Mapping[str, object] | None = None
     ) -> None:
-        # Whether this is a Bayes factor between two models, which has a root and nothing else.
-        self.between_models = isinstance(sweep, xr.Dataset) and POINTS in sweep.attrs
+        # A Bayes factor between two models has a root and nothing else. It is made as a Dataset,
+        # and may be reopened as a DataTree.
+        self.between_models = isinstance(sweep, xr.Dataset | xr.DataTree) and POINTS in sweep.attrs
         if self.between_models and isinstance(sweep, xr.Dataset):
             sweep = xr.DataTree(sweep)
         if isinstance(sweep, xr.DataTree):
@@ -41,13 +42,7 @@ class View:
                 "This is not a sweep. Make one with pmi.sweep(fit, grid), or reopen one with "
                 "xarray.open_datatree."
             )
-        known = {str(dim) for node in sweep.subtree for dim in node.indexes}
-        for dim in coords or {}:
-            if dim not in known:
-                raise ValueError(
-                    f"coords names {dim!r}, which is no dimension. {choices(dim, known)}"
-                )
-        self.tree = sweep.sel({dim: _labels(v) for dim, v in coords.items()}) if coords else sweep
+        self.tree = select_coords(sweep, coords)
         self.root = self.tree.to_dataset()
         self.dims = tuple(map(str, self.root["log_bf"].dims))
         if self.root["log_bf"].size == 0:
@@ -111,7 +106,7 @@ class View:
         means = self.tree["mean"].to_dataset()
         order = [*json.loads(self.tree.attrs.get("multiis_variables", "[]")), *means.data_vars]
         known = [name for name in dict.fromkeys(order) if name in means]
-        for name in _chosen(var_names, filter_vars, known):
+        for name in chosen_names(var_names, filter_vars, known):
             own = [str(dim) for dim in means[name].dims if dim not in self.dims]
             for position, labels in enumerate(product(*(means[dim].values for dim in own))):
                 yield Element(element_label(name, labels), name, position)
@@ -164,12 +159,24 @@ class View:
         return np.atleast_1d(self.tree["quantile"].coords["quantile"].values)
 
 
+def select_coords(tree: xr.DataTree, coords: Mapping[str, object] | None) -> xr.DataTree:
+    """Select labels along the dimensions of any group, as the argument `coords` does in ArviZ."""
+    if not coords:
+        return tree
+    known = {str(dim) for node in tree.subtree for dim in node.indexes}
+    for dim in coords:
+        if dim not in known:
+            raise ValueError(f"coords names {dim!r}, which is no dimension. {choices(dim, known)}")
+    return tree.sel({dim: _labels(value) for dim, value in coords.items()})
+
+
 def _labels(value: object) -> slice | Array:
     # Keeping the dimension keeps its label in the rows.
     return value if isinstance(value, slice) else np.atleast_1d(np.asarray(value))
 
 
-def _chosen(var_names: Names, filter_vars: str | None, known: list[str]) -> list[str]:
+def chosen_names(var_names: Names, filter_vars: str | None, known: list[str]) -> list[str]:
+    """Apply `var_names` and `filter_vars` to the `known` names, as ArviZ does."""
     if filter_vars not in (None, "like", "regex"):
         raise ValueError(f"filter_vars must be None, 'like' or 'regex', not {filter_vars!r}.")
     if filter_vars and var_names is not None:
@@ -184,3 +191,15 @@ def _chosen(var_names: Names, filter_vars: str | None, known: list[str]) -> list
     if not names:
         raise ValueError(f"var_names selects no variable. Choose from {known}.")
     return names
+
+
+def row_index(levels: pd.DataFrame) -> pd.Index:
+    """Make a table's index, with one level for each column of `levels`."""
+    return pd.MultiIndex.from_frame(levels) if levels.shape[1] > 1 else pd.Index(levels.iloc[:, 0])
+
+
+def quantile_names(probabilities: Array) -> list[str]:
+    """Name columns of quantiles: a symmetric pair as ArviZ names an interval, others as ``q25``."""
+    if len(probabilities) == 2 and np.isclose(probabilities.sum(), 1):
+        return [f"eti{100 * np.ptp(probabilities):.4g}_{end}" for end in ("lb", "ub")]
+    return [f"q{100 * probability:.6g}" for probability in probabilities]
