@@ -89,7 +89,7 @@ def _table(tree: xr.DataTree, names: list[str], index: pd.Index | None) -> pd.Da
     rows = 1 if index is None else len(index)
 
     def column(name: str) -> Array:
-        return np.broadcast_to(tree[name].values, rows).copy()
+        return np.broadcast_to(tree.variables[name].values, rows).copy()
 
     table = pd.DataFrame({name: column(name) for name in names}, index)
     if "reliable" in tree.data_vars:
@@ -107,7 +107,7 @@ def _skeleton_index(tree: xr.DataTree, numbered: bool = False) -> pd.Index | Non
     """
     if "skeleton" not in tree.coords:
         return None
-    positions = np.atleast_1d(tree["skeleton"].values)
+    positions = np.atleast_1d(tree.variables["skeleton"].values)
     levels = {}
     for name in sorted(map(str, set(tree.coords) - {*_RUN_DIMS, *tree.dims})):
         variable = tree.variables[name]
@@ -146,7 +146,7 @@ def _tipping_points(tree: xr.DataTree) -> pd.DataFrame:
 
 
 def _empirical_bayes(tree: xr.DataTree) -> pd.DataFrame:
-    index = pd.Index(np.atleast_1d(tree["hyperparameter"].values), name="hyperparameter")
+    index = pd.Index(np.atleast_1d(tree.variables["hyperparameter"].values), name="hyperparameter")
     return _table(tree, ["estimate", "mcse", "at_bound", "log_bf", "mcse_log_bf"], index)
 
 
@@ -159,7 +159,7 @@ def _ratios(tree: xr.DataTree) -> pd.DataFrame:
 
 
 def _overlap(tree: xr.DataTree) -> pd.DataFrame:
-    columns = [f"run_{i}" for i in np.atleast_1d(tree["other_skeleton"].values)]
+    columns = [f"run_{i}" for i in np.atleast_1d(tree.variables["other_skeleton"].values)]
     matrix = tree.variables["overlap"].transpose(*_RUN_DIMS, missing_dims="ignore").values
     index = _skeleton_index(tree, numbered=True)
     return pd.DataFrame(matrix.reshape(-1, len(columns)), index, columns, copy=True)
@@ -173,7 +173,9 @@ def _plan(tree: xr.DataTree) -> pd.DataFrame:
     notes = [f"Draws are per chain. The largest MCSE is now {tree['max_mcse'].item():.2g}."]
     if not helps:
         notes.append(f"More draws would not help ({tree['reason'].item()}).")
-    parts, values = (np.atleast_1d(tree[name].values) for name in ("hyperparameter", "new_point"))
+    parts, values = (
+        np.atleast_1d(tree.variables[name].values) for name in ("hyperparameter", "new_point")
+    )
     new = dict(zip(parts, values, strict=True))
     if new and not any(map(pd.isna, new.values())):
         if not helps:

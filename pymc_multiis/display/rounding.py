@@ -1,4 +1,8 @@
-"""Tables that keep full precision, and show the digits that their standard errors support."""
+"""Tables that keep full precision, and show the digits that their standard errors support.
+
+`summary` returns a `Table` by default. An estimate of 1.23456 with a Monte Carlo standard error
+(MCSE) of 0.03 is shown as 1.23, since its later digits are noise.
+"""
 
 import html
 import re
@@ -8,17 +12,23 @@ import pandas as pd
 
 from pymc_multiis.text import short
 
+# A table of up to this many columns is easier to read whole, even if wider than pandas's limit.
 _NARROW = 8
 
 
 class Table(pd.DataFrame):
-    """Full precision, displayed to the digits that each row's standard errors support."""
+    """A DataFrame that is rounded only when it is shown.
+
+    The column ``x`` is rounded by the column ``mcse_x``, and ``estimate`` by ``mcse``. The
+    attribute ``note`` is printed under the table, or alone if the table has no rows.
+    """
 
     @property
     def _constructor(self) -> type["Table"]:
         return Table
 
     def _rounded(self) -> pd.DataFrame:
+        """Write the numbers as text, in a plain DataFrame."""
         shown = pd.DataFrame(self).astype(object)
         if not self.columns.is_unique:
             return pd.DataFrame(self)
@@ -59,6 +69,10 @@ def _distinct(values: pd.Index) -> dict[float, str]:
 
 
 def _text(column: str, value: float, error: float) -> str:
+    """Write `value` to the decimal place of the first digit of its MCSE, `error`.
+
+    A value without a usable MCSE gets a fixed number of digits, which depends on its `column`.
+    """
     if not np.isfinite(value):
         return str(value)
     if column.endswith(("_at_min", "_at_max")) or column == "width":
@@ -73,7 +87,10 @@ def _text(column: str, value: float, error: float) -> str:
             if value and column.startswith(("mcse", "pareto_k"))
             else f"{value:.4g}"
         )
+    # The power of ten of the last digit to show. Plain notation shows at most seven decimals, and
+    # scientific notation is for values that would need more, or would end in many zeros.
     last = int(f"{error:.1e}".partition("e")[2])
-    if value and not -7 < last < 5:
+    is_tiny = last <= -7 and abs(value) < 0.01
+    if value and (is_tiny or last >= 5):
         return f"{value:.{int(np.clip(np.floor(np.log10(abs(value))) - last, 0, 9))}e}"
     return f"{round(value, -last) + 0.0:.{int(np.clip(-last, 0, 7))}f}"

@@ -106,6 +106,9 @@ def test_an_estimate_is_shown_to_the_first_digit_of_its_mcse(results):
     assert repr(pmi.summary(best)).splitlines()[2].split()[:3] == ["h", "1.23", "0.031"]
     assert pmi.summary(best).loc["h", "estimate"] == 1.23456
     assert pmi.summary(best, round_to=3).loc["h", "estimate"] == 1.235
+    for estimate, mcse, shown in [(1.23456789, 1e-9, "1.2345679"), (1.234e-9, 2e-11, "1.23e-09")]:
+        best["estimate"][:], best["mcse"][:] = estimate, mcse
+        assert repr(pmi.summary(best)).splitlines()[2].split()[1] == shown
 
 
 def test_a_plan_gives_its_draws_and_its_advice(results):
