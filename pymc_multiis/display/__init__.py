@@ -1,1 +1,12 @@
-"""Tables and figures. They read a finished sweep, and estimate nothing."""
+"""Tables and figures of finished results.
+
+The analyses return xarray objects, and this folder turns those into what a person reads.
+
+- `summary` is the entry to every table, and holds the tables of a sweep.
+- `results` holds the tables of all other results, and recognises which result was given.
+- `rounding` shows each estimate to the digits that its Monte Carlo standard error supports.
+- `view` reads a sweep as flat arrays, for tables and figures alike.
+- `plots`, `posteriors`, `tornado` and `robustness` hold the figures.
+- `chart` lays a sweep's grid out as curves, maps or scatters.
+- `drawing` holds the panels, legends and markers that all figures share.
+"""

@@ -1,4 +1,8 @@
-"""Laying out a sweep's points as curves, maps or scatters, with the marks on them."""
+"""Laying out a sweep's points as curves, maps or scatters, with the marks on them.
+
+A grid may be a product or a list of points, over numbers or labels. `Chart` works out which, so
+that each figure of a sweep only has to choose the values to draw.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def cell_edges(values: Array) -> Array:
-    """Find the borders between sorted values, in their own spacing."""
+    """Find the borders between sorted values, halfway on the log scale if they are geometric."""
     middles = (
         np.sqrt(values[1:] * values[:-1])
         if is_geometric(values)
@@ -29,23 +33,33 @@ def cell_edges(values: Array) -> Array:
 
 
 def _colour_levels(values: Array, reliable: Array) -> tuple[Array, str]:
-    """Span the reliable `values`, which wild ones would flatten. Say which ends are exceeded."""
+    """Choose contour levels, and the colour bar's ``extend`` for the values beyond them.
+
+    The levels span only the reliable values, since one wild estimate would flatten the rest of the
+    map. If too few reliable values differ to draw contours, the levels span all values.
+    """
     from matplotlib.ticker import MaxNLocator
 
     shown, trusted = np.ma.compressed(values), np.ma.compressed(values[reliable])
     if len(np.unique(trusted)) < 4:
         trusted = shown if len(shown) else np.zeros(1)
     levels = np.asarray(MaxNLocator(10).tick_values(trusted.min(), trusted.max()))
-    beyond = (shown < levels[0]).any() + 2 * (shown > levels[-1]).any()
-    return levels, ("neither", "min", "max", "both")[beyond]
+    below, above = (shown < levels[0]).any(), (shown > levels[-1]).any()
+    if below:
+        return levels, "both" if above else "min"
+    return levels, "max" if above else "neither"
 
 
 @dataclass(frozen=True)
 class Chart:
-    """The points of a sweep, by the `columns` that vary. `regular` if they are a full product.
+    """The points of a sweep, arranged for drawing.
 
-    Beside a number that varies, labels tell curves apart, and `curves` locates each. Alone they
-    are the one column: positions along an axis that has those `ticks`.
+    `points` has a row for each grid point. `columns` names the hyperparameters that vary, which
+    become the axes, and `regular` says whether the points are a full product of their values.
+
+    Hyperparameters whose values are labels are drawn in one of two ways. If a number varies too,
+    each combination of labels is a curve, and `curves` maps its name to its rows. If only labels
+    vary, their combinations are positions along one axis, and `ticks` names those positions.
     """
 
     view: View
@@ -57,7 +71,7 @@ class Chart:
 
     @classmethod
     def of(cls, view: View) -> Chart:
-        """Read `view`."""
+        """Work out the axes and the curves from the hyperparameters that vary in `view`."""
         points = view.points()
         if not points.shape[1]:
             raise ValueError("No hyperparameter is left to plot against. Select without drop=True.")
@@ -81,7 +95,10 @@ class Chart:
         return len(self.columns) == 2 and len(self.curves) == 1
 
     def stored(self, kind: str, column: str) -> Array:
-        """Place the "skeleton" or the "baseline" along a column."""
+        """Give the positions of the runs or of the baseline along a column, or NaN if unknown.
+
+        `kind` is "skeleton" or "baseline".
+        """
         if not self.ticks:
             return self.view.stored(kind, column)
         parts = np.broadcast_arrays(*(self.view.stored(kind, c) for c in column.split(", ")))
@@ -89,7 +106,10 @@ class Chart:
         return np.array([self.ticks.index(t) if t in self.ticks else np.nan for t in texts])
 
     def peak(self, values: Array, reliable: Array) -> int | None:
-        """Find the highest reliable point, unless the curve may rise beyond the reliable ones."""
+        """Find the highest reliable point, if it has reliable neighbours on every side.
+
+        Otherwise the true maximum may lie beyond the reliable points, and the result is None.
+        """
         usable = reliable & np.isfinite(values)
         best = int(np.argmax(np.where(usable, values, -np.inf)))
         for column in self.columns:
@@ -112,7 +132,7 @@ class Chart:
         """Mark the unreliable parts of a curve `y` through `index`, and tick the skeleton."""
         x, bad = self[column][index], ~reliable[index]
         if len(self.curves) > 1 and bad.any():
-            # Hatching would not say which curve it is for.
+            # Hatching would not show which of the curves is unreliable.
             ax.plot(x[bad], y[index][bad], "x", color=color, markersize=6)
             ax.plot([], [], "x", color=ink(), label="Unreliable")
         elif bad.any():
@@ -122,7 +142,7 @@ class Chart:
         self.mark_skeleton(ax, column)
 
     def mark_skeleton(self, ax: Axes, column: str) -> None:
-        """Tick the skeleton along the horizontal axis, and name that axis."""
+        """Mark the runs' values along the horizontal axis, and label that axis."""
         x = self[column]
         skeleton = np.unique(self.stored("skeleton", column))
         skeleton = skeleton[self.in_sight(column, skeleton)]
@@ -152,20 +172,23 @@ class Chart:
         return np.asarray((values >= low - slack) & (values <= high + slack))
 
     def slice_through(self, point: int, column: str) -> Array:
-        """Order the points that differ from `point` in `column` alone."""
+        """Give the rows that differ from row `point` only in `column`, sorted by that column."""
         others = self.points.drop(columns=column).to_numpy()
         index = np.flatnonzero((others == others[point]).all(axis=1))
         return np.asarray(index[np.unique(self[column][index], return_index=True)[1]])
 
     def held(self, point: int, column: str) -> str:
-        """Name the values that a slice holds fixed."""
+        """Write a title with the values that the slice through `point` holds fixed."""
         others = (f"{c} = {self[c][point]:.3g}" for c in self.columns if c != column)
         return text(", ".join(others))
 
     def draw_map(
         self, ax: Axes, values: Array, title: str, reliable: Array, cmap: str | None = None
     ) -> None:
-        """Draw `values` over two columns: as contours on a product, or else as a scatter."""
+        """Draw `values` over two columns: as contours on a product, or else as a scatter.
+
+        Unreliable points are hatched, and the runs are marked.
+        """
         x, y = (self[column] for column in self.columns)
         values = np.ma.masked_invalid(values)
         levels, extend = _colour_levels(values, reliable)

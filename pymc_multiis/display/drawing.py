@@ -1,4 +1,8 @@
-"""What all figures share: panels, legends, axes, markers and bands."""
+"""What all figures share: panels, legends, axes, markers and bands.
+
+A figure starts with `make_axes` and ends with `finish`. Matplotlib is imported inside functions, so
+that importing the package does not load it.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +24,13 @@ Panels: TypeAlias = "Axes | Sequence[Axes] | Array"
 
 # Matplotlib types its keywords one by one, so a bundle of them has no better type.
 Style: TypeAlias = dict[str, Any]
+# Unreliable regions are hatched in grey, which leaves the estimates under them visible.
 HATCH: Style = {"facecolor": "none", "edgecolor": "0.55", "hatch": "////", "linewidth": 0}
+# Bands of Monte Carlo error are 95% normal intervals.
 Z, BAND = 1.96, "±1.96 MCSE"
-# Up to this many points each get a marker.
+# Up to this many points each get a marker or a printed value. More would crowd the panel.
 SPARSE = 12
+# A figure with more panels is slow and unreadable. ArviZ has the same default limit.
 _MAX_PANELS = 40
 
 
@@ -67,13 +74,19 @@ def make_axes(ax: Panels | None, count: int, columns: int, size: tuple[float, fl
 
 
 def finish(axes: Sequence[Axes], own_figure: bool) -> Axes | Array:
-    """Add one legend, and return one Axes or an array of them."""
+    """Add one legend for all panels, and return one Axes or an array of them.
+
+    In a figure made by `make_axes` (`own_figure`), the legend goes under the panels. In the user's
+    figure the legend belongs to the first panel, so that the user's layout is left alone.
+    """
     entries: dict[str, Artist] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries and own_figure:
         figure = axes[0].figure
+        # Count the entries that fit in a row. In units of the font size, a character is about
+        # 0.62 wide, and an entry's symbol and padding about 4.
         fit = int(
             figure.bbox.width / figure.dpi * 72 / (0.62 * max(map(len, entries)) + 4) / _font()
         )
@@ -101,6 +114,7 @@ def finish(axes: Sequence[Axes], own_figure: bool) -> Axes | Array:
 
 
 def _font() -> float:
+    """Give the legend's font size, in points."""
     import matplotlib as mpl
 
     return 0.9 * float(mpl.rcParams["font.size"])

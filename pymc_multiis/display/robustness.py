@@ -1,4 +1,8 @@
-"""The robustness plot: a Bayes factor between two models, as a prior changes."""
+"""The robustness plot: a Bayes factor between two models, as a prior changes.
+
+`plot_bayes_factor` draws this figure when it is given the result of `bayes_factor` along one
+hyperparameter.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -12,14 +16,19 @@ if TYPE_CHECKING:
 
 # Jeffreys's grades, in the words of Lee and Wagenmakers (2013).
 _GRADES = {1: "anecdotal", 3: "moderate", 10: "strong", 30: "very strong", 100: "extreme"}
+# The exponential of a larger log Bayes factor would soon overflow, at about 709.
+_MAX_LOG = 700
+# With a larger MCSE of the log Bayes factor, the band spans over eight decades and hides the curve.
+_MAX_MCSE = 5
 
 
 def plot_robustness(chart: Chart, best: int | None, ax: "Panels | None") -> "Axes":
     """Draw the Bayes factor along the one column of `chart`, with a star at `best`."""
     view, (column,) = chart.view, chart.columns
     (panel,) = make_axes(ax, 1, 1, (6.8, 4.0))
-    x, logs, reliable = chart[column], view["log_bf"].clip(-700, 700), view["reliable"].astype(bool)
-    reach = Z * np.where(view["mcse_log_bf"] < 5, view["mcse_log_bf"], np.nan)
+    x, reliable = chart[column], view["reliable"].astype(bool)
+    logs = view["log_bf"].clip(-_MAX_LOG, _MAX_LOG)
+    reach = Z * np.where(view["mcse_log_bf"] < _MAX_MCSE, view["mcse_log_bf"], np.nan)
     values, low, high = np.exp([logs, logs - reach, logs + reach])
     baseline = chart.stored("baseline", column)
     for i, (name, own) in enumerate(chart.curves.items()):
@@ -45,6 +54,7 @@ def plot_robustness(chart: Chart, best: int | None, ax: "Panels | None") -> "Axe
 
 
 def _draw_grades(ax: "Axes", low: float, high: float) -> None:
+    """Set a log axis from `low` to `high`, and shade and name the grades of evidence on it."""
     from matplotlib import ticker
 
     ax.set(yscale="log", ylim=(low, high), ylabel="Bayes factor, first model against second")
@@ -57,6 +67,7 @@ def _draw_grades(ax: "Axes", low: float, high: float) -> None:
             bottom, top = max(ends[0], low), min(ends[1], high)
             if top > bottom:
                 ax.axhspan(bottom, top, color="0.5", alpha=0.05 * depth, linewidth=0, zorder=0)
+            # A band is named only if it is tall enough to hold the text.
             if np.log(top / bottom) > 0.05 * np.log(high / low):
                 middle, beside = np.sqrt(bottom * top), ax.get_yaxis_transform()
                 ax.text(1.01, middle, _GRADES[start], transform=beside, va="center", size="small")

@@ -1,4 +1,8 @@
-"""Tables in the manner of `az.summary`."""
+"""`summary`, the one entry to all tables, and the tables of a sweep.
+
+The tables follow ``az.summary``. Screens, averages and Bayes factors between models are all stored
+as sweeps, and are tabulated here. The tables of other results are in `results`.
+"""
 
 import json
 from collections.abc import Callable, Mapping
@@ -17,7 +21,8 @@ from pymc_multiis.display.view import Element, View, quantile_names, row_index
 from pymc_multiis.formats import POINTS, SCREEN, SPANS, check_format
 from pymc_multiis.text import Names, choices, reasons, short
 
-# The shift is the largest of many, so the usual two standard errors would be passed by chance.
+# A shift counts as real beyond this many MCSEs. The shift is the largest of many differences, so
+# it would pass the usual two by chance.
 _BEYOND = 3.0
 
 
@@ -79,7 +84,7 @@ def summary(
     check_format(tree.attrs, "This result")
     if (other := kind_of(tree)) is not None:
         given = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords, "kind": kind}
-        is_default = np.ndim(reference) == 0 and reference == 0
+        is_default = np.isscalar(reference) and reference == 0
         table = _other_table(other, tree, given | {"reference": None if is_default else reference})
     else:
         _check_is_sweep(tree, type(sweep).__name__)
@@ -158,7 +163,11 @@ def _by_point_and_element(
     by_point: dict[str, Array],
     kind: str,
 ) -> pd.DataFrame:
-    """Tabulate `cells` (points, elements), then what is the same for a point, then the verdict."""
+    """Make a table with a row for each grid point and element.
+
+    The columns are the `cells` (points, elements), then the values `by_point`, and then the verdict
+    on that `kind` of estimate.
+    """
     points, (reliable, reason) = view.points(), view.verdict(kind)
     by_point = by_point | {"reliable": reliable} | ({} if reliable.all() else {"reason": reason})
     table = {name: values.ravel() for name, values in cells.items()}
@@ -172,6 +181,7 @@ def _by_point_and_element(
 
 
 def _posterior(view: View, elements: list[Element]) -> pd.DataFrame:
+    """Tabulate the posterior at each point. An average adds a row for each hyperparameter."""
     ends = quantile_names(view.probabilities)
     cells: dict[str, Array] = {}
     for prefix in ("", "mcse_"):
@@ -191,6 +201,7 @@ def _posterior(view: View, elements: list[Element]) -> pd.DataFrame:
 def _report(
     view: View, elements: list[Element], reference: float | Mapping[str, float]
 ) -> pd.DataFrame:
+    """Tabulate each change from the baseline, and whether the interval's conclusion flips."""
     change, mcse = view.changes(elements)
     if len(view.probabilities) < 2:
         raise ValueError(
@@ -199,13 +210,16 @@ def _report(
     levels = np.full(len(elements), 0.0 if isinstance(reference, Mapping) else reference, float)
     if isinstance(reference, Mapping):
         known = list(view.tree["mean"].data_vars)
-        for name in set(reference) - {*known, *(element.label for element in elements)}:
+        labels = {*known, *(element.label for element in elements)}
+        if unknown := [name for name in reference if name not in labels]:
+            name = unknown[0]
             raise ValueError(
                 f"reference names {name!r}, which is no variable. {choices(name, map(str, known))}"
             )
         levels[:] = [reference.get(e.label, reference.get(e.name, 0)) for e in elements]
 
     def side(ends: Array) -> Array:
+        """Give 1 for an interval above the reference, -1 for one below, and 0 for one across."""
         return np.asarray(1 * (ends[..., 0] > levels) - (ends[..., -1] < levels))
 
     ends, (low, high) = (
@@ -238,6 +252,7 @@ def ranked_priors(view: View, elements: list[Element]) -> pd.DataFrame:
 
 
 def _bayes_factors(view: View) -> pd.DataFrame:
+    """Tabulate the Bayes factor at each point. Its MCSE is by the delta method, from the log."""
     table = {name: view[name] for name in ("log_bf", "mcse_log_bf")}
     with np.errstate(over="ignore", invalid="ignore"):
         table["bf"] = np.exp(table["log_bf"])
@@ -255,6 +270,11 @@ def _bayes_factors(view: View) -> pd.DataFrame:
 
 
 def _sensitivity(view: View, elements: list[Element]) -> pd.DataFrame:
+    """Tabulate how far each mean ranges over the reliable points.
+
+    The ``shift`` is (highest mean - lowest mean) / sd, where sd is the root mean square of the
+    posterior sds at those two points. If no point is reliable, the table holds only the reasons.
+    """
     reliable, reason = view.verdict("expectations")
     points, kept = view.points(), np.flatnonzero(reliable) if reliable.any() else np.zeros(1, int)
     means = view.of_all("mean", elements)[kept]
@@ -264,15 +284,17 @@ def _sensitivity(view: View, elements: list[Element]) -> pd.DataFrame:
         return np.take_along_axis(view.of_all(group, elements), ends, axis=0)
 
     mean, mcse = at_ends("mean"), at_ends("mcse_mean")
-    # A sum bounds the error of a difference, however its two terms are correlated.
+    # The sum of two MCSEs bounds the MCSE of a difference, however the terms are correlated.
     shift, error = mean[1] - mean[0], mcse.sum(axis=0)
     if "change" in view.tree.children:
         error = np.fmin(error, at_ends("mcse_change").sum(axis=0))
-    # The sweep knows it exactly, unless a selection has moved the ends.
+    # The sweep stores the MCSE of each range itself, which applies unless a selection has changed
+    # the lowest or the highest mean.
     spans = json.loads(view.tree["diagnostics"].attrs.get(SPANS, "[]"))
     exact = {(low, high): mcse for low, high, mcse in spans}
     error = np.array([exact.get((low, high), e) for low, high, e in zip(*mean, error, strict=True)])
-    error, spread = error * (ends[0] != ends[1]), np.sqrt(np.mean(at_ends("sd") ** 2, axis=0))
+    error = np.where(ends[0] == ends[1], 0.0, error)
+    spread = np.sqrt(np.mean(at_ends("sd") ** 2, axis=0))
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {"shift": np.where(shift == 0, 0.0, shift / spread)}
         columns["mcse_shift"] = np.where(error == 0, 0.0, error / spread)

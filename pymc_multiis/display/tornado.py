@@ -1,4 +1,7 @@
-"""The tornado plot of a screen."""
+"""The tornado plot of a screen: one group of bars for each prior, the most influential on top.
+
+The priors are ranked by `ranked_priors`, so the figure and the screen's table agree.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal

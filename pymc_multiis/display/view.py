@@ -1,4 +1,9 @@
-"""Reading a sweep, whole or cut by `sel`."""
+"""Reading a sweep, whole or cut by `sel`, as flat arrays.
+
+A sweep is a tree whose dimensions depend on its grid and its variables. `View` hides those
+dimensions from tables and figures: every array has the grid points along its first axis. The
+functions after `View` select and label rows, for the tables of other results too.
+"""
 
 import json
 import re
@@ -25,7 +30,11 @@ class Element:
 
 
 class View:
-    """A sweep, after selecting `coords`. Its points are flattened, the last dimension fastest."""
+    """A sweep, after selecting `coords`. Its points are flattened, the last dimension fastest.
+
+    ``view["log_bf"]`` reads a variable that has one value for each point. Posterior summaries are
+    read by `of` and `of_all`, for the scalars that `elements` lists.
+    """
 
     def __init__(
         self, sweep: xr.DataTree | xr.Dataset, coords: Mapping[str, object] | None = None
@@ -75,7 +84,10 @@ class View:
         return pd.DataFrame(columns, index=range(self.root["log_bf"].size))
 
     def stored(self, prefix: str, column: str) -> Array:
-        """Take a column of `points` for the "skeleton" or the "baseline", or NaN if it has none."""
+        """Give the runs' or the baseline's values of a column of `points`, or NaN if unknown.
+
+        `prefix` is "skeleton" or "baseline".
+        """
         name, _, index = (
             (column, "", "") if column in self.hyperparameters else column.partition("[")
         )
@@ -112,7 +124,7 @@ class View:
                 yield Element(element_label(name, labels), name, position)
 
     def _table(self, group: str, name: str) -> Array:
-        """Lay a variable out as (points, elements, ...). Off the grid, there is one point."""
+        """Lay a variable out as (points, elements, ...). The baseline's groups have one point."""
         if (group, name) not in self._tables:
             variable = self.tree[group].data_vars[name].variable
             own = [dim for dim in self.tree["mean"].data_vars[name].dims if dim not in self.dims]
@@ -135,11 +147,14 @@ class View:
         return np.concatenate(parts, axis=1)
 
     def changes(self, elements: Sequence[Element]) -> tuple[Array, Array]:
-        """Give each change from the baseline (points, elements) in its sds, and their MCSEs."""
+        """Give each mean's change from the baseline (points, elements), and the MCSE of that.
+
+        Both are in units of the posterior sd at the baseline.
+        """
         self.require("change", "A change from the baseline")
         spread = self.of_all("baseline_sd", elements)
         change, mcse = (self.of_all(group, elements) for group in ("change", "mcse_change"))
-        # What is left of no change at all is rounding.
+        # A change this small is rounding error. For a constant, it would be divided by an sd of 0.
         none = np.abs(change) <= 1e-11 * (spread + np.abs(self.of_all("baseline_mean", elements)))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(none, 0.0, change / spread), np.where(none, 0.0, mcse / spread)
@@ -182,7 +197,8 @@ def chosen_names(var_names: Names, filter_vars: str | None, known: list[str]) ->
     if filter_vars and var_names is not None:
         patterns, var_names = [var_names] if isinstance(var_names, str) else var_names, []
         for pattern in patterns:
-            sign, bare = "~" * pattern.startswith("~"), pattern.removeprefix("~")
+            sign = "~" if pattern.startswith("~") else ""
+            bare = pattern.removeprefix("~")
             regex = re.escape(bare) if filter_vars == "like" else bare
             var_names += [sign + name for name in known if re.search(regex, name)]
         if not var_names and all(pattern.startswith("~") for pattern in patterns):

@@ -1,4 +1,10 @@
-"""Reading skeletons, grids and single points as people type them."""
+"""Reading skeletons, grids and single points as people type them.
+
+A *point* gives a value to each hyperparameter: a number, an array, a boolean or a label. The public
+functions take points as mappings, lists or DataFrames. `parse_points` checks those and turns them
+into `Points`, which the rest of the package uses. `complete` then matches them with the
+hyperparameters of the runs.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
@@ -53,11 +59,15 @@ RESERVED = frozenset(
         "draws",
     }
 )
+# Beyond this size, each number stored per point takes over 400 MB, and a sweep stores dozens.
 _MAX_POINTS = 50_000_000
 
 
 def _labels(values: Sequence[object], name: str) -> Array | None:
-    """Read one label or boolean per point, or give None for anything else."""
+    """Read one label or boolean per point, or give None for anything else.
+
+    For a name that ends in ``__prior``, a value ``{label: distribution}`` becomes a `Prior`.
+    """
     listed: list[object] = []
     for value in values:
         if isinstance(value, Mapping) and len(value) == 1 and name.endswith("__prior"):
@@ -90,7 +100,10 @@ def _axis(value: object, name: str) -> Array:
 
 
 def numbers(value: object, name: str) -> Array:
-    """Convert to float64. A float32 becomes the decimal that it prints as."""
+    """Convert to finite float64 values, or explain what is wrong with those of `name`.
+
+    A float32 becomes the decimal that it prints as, so that a stored 0.1 matches a typed 0.1.
+    """
     if isinstance(value, Iterable) and not isinstance(value, str) and not hasattr(value, "shape"):
         parts = [numbers(item, name) for item in value]
         if len({part.shape for part in parts}) > 1:
@@ -110,7 +123,11 @@ def numbers(value: object, name: str) -> Array:
 
 
 def _stacked(values: Iterable[object], name: str) -> Array:
-    """Convert one value per point. Arrays are read by position, so labels would mislead."""
+    """Stack one value per point into an array (points, ...).
+
+    An array-valued hyperparameter is read by position. A labelled array is therefore refused, since
+    its labels would be ignored.
+    """
     listed = list(values)
     if (labels := _labels(listed, name)) is not None:
         return labels
@@ -128,9 +145,11 @@ def _stacked(values: Iterable[object], name: str) -> Array:
 def parse_points(
     points: object, what: str, takes: Callable[[str], bool] = lambda name: False
 ) -> Points:
-    """Read a skeleton or a grid. A grid's axes lose their repeats, and numbers are sorted.
+    """Read a skeleton or a grid, which `what` names in errors.
 
-    A level of a DataFrame's index is a hyperparameter if the density `takes` it.
+    A mapping stands for the product of its values, and a list of mappings or a DataFrame for one
+    point per entry. The axes of a product called "grid" lose their repeats, and their numbers are
+    sorted. A level of a DataFrame's index is a hyperparameter if the density `takes` that name.
     """
     if isinstance(points, Points):
         return points
@@ -166,6 +185,7 @@ def parse_points(
 
 
 def _product(points: Mapping[str, object], what: str) -> Points:
+    """Form every combination of the values, with the last name varying fastest."""
     axes = {name: _axis(value, name) for name, value in points.items()}
     for name, axis in axes.items():
         if axis.ndim > 1:
@@ -206,7 +226,11 @@ def with_priors(labels: Array, known: Iterable[str]) -> Array:
 
 
 def complete(points: Points, skeleton: Points, what: str) -> Points:
-    """Put `points` in the skeleton's terms, filling in what is the same in every run."""
+    """Give `points` the skeleton's hyperparameters, in its order and with its shapes.
+
+    A hyperparameter may be left out if it has the same value in every run, and then takes that
+    value.
+    """
     unknown = [name for name in points.names if name not in skeleton.values]
     if unknown:
         raise ValueError(
@@ -237,7 +261,7 @@ def complete(points: Points, skeleton: Points, what: str) -> Points:
 
 
 def named_values(point: object) -> dict[str, object]:
-    """View a mapping, a row, or the result of `empirical_bayes` as a dict. All else is empty."""
+    """View a mapping, a row, or the result of `empirical_bayes` as a dict. Others give ``{}``."""
     if isinstance(point, xr.Dataset) and "estimate" in point:
         point = point["estimate"]
     if isinstance(point, xr.DataArray) and point.dims == ("hyperparameter",):
@@ -246,14 +270,14 @@ def named_values(point: object) -> dict[str, object]:
 
 
 def one_point(point: object, what: str) -> Points:
-    """Read one point, as it was typed."""
+    """Read one point, with only the hyperparameters that the user named."""
     if not named_values(point):
         raise TypeError(f"The {what} must be one point, such as {{'tau': 2}}, not {point!r}.")
     return parse_points([named_values(point)], what)
 
 
 def parse_point(point: object, skeleton: Points, what: str, grid: Points | None = None) -> Point:
-    """Read one point in the skeleton's terms. It may use the labels of `grid`."""
+    """Read one point, and `complete` it. The point may use the labels of priors in `grid`."""
     values = dict(one_point(point, what).values)
     for name in set(values) & set(skeleton.names):
         if grid is not None and name in grid.labelled:

@@ -1,4 +1,9 @@
-"""Fits that were not made for reweighting: recovering what their models need and they lack."""
+"""Fits that were not made for reweighting: recovering what their models need and they lack.
+
+The density can be evaluated only if a fit holds every free variable of the model. Bambi, in
+particular, drops the offsets of non-centred effects, and stores an uncentred intercept. `combine`
+and `open_runs` call `adopt` to repair such fits before checking them.
+"""
 
 import json
 from collections.abc import Sequence
@@ -21,11 +26,12 @@ if TYPE_CHECKING:
     from pymc_multiis.model.checked import CheckedDensity
     from pymc_multiis.model.source import Source
 
+# The attribute of a fit that keeps the means found by `_hidden_centring`, for later analyses.
 _CENTRING = "multiis_centring"
 
 
 def provenance(fits: Sequence[xr.DataTree]) -> Provenance:
-    """Read what `fits` tell of their model."""
+    """Read which variables `fits` store, and any centring of predictors that was found before."""
     stored = frozenset(str(name) for fit in fits for name in whole_posterior(fit).data_vars)
     noted = (fit.attrs[_CENTRING] for fit in fits if _CENTRING in fit.attrs)
     return Provenance(stored, json.loads(next(noted, "{}")))
@@ -54,7 +60,12 @@ def adopt(
 
 
 def _completed(fit: xr.DataTree, density: "CheckedDensity", point: Point) -> xr.DataTree:
-    """Recover free variables from stored Deterministics that are linear in them, one by one."""
+    """Recover missing free variables from stored Deterministics that are linear in them.
+
+    For example, ``z`` follows from ``theta = mu + tau * z``. A Deterministic is used once it has
+    just one unknown, so recovering one variable may make another recoverable. A variable that
+    cannot be recovered stays missing, and `aligned_posteriors` reports it.
+    """
     layout = density.layout()
     assert layout is not None
     posterior = whole_posterior(fit)
@@ -108,7 +119,11 @@ def _like(values: xr.DataArray, arranged: xr.Dataset, posterior: xr.Dataset) -> 
 def _solved(
     density: Density, point: Point, arrays: dict[str, Array], name: str, free: str
 ) -> Array | None:
-    """Solve the Deterministic `name` for the variable `free`, element by element."""
+    """Solve the Deterministic `name` for the variable `free`, element by element.
+
+    The line through the Deterministic's values at 0 and 1 gives the solution. The result is None if
+    the Deterministic is not linear and elementwise in that variable.
+    """
     stored, shape = arrays[name], arrays[free].shape
 
     def at(values: Array) -> Array:
@@ -118,16 +133,18 @@ def _solved(
         return None
     with np.errstate(all="ignore"):
         values = ((stored - start) / (at(np.ones(shape)) - start)).reshape(shape)
-        # Two points fit any line, so a third shows that it is one, and so has a single solution.
+        # Any two points lie on a line. A third checks linearity, which makes the solution unique.
         linear = np.allclose(at(2 * values) - stored, stored - start, rtol=1e-6, atol=1e-9)
     return values if linear and np.allclose(at(values), stored, rtol=1e-6, atol=1e-9) else None
 
 
 def _hidden_centring(fit: xr.DataTree, density: "CheckedDensity", point: Point) -> Centring:
-    """Find the means that Bambi took from its predictors, given only its PyMC model.
+    """Find the means that Bambi subtracted from its predictors, given only its PyMC model.
 
-    Its fits store another intercept than that model's. The two differ by those means times the
-    coefficients, and only the right means reproduce the density that the sampler stored.
+    Bambi samples the intercept for centred predictors, but stores the intercept for the original
+    ones. The two differ by the predictors' means times the coefficients. Only the right means
+    reproduce the log density that the sampler stored, so least squares finds them. The result is
+    empty if the fit is not Bambi's, or already agrees with the model.
     """
     layout = density.layout()
     assert layout is not None
@@ -144,6 +161,7 @@ def _hidden_centring(fit: xr.DataTree, density: "CheckedDensity", point: Point) 
     if not names:
         return {}
     slopes = np.hstack([run.draws[name].reshape(run.draws.size, -1) for name in names])
+    # Several draws for each unknown mean keep the least squares problem well determined.
     index = run.draws.spread(40 + 4 * slopes.shape[1] * len(intercepts))
     probes = run.draws.take(index)
     natural, whole = (density.joint(point, probes, jacobian) for jacobian in (False, True))

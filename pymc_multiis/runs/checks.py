@@ -1,4 +1,10 @@
-"""Whether fits really come from the model and the points that they are said to."""
+"""Whether fits really come from the model and the points that they are said to.
+
+Importance weights divide by the density that produced the draws. With the wrong density, the
+estimates are wrong while the weights may look healthy. So the model is compared with all that a fit
+records: its data, its Deterministics and its sampler's log density. The checks run when runs are
+made, and again when they are opened with a model.
+"""
 
 import contextlib
 import json
@@ -16,15 +22,20 @@ from pymc_multiis.runs.fits import arrange, arrange_like, attributes, constants,
 from pymc_multiis.runs.runs import Runs
 from pymc_multiis.text import label
 
-# Attributes of the runs that were sampled here.
+# The attributes in which `sample` records a run's transforms and bounds, and its random seed.
 BOUNDS, SEED = "multiis_bounds", "multiis_seed"
+# Densities are compared at this many draws of a run. A wrong model differs at nearly every draw,
+# so a few are enough, and they keep the check cheap.
 _PROBES = 12
+# Runs are compared for a shared seed in this many scalars, since a seed affects all of them alike.
 _SERIES = 6
-# With these, another step moved the draw after the sampler stored its density.
+# These statistics show a step method besides NUTS. That step may have moved the draw after the log
+# density was stored.
 _COMPOUND = {"accept", "accepted", "scaling", "p_jump", "nstep_in", "lambda", "variable_inclusion"}
 
 
 def _same(a: ArrayLike, b: ArrayLike, rtol: float = 1e-6) -> bool:
+    """Compare two arrays, flattened. Masked values and NaN are equal to each other."""
     a, b = (np.ma.filled(np.ma.asarray(x, float), np.nan).ravel() for x in (a, b))
     return a.shape == b.shape and bool(np.allclose(a, b, rtol=rtol, atol=0, equal_nan=True))
 
@@ -65,8 +76,8 @@ def check_same_observations(runs: Runs) -> None:
 def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Array | None]:
     """Compare each fit with the model at its point, and with the `sampler`'s density if asked.
 
-    Returns the model's whole log density at a few draws of each run, and NaN at the others. The
-    runs keep that, so that a model changed in any factor is noticed later.
+    Returns the model's joint log density at a few draws of each run, and NaN at the others. The
+    runs store those values, so that a later change to any factor of the model is noticed.
     """
     layout = density.layout()
     if layout is None:
@@ -104,7 +115,8 @@ def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Arr
                 "pmi.combine([fit], {'scale': 0.3}). If both are right, PyTensor compiled the "
                 "model wrongly, as its linker 'vm' can: sample again with its default linker."
             )
-        for name in differing(density, layout.deterministics, point, probes):
+        name = next(differing(density, layout.deterministics, point, probes), None)
+        if name is not None:
             raise ValueError(
                 f"The Deterministic {name!r} of this model differs from the one stored in {where}. "
                 "Use the model that was sampled, and check the order of the fits."
@@ -116,11 +128,12 @@ def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Arr
 
 
 def _slack(values: Array) -> Array:
-    """Allow for single precision in a stored log density."""
+    """Give the tolerance for a stored log density, which may be in single precision."""
     return np.asarray(1e-4 + 1e-6 * np.abs(np.nan_to_num(values, posinf=0, neginf=0)))
 
 
 def _differ(ours: Array, known: Array) -> bool:
+    """Say whether two log densities differ at any draw where `known` is not NaN."""
     with np.errstate(invalid="ignore"):
         return bool((np.abs(ours - known) > _slack(ours)).any())
 
@@ -128,6 +141,7 @@ def _differ(ours: Array, known: Array) -> bool:
 def _check_data(
     fit: xr.DataTree, data: dict[str, dict[str, Array]], runs: Runs, where: str
 ) -> None:
+    """Refuse a model whose observed or constant data differ from those that the fit stores."""
     assert runs.layout is not None
     for group, values in data.items():
         stored = arrange(_group(fit, group), runs.layout.dims, runs.layout.coords)
@@ -140,14 +154,18 @@ def _check_data(
 
 
 def sampler_density(fit: xr.DataTree) -> Array | None:
-    """Take the log density that the sampler stored for each draw, if it is that draw's."""
+    """Take the sampler's log density of each draw, or None if it is absent or may be stale."""
     found = next((v for name in ("lp", "logp") if (v := statistic(fit, name)) is not None), None)
     compound = _COMPOUND & set(_group(fit, "sample_stats").data_vars)
     return None if found is None or found.ndim != 2 or compound else found.values.ravel()
 
 
 def sampler_agrees(run: Runs, density: Density) -> bool:
-    """Compare the density that one run's sampler stored with the model's, where there is one."""
+    """Say whether the log density that one run's sampler stored is the model's.
+
+    The two may differ by a constant, so the test is on the median absolute deviation of their
+    difference. A run that allows no comparison counts as agreeing.
+    """
     stored = sampler_density(run.fits[0])
     if stored is None or run.layout is None or run.layout.discrete:
         return True
@@ -169,7 +187,8 @@ def differing(density: Density, names: list[str], point: Point, probes: Draws) -
     names = [name for name in names if name in probes]
     recomputed: dict[str, Array] = {}
     for group in (names, *([name] for name in names)):
-        # One that draws random numbers cannot be compared.
+        # A Deterministic that draws random numbers cannot be recomputed. If the whole group fails
+        # for that reason, the names are tried one by one.
         with contextlib.suppress(ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             recomputed |= density.deterministics(group, point, probes) if group else {}
@@ -183,6 +202,11 @@ def differing(density: Density, names: list[str], point: Point, probes: Draws) -
 
 
 def _mismatch(new: Array, old: Array, own: int) -> Array:
+    """Say where two log densities (chain, draw, k) of a run disagree.
+
+    Each is taken relative to its column `own`, the run's own point, which cancels any term that is
+    free of the hyperparameters.
+    """
     slack = _slack(old) + _slack(new) + _slack(old[..., [own]]) + _slack(new[..., [own]])
     with np.errstate(invalid="ignore"):
         ratios = new - new[..., [own]], old - old[..., [own]]
@@ -211,7 +235,12 @@ def check_same_density(runs: Runs, matrices: list[Array], density: Density) -> N
 
 
 def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
-    """Say which runs share a seed with another, and how strongly their draws move together."""
+    """Say which runs share a seed with another, and how strongly their draws move together.
+
+    The standard errors assume independent runs. A shared seed is seen in the fits' attributes, or
+    in draws or energies that rise and fall together. The strength is each run's largest correlation
+    with another run's moves, and is 0 where chance explains the correlation.
+    """
     series, energies = [], []
     seeds = [_seed(fit) for runs in groups for fit in runs.fits]
     for runs in groups:
@@ -230,6 +259,7 @@ def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
 
 
 def _seed(fit: xr.DataTree) -> str | int | None:
+    """Read the seed that `sample` or nutpie recorded, if any."""
     settings = attributes(fit, "sample_stats").get("inference_library_settings", "{}")
     try:
         return fit.attrs.get(SEED) or json.loads(settings).get("settings", {}).get("seed")

@@ -1,4 +1,8 @@
-"""Runs from fits that already exist."""
+"""Runs from fits that already exist.
+
+`combine` reads the user's fits and finds their points. `assemble` then checks the fits and writes
+the runs tree, for the fits that `sample` makes too.
+"""
 
 import inspect
 import os
@@ -23,6 +27,10 @@ from pymc_multiis.runs.adopt import adopt, provenance
 from pymc_multiis.runs.fits import constants, posterior_of, read_fit
 from pymc_multiis.runs.runs import Runs, holds_runs, point_of
 from pymc_multiis.text import label
+
+# A hyperparameter's effect on the density is sought among this many draws. The effect may show only
+# in a tail, so a handful would not do, and all draws would be slow.
+_EFFECT_PROBES = 2000
 
 
 def combine(
@@ -84,7 +92,11 @@ def assemble(
     *,
     sampled_here: bool = False,
 ) -> xr.DataTree:
-    """Check `fits`, and write their runs tree. `known` is what earlier runs recorded."""
+    """Check `fits` against the density and each other, and write their runs tree.
+
+    `known` holds what earlier runs recorded of the hyperparameters' effects, which a bare log
+    density cannot tell. `sampled_here` skips the check that the fits are in the skeleton's order.
+    """
     layout, points = density.layout(), list(skeleton)
     effects = density.effects(points) if layout else Effects((known or Effects()).deterministics)
     runs = Runs(fits, skeleton, effects, layout)
@@ -94,14 +106,15 @@ def assemble(
             f"The fits differ in their variables: only some have {sorted(map(str, odd))}. Give "
             "fits of one model, or drop those variables."
         )
-    probes = runs.draws.take(runs.draws.spread(2000))
+    probes = runs.draws.take(runs.draws.spread(_EFFECT_PROBES))
     checks.check_stated_points(runs)
     if layout is None or not any("observed values" in text for text in effects.doubtful):
         checks.check_same_observations(runs)
     density.check_domain(points)
     tree = runs.tree(density, checks.check_against_model(runs, density, sampler=True))
     check_effect(density, points, probes)
-    # Our own runs cannot be out of order. Stuck ones may look so, which the verdict will name.
+    # Runs from `sample` cannot be out of order. Stuck chains may look as if they were, and the
+    # verdict reports those later.
     pair = None if sampled_here else swapped(Stage.pool(Runs.read(tree).stored_matrices()))
     if pair is not None:
         first, second = (label(points[i]) for i in pair)
@@ -121,6 +134,7 @@ def assemble(
 
 
 def _read_all(fits: object) -> tuple[list[xr.DataTree], Effects]:
+    """Read one fit or several, unpacking runs into their fits. Also give those runs' effects."""
     if compat.as_tree(fits) is not None or isinstance(
         fits, str | os.PathLike | xr.Dataset | pd.DataFrame
     ):
@@ -141,7 +155,11 @@ def _read_all(fits: object) -> tuple[list[xr.DataTree], Effects]:
 
 
 def _recorded_points(fits: list[xr.DataTree], function: object, layout: Layout | None) -> Points:
-    """Read the points from earlier runs, or from the data that `function` takes or that varies."""
+    """Read each fit's point, when the user gave no skeleton.
+
+    Earlier runs store their points. For other fits, a hyperparameter is a variable of
+    ``constant_data`` that differs among the fits, or that is an argument of `function`.
+    """
     known = [point_of(fit) for fit in fits if "hyperparameters" in fit.children]
     if len(known) == len(fits):
         return parse_points(known, "skeleton")

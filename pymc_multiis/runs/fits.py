@@ -1,4 +1,9 @@
-"""One fit, from whatever container it comes in, laid out like the others."""
+"""One fit, from whatever container it comes in, laid out like the others.
+
+`read_fit` turns any accepted container into a DataTree. Densities read arrays by position, while
+samplers order dimensions and labels as they like. So `aligned_posteriors` puts every fit in the
+model's order, and `pool` then joins the draws for `Runs`.
+"""
 
 import json
 import os
@@ -18,6 +23,7 @@ from pymc_multiis.points.parsing import numbers
 from pymc_multiis.runs import tables
 
 SAMPLE_DIMS = ("chain", "draw")
+# The groups and names under which PyMC and Stan flag divergent draws.
 _DIVERGENCES = {
     "sample_stats": ("diverging", "divergent", "divergent__"),
     "posterior": ("divergent__",),
@@ -59,6 +65,7 @@ def read_fit(fit: object) -> xr.DataTree:
 
 
 def _as_dataset(arrays: Mapping[str, ArrayLike]) -> xr.Dataset:
+    """Label arrays (chain, draw, ...) with ArviZ's default dimensions."""
     if isinstance(arrays, xr.Dataset):
         return arrays
     variables = {}
@@ -94,7 +101,11 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
 
 
 def posterior_of(fit: xr.DataTree, what: str, keep: Collection[str] = ()) -> xr.Dataset:
-    """Take the numeric draws of a fit, without PyMC's transformed copies."""
+    """Take the numeric draws of a fit, without PyMC's transformed copies.
+
+    A name that ends in two underscores is left out, unless it is in `keep`. `what` names the fit in
+    an error.
+    """
     posterior = whole_posterior(fit)
     if "chain" not in posterior.dims and "draw" in posterior.dims:
         posterior = posterior.expand_dims("chain")
@@ -128,8 +139,12 @@ def labels_along(variables: Mapping[Hashable, xr.Variable], dim: str) -> pd.Inde
 
 
 def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.Variable | None:
-    """Take a variable of another group at the posterior's draws, if it has them all."""
-    # Making Datasets here would take a twentieth of a quick sweep.
+    """Take a variable (chain, draw, ...) of `group`, at the draws that the posterior holds.
+
+    The posterior may have been thinned by itself, so draws are matched by label. The result is None
+    if the variable is absent, or lacks some of those draws.
+    """
+    # This is called often, and Variables are much cheaper to make than Datasets.
     held = fit.children[group].variables if group in fit.children else {}
     if name not in held or "draw" not in held[name].dims or name in fit.children[group].coords:
         return None
@@ -162,7 +177,11 @@ def arrange(
     dims: Mapping[str, Sequence[Hashable]],
     coords: Mapping[str, Sequence[Hashable]],
 ) -> xr.Dataset:
-    """Put dimensions, and the labels along them, in the given order where they are the same set."""
+    """Order each variable's dimensions as in `dims`, and the labels along them as in `coords`.
+
+    Labels are compared as text. Dimensions or labels that are not a permutation of the given ones
+    are left as they are, for the caller to check.
+    """
     indexes, coords = group.indexes, dict(coords)
     for name, stated in dims.items():
         for i, dim in enumerate(stated):
@@ -199,7 +218,10 @@ def arrange_like(group: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
 
 
 def constants(fits: Sequence[xr.DataTree], name: str, layout: Layout | None) -> list[Array | None]:
-    """Read each fit's record of a `pm.Data`, in the order that its posterior is put in."""
+    """Read each fit's record of the `pm.Data` called `name`, or None where a fit has none.
+
+    The elements of an array are put in the model's order, or without a model in the first fit's.
+    """
     dims: dict[str, Sequence[Hashable]] = dict(layout.dims if layout else {})
     coords = {**posterior_of(fits[0], "Fit 0").indexes, **(layout.coords if layout else {})}
     found: list[Array | None] = []
@@ -224,7 +246,11 @@ def common_sizes(fits: Sequence[xr.DataTree]) -> dict[str, int]:
 
 
 def _check_labels(posterior: xr.Dataset, layout: Layout) -> None:
-    """Refuse labels other than the model's, where both are of a kind that samplers keep as is."""
+    """Refuse a posterior whose labels are not the model's.
+
+    Only text, integers and dates are compared, since samplers may convert other kinds of label.
+    Labels 0, 1, 2, ... are taken to be mere positions.
+    """
     for dim in set(layout.coords) & set(posterior.indexes) - set(SAMPLE_DIMS):
         own, wanted = posterior.indexes[dim], pd.Index(layout.coords[dim])
         kind = "string" if getattr(wanted, "tz", None) else wanted.inferred_type
@@ -238,15 +264,20 @@ def _check_labels(posterior: xr.Dataset, layout: Layout) -> None:
 
 
 def aligned_posteriors(fits: Sequence[xr.DataTree], layout: Layout | None) -> list[xr.Dataset]:
-    """Take posteriors that agree with each other, and with the model if there is one."""
-    named = [*layout.shapes, *layout.deterministics] if layout else []
+    """Take the fits' posteriors, with the same variables, dimensions and labels in one order.
+
+    The order is the model's if there is a `layout`, and otherwise the first fit's. Fits that cannot
+    be aligned, or that lack a free variable of the model, are refused.
+    """
+    shapes = layout.shapes if layout else {}
+    named = [*shapes, *layout.deterministics] if layout else []
     posteriors = [posterior_of(fit, f"Fit {i}", named) for i, fit in enumerate(fits)]
     common = [n for n in posteriors[0].data_vars if all(n in other for other in posteriors)]
     first = arrange(posteriors[0], layout.dims if layout else {}, layout.coords if layout else {})
     if layout:
         _check_labels(first, layout)
     for i, posterior in enumerate(posteriors):
-        for free in layout.shapes if layout else ():
+        for free in shapes:
             if free not in posterior:
                 raise ValueError(
                     f"The free variable {free!r} is missing from the posterior of fit {i}. Sample "
@@ -261,11 +292,11 @@ def aligned_posteriors(fits: Sequence[xr.DataTree], layout: Layout | None) -> li
         if i and layout:
             posterior = arrange(posterior, layout.dims, layout.coords)
         posterior = arrange_like(posterior, first) if i else first
-        # What only some fits hold cannot be reweighted, and does no harm.
+        # A variable that only some fits hold cannot be reweighted, so it is left out.
         posteriors[i] = posterior = posterior[common] if len(common) < len(posterior) else posterior
         for name in posterior.data_vars:
             variable, like = posterior.variables[name], first.variables[name]
-            shape = (layout.shapes if layout else {}).get(str(name), like.shape[2:])
+            shape = shapes.get(str(name), like.shape[2:])
             if variable.shape[2:] != shape:
                 raise ValueError(
                     f"{name!r} has shape {variable.shape[2:]} in fit {i}, where {shape} is "

@@ -1,4 +1,9 @@
-"""Runs or an ordinary fit, with their density and a point for each run."""
+"""Runs or an ordinary fit, with their density and a point for each run.
+
+An analysis starts with `open_runs`. The user may sweep a hyperparameter that the fits never named,
+such as ``mu__sigma``. The value that it had during sampling is then found here, from the fits' data
+or from the model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +27,12 @@ if TYPE_CHECKING:
 def open_runs(
     given: object, typed: Sequence[Points], model: ModelLike, log_density: LogDensity | None
 ) -> tuple[Runs, Density]:
-    """Read runs or a fit, with a value in each run for every hyperparameter that was `typed`."""
+    """Read runs or a fit, and make their density.
+
+    `typed` holds the points that the user gave, such as the grid and the baseline. Each run gets a
+    value for every hyperparameter that those points name. An ordinary fit is checked against the
+    model here, since it has not been through `combine`.
+    """
     runs = Runs.read(given)
     source = find_source(model, log_density, provenance(runs.fits))
     skeleton = _skeleton(runs, typed, source, log_density)
@@ -38,7 +48,11 @@ def open_runs(
 def _skeleton(
     runs: Runs, typed: Sequence[Points], source: "Source | None", log_density: LogDensity | None
 ) -> Points:
-    """Add the hyperparameters that the runs were not told of, at the values that they had."""
+    """Extend the runs' points with the hyperparameters that only `typed` names.
+
+    The value of each is read from the fits' ``constant_data``, or else is the model's own value, or
+    the default of that argument of `log_density`.
+    """
     ordinary = runs.skeleton is UNKNOWN_POINT
     wanted = {name: v for points in reversed(typed) for name, v in points.values.items()}
     wanted = {name: wanted[name] for points in typed for name in points.names}
@@ -53,13 +67,14 @@ def _skeleton(
                 found = constants(runs.fits, name, source.layout())
             for point, value in zip(points, found, strict=True):
                 point[name] = value
-    left = [name for name in new if name not in points[0]]
-    for point in points if left else ():
-        own = source.own_values(left, point) if source else defaults(log_density, left)
-        for name, value in own.items():
-            spread = "__" in name and np.ndim(value) == 0 and wanted[name].ndim > 1
-            value = np.full(wanted[name].shape[1:], value) if spread else value
-            point[name] = _relabelled(value, wanted[name])
+    if left := [name for name in new if name not in points[0]]:
+        for point in points:
+            own = source.own_values(left, point) if source else defaults(log_density, left)
+            for name, value in own.items():
+                # A scalar argument of a prior stands for every element of an array.
+                if "__" in name and np.ndim(value) == 0 and wanted[name].ndim > 1:
+                    value = np.full(wanted[name].shape[1:], value)
+                point[name] = _relabelled(value, wanted[name])
     if ordinary and (unknown := [name for name in new if name not in points[0]]):
         name = unknown[0]
         raise ValueError(
@@ -74,7 +89,12 @@ def _skeleton(
 
 
 def _relabelled(value: object, typed: np.ndarray) -> object:
-    """Give a run's prior the distribution typed for its label, or the label typed for its own."""
+    """Match a run's whole prior with the priors that the user `typed`. Other values pass through.
+
+    A stored label takes the distribution that was typed for that label. The model's own prior takes
+    the label that the user gave to it. If the user has used the default label of the model's own
+    prior for another distribution, the run's label gets the suffix "(as fitted)".
+    """
     priors = [prior for prior in typed if isinstance(prior, Prior)] if typed.dtype == object else []
     is_own = isinstance(value, Prior) and value.source is None
     same = (p for p in priors if (p.source is None if is_own else p == value))

@@ -1,4 +1,9 @@
-"""Draws in tables: DataFrames, and CmdStan's CSV files."""
+"""Draws in tables: DataFrames, and CmdStan's CSV files.
+
+`read_fit` sends tables here, to be turned into a posterior group. A table has a row for each draw
+and a column for each scalar. CSV files may have been through a spreadsheet, so their encoding,
+separator and decimal mark are detected.
+"""
 
 import codecs
 import io
@@ -15,9 +20,12 @@ PathLike = str | os.PathLike[str]
 # The posterior's attribute for the method that made a table, such as "variational".
 METHOD = "multiis_table"
 
+# The columns that number chains and draws, as ArviZ, R's posterior and CmdStanPy name them.
 _CHAIN = ("chain", ".chain", "chain__")
 _DRAW = ("draw", ".iteration", "iter__", ".draw", "draw__")
+# A row that starts with a cell such as #DIV/0! is damaged data, and not a comment.
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]?[,;\t]")
+# The column of an array's element: theta[1,2], or theta.1.2 as CmdStan writes it.
 _ELEMENT = re.compile(r"(.+?)(?:\[(.+)\]|((?:\.\d+)+))")
 
 
@@ -59,6 +67,7 @@ def read_table(fit: pd.DataFrame | PathLike | Sequence[PathLike]) -> xr.DataTree
 
 
 def _text(path: Path) -> str:
+    """Read a file as UTF-16 if it is marked so, or else as UTF-8 or Windows's Western encoding."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     raw = path.read_bytes()
@@ -140,7 +149,11 @@ def _chains(table: pd.DataFrame, what: str) -> list[pd.DataFrame]:
 
 
 def _as_arrays(columns: list[str], values: np.ndarray) -> xr.Dataset:
-    """Gather columns such as ``theta[1,2]`` or ``theta.1.2`` into arrays."""
+    """Gather columns such as ``theta[1,2]`` or ``theta.1.2`` into arrays.
+
+    `values` is (chain, draw, column). A variable whose values are all whole becomes an integer
+    array, so that a density can use it as an index.
+    """
     elements: dict[str, dict[tuple[str, ...], int]] = {}
     for position, column in enumerate(columns):
         name, index = column, ""
