@@ -1,6 +1,7 @@
 """The examples, and the paper's results."""
 
 import itertools
+import re
 
 import cookie_dough
 import numpy as np
@@ -32,8 +33,10 @@ def test_two_t_variances_and_optimal_weights():
     assert_within(ratios["log_bf"], 0, ratios["mcse_log_bf"])
 
 
-def test_two_t_quick(in_tmp):
+def test_two_t_quick(in_tmp, capsys):
     two_t.main(quick=True)
+    weight = re.search(r"Optimal a1 from 80,000 draws: (\S+)", capsys.readouterr().out)[1]
+    assert float(weight) == pytest.approx(0.82, abs=0.05)
     assert len(list(in_tmp.glob("two_t_*.png"))) == 2
 
 
@@ -48,7 +51,8 @@ def test_root_rot_quick_matches_the_reference_surface(in_tmp, data_folder):
 
 
 def test_cookie_dough_quick_on_simulated_data(in_tmp, capsys):
-    cookie_dough.main(None, quick=True)
+    sweep = cookie_dough.main(None, quick=True)
+    assert sweep["log_bf"].sel(cookie_dough.BASELINE).item() == pytest.approx(0, abs=1e-9)
     assert "simulated" in capsys.readouterr().out
     assert len(list(in_tmp.glob("cookie_*.png"))) == 2
 

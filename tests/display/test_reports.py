@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_multiis as pmi
 from tests.exact import (
@@ -107,7 +108,13 @@ def test_every_figure_draws_for_every_kind_of_grid(normal_fits):
     sweeps.append(vectors.multiis.sweep(cube, log_density=three))
     for result, panels in zip(sweeps, (2, 1, 2, 3), strict=True):
         assert np.size(pmi.plot_bayes_factor(result)) == panels
-        assert len(pmi.summary(result)) == 5 * result["log_bf"].size
+        table = pmi.summary(result)
+        np.testing.assert_array_equal(table["mean"], result["mean/x"].values.ravel())
+        # Each row's own label gives its prior scales, and so its exact posterior mean.
+        points = table.index.droplevel("variable").to_frame().to_numpy()[::5]
+        a, b = points[:, 0], stats.gmean(points[:, 1:], axis=1)
+        exact = FAMILY.y / (1 + np.column_stack([a, a, b, b, b]) ** -2.0)
+        assert_within(table["mean"], exact.ravel(), table["mcse_mean"])
         pmi.plot_sensitivity(result, coords={"x_dim_0": 0})
         pmi.plot_diagnostics(result)
     image = pmi.plot_overlap(runs).images[0]
@@ -137,8 +144,10 @@ def test_files_of_format_1_open_whichever_stack_wrote_them(stack):
             sweep = FAMILY.sweep(runs, stored["h"])
         for path in ("log_bf", "mean/x"):
             np.testing.assert_allclose(sweep[path], stored[path])
-        assert len(pmi.summary(stored)) == 5 * stored["h"].size
-        assert pmi.plot_bayes_factor(stored).get_xlabel() == "h"
+        np.testing.assert_allclose(pmi.summary(stored)["mean"], sweep["mean/x"].values.ravel())
+        ax = pmi.plot_bayes_factor(stored)
+        np.testing.assert_array_equal(ax.lines[0].get_data(), [stored["h"], stored["log_bf"]])
+        assert ax.get_xlabel() == "h"
 
 
 def test_close_grid_points_keep_distinct_labels(normal_runs):

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_multiis as pmi
-from tests.exact import NormalMeans, as_fit, assert_same
+from tests.exact import NormalMeans, as_fit, assert_same, assert_within
 
 FAMILY = NormalMeans()
 X = FAMILY.chains(np.random.default_rng(1), 1.0, 0.3, (2, 600))
@@ -135,7 +135,10 @@ def test_cmdstans_own_records_are_read(tmp_path, options, fault):
 def test_rounded_or_sticky_draws_and_a_parameter_called_weight_are_sound():
     sticky = np.repeat(X, 2, axis=1)
     for fit in ({"x": X.round(1)}, {"x": sticky}, {"x": X, "weight": np.exp(X[..., 0])}):
-        assert swept(fit)["reliable"].all()
+        sweep = swept(fit)
+        assert sweep["reliable"].all()
+        assert_within(sweep["log_bf"], FAMILY.log_m(0.9) - FAMILY.log_m(1.0), sweep["mcse_log_bf"])
+        assert_within(sweep["mean/x"], FAMILY.posterior(0.9).mean(), sweep["mcse_mean/x"])
     one = {"x": X[..., :1].round(2)}
     assert pmi.sweep(one, {"h": 1}, log_density=density, progressbar=False)["reliable"].all()
 
