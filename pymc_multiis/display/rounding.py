@@ -1,28 +1,39 @@
-"""Tables that keep full precision, and show the digits that their standard errors support."""
+"""Tables that keep full precision, and show the digits that their standard errors support.
+
+`summary` returns a `Table` by default. An estimate of 1.23456 with a Monte Carlo standard error
+(MCSE) of 0.03 is shown as 1.23, since its later digits are noise.
+"""
 
 import html
+import re
 
 import numpy as np
 import pandas as pd
 
 from pymc_multiis.text import short
 
+# A table of up to this many columns is easier to read whole, even if wider than pandas's limit.
 _NARROW = 8
 
 
 class Table(pd.DataFrame):
-    """Full precision, displayed to the digits that each row's standard errors support."""
+    """A DataFrame that is rounded only when it is shown.
+
+    The column ``x`` is rounded by the column ``mcse_x``, and ``estimate`` by ``mcse``. The
+    attribute ``note`` is printed under the table, or alone if the table has no rows.
+    """
 
     @property
     def _constructor(self) -> type["Table"]:
         return Table
 
     def _rounded(self) -> pd.DataFrame:
+        """Write the numbers as text, in a plain DataFrame."""
         shown = pd.DataFrame(self).astype(object)
         if not self.columns.is_unique:
             return pd.DataFrame(self)
         for name in self.select_dtypes(float).columns:
-            errors = self.get(f"mcse_{name}")
+            errors = self.get("mcse" if name == "estimate" else f"mcse_{name}")
             errors = np.full(len(self), np.nan) if errors is None else errors
             shown[name] = [_text(str(name), *pair) for pair in zip(self[name], errors, strict=True)]
         if all(map(pd.api.types.is_scalar, shown.index.names)):
@@ -31,6 +42,8 @@ class Table(pd.DataFrame):
         return shown
 
     def __repr__(self) -> str:
+        if not len(self) and self._notes:
+            return "\n".join(self._notes)
         # A wide table is wrapped, since pandas would drop the columns in its middle.
         width = None if self.shape[1] <= _NARROW else pd.get_option("display.width")
         rows = pd.get_option("display.max_rows")
@@ -56,19 +69,28 @@ def _distinct(values: pd.Index) -> dict[float, str]:
 
 
 def _text(column: str, value: float, error: float) -> str:
+    """Write `value` to the decimal place of the first digit of its MCSE, `error`.
+
+    A value without a usable MCSE gets a fixed number of digits, which depends on its `column`.
+    """
     if not np.isfinite(value):
         return str(value)
     if column.endswith(("_at_min", "_at_max")) or column == "width":
         return short(value)
+    if column == "weights" or re.fullmatch(r"run_\d+", column):
+        return f"{value:.3f}"  # These are shares of one, which have no MCSE.
     if column == "ess":
         return f"{value:.0f}"
     if not 0 < error < np.inf:
         return (
             f"{value:#.2g}".rstrip(".")
-            if value and column.startswith(("mcse_", "pareto_k"))
+            if value and column.startswith(("mcse", "pareto_k"))
             else f"{value:.4g}"
         )
+    # The power of ten of the last digit to show. Plain notation shows at most seven decimals, and
+    # scientific notation is for values that would need more, or would end in many zeros.
     last = int(f"{error:.1e}".partition("e")[2])
-    if value and not -7 < last < 5:
+    is_tiny = last <= -7 and abs(value) < 0.01
+    if value and (is_tiny or last >= 5):
         return f"{value:.{int(np.clip(np.floor(np.log10(abs(value))) - last, 0, 9))}e}"
     return f"{round(value, -last) + 0.0:.{int(np.clip(-last, 0, 7))}f}"
