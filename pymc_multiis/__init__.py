@@ -5,19 +5,23 @@ The public interface is ``__all__``, here and in `pymc_multiis.core`.
 
 from pymc_multiis import core
 from pymc_multiis.accessor import MultiIS
+from pymc_multiis.analyses.average import average
 from pymc_multiis.analyses.comparison import bayes_factor, compare
+from pymc_multiis.analyses.distributions import plot_dist
+from pymc_multiis.analyses.empirical_bayes import empirical_bayes
 from pymc_multiis.analyses.evidence import evidence
+from pymc_multiis.analyses.hyperparameters import hyperparameters
+from pymc_multiis.analyses.plan import plan
+from pymc_multiis.analyses.power_scale import power_scale
+from pymc_multiis.analyses.ratios import overlap, plot_overlap, ratios
 from pymc_multiis.analyses.refine import refine
-from pymc_multiis.analyses.screen import hyperparameters, screen
+from pymc_multiis.analyses.resample import resample
+from pymc_multiis.analyses.screen import screen
 from pymc_multiis.analyses.sweep import sweep
+from pymc_multiis.analyses.tipping import tipping_points
 from pymc_multiis.core import Estimator
-from pymc_multiis.display.plots import (
-    plot_bayes_factor,
-    plot_diagnostics,
-    plot_overlap,
-    plot_sensitivity,
-)
-from pymc_multiis.display.posteriors import plot_dist, plot_hyperposterior
+from pymc_multiis.display.plots import plot_bayes_factor, plot_diagnostics, plot_sensitivity
+from pymc_multiis.display.posteriors import plot_hyperposterior
 from pymc_multiis.display.summary import summary
 from pymc_multiis.display.tornado import plot_screen
 from pymc_multiis.exceptions import (
@@ -25,6 +29,7 @@ from pymc_multiis.exceptions import (
     MultiISWarning,
     OverlapWarning,
     RunWarning,
+    SamplingError,
     SearchWarning,
     SupportWarning,
     WeightWarning,
@@ -41,15 +46,20 @@ __all__ = [
     "MultiISWarning",
     "OverlapWarning",
     "RunWarning",
+    "SamplingError",
     "SearchWarning",
     "SupportWarning",
     "WeightWarning",
+    "average",
     "bayes_factor",
     "combine",
     "compare",
     "core",
+    "empirical_bayes",
     "evidence",
     "hyperparameters",
+    "overlap",
+    "plan",
     "plot_bayes_factor",
     "plot_diagnostics",
     "plot_dist",
@@ -57,9 +67,13 @@ __all__ = [
     "plot_overlap",
     "plot_screen",
     "plot_sensitivity",
+    "power_scale",
+    "ratios",
     "refine",
+    "resample",
     "sample",
     "screen",
     "summary",
     "sweep",
+    "tipping_points",
 ]

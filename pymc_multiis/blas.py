@@ -1,4 +1,4 @@
-"""The threads of matrix products and factorisations."""
+"""Limits on the threads of matrix products and factorisations, which leave the user's setting."""
 
 import threading
 from collections.abc import Iterator

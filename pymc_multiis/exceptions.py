@@ -2,16 +2,11 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from types import FrameType
-from typing import ParamSpec, TypeVar
+from traceback import walk_stack
 
 import xarray as xr
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class MultiISWarning(UserWarning):
@@ -42,16 +37,20 @@ class SearchWarning(MultiISWarning):
     """A search stopped short: a maximum lies on a bound, or a budget of draws ran out."""
 
 
-class TransportError(Exception):
-    """Transport cannot serve this model or these runs. The message completes a sentence."""
-
-
 class ProbeError(Exception):
     """A density refused values that were made up to test it, as it is free to do."""
 
 
 class SamplingError(RuntimeError):
-    """Sampling failed part of the way. `fits` and `runs` hold what had finished."""
+    """Sampling failed part of the way.
+
+    Attributes
+    ----------
+    fits : list of xarray.DataTree
+        The fits that had finished.
+    runs : xarray.DataTree or None
+        The same fits as runs, if they could be combined.
+    """
 
     fits: list[xr.DataTree]
     runs: xr.DataTree | None = None
@@ -64,14 +63,6 @@ class SamplingInterrupted(KeyboardInterrupt):
     runs: xr.DataTree | None = None
 
 
-def or_none(fast: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
-    """Try a fast route. Whatever goes wrong, the result is None and the plain route takes over."""
-    try:
-        return fast(*args, **kwargs)
-    except Exception:
-        return None
-
-
 @contextmanager
 def probing() -> Iterator[None]:
     """Call a density on made-up values. It is the user's code, which may raise anything."""
@@ -82,10 +73,11 @@ def probing() -> Iterator[None]:
 
 
 def warn(message: str, category: type[MultiISWarning]) -> None:
-    """Warn at the first line outside this package."""
-    package = str(Path(__file__).parent)
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    """Warn at the user's call: the line that entered this package.
+
+    That is the caller of the package's outermost frame. Frames of other libraries, such as a
+    decorator's, may lie between the package's own.
+    """
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe())]
+    ours = [i for i, name in enumerate(modules) if name.partition(".")[0] == __package__]
+    warnings.warn(message, category, stacklevel=ours[-1] + 2)

@@ -1,4 +1,8 @@
-"""Calling one large job on many small tasks: here, on an Executor, or on a Dask cluster."""
+"""The one scheduler: it calls a job on many tasks, on threads, an executor or a Dask cluster.
+
+Sampling a skeleton, diagnosing runs and working through a grid all go through `run_tasks`. The
+results do not depend on where the tasks run.
+"""
 
 import os
 import pickle
@@ -6,15 +10,18 @@ import tempfile
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent import futures
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, nullcontext
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
 
 import cloudpickle
 
-from pymc_multiis.blas import products_on
+from pymc_multiis import fallback
+from pymc_multiis.blas import product_threads, products_on
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -23,6 +30,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 Results = Generator[tuple[int, R], None, None]
 
+# How often a job is sent to a Dask cluster whose workers die.
 _ATTEMPTS = 4
 _lock = threading.Lock()
 # A worker keeps its latest job, with whatever that has compiled, for the tasks that follow.
@@ -35,6 +43,16 @@ class Executor(Protocol):
     @property
     def submit(self) -> Callable[..., object]:
         """Starts a task."""
+
+
+class Work(NamedTuple):
+    """Where a long job runs, and the function that is told how many more points are done."""
+
+    executor: Executor | None = None
+    advance: Callable[[int], None] = lambda count: None
+
+
+HERE = Work()
 
 
 class _Unreachable(Exception):
@@ -51,30 +69,6 @@ def threads() -> int:
     return min(cores(), 4)
 
 
-@contextmanager
-def meanwhile(
-    jobs: Sequence[Callable[[], R]], idle: bool = True
-) -> Iterator[Callable[[], list[R]]]:
-    """Start `jobs` on the other cores if those are `idle`. Give a function that fetches results.
-
-    That does the jobs not yet begun itself: a thread too many only fights for the interpreter.
-    """
-    if not idle or threads() == 1:
-        yield lambda: [job() for job in jobs]
-        return
-    workers = futures.ThreadPoolExecutor(threads() - 1)
-    started = [workers.submit(job) for job in jobs]
-
-    def results() -> list[R]:
-        own = {i: jobs[i]() for i in reversed(range(len(jobs))) if started[i].cancel()}
-        return [own[i] if i in own else future.result() for i, future in enumerate(started)]
-
-    try:
-        yield results
-    finally:
-        workers.shutdown(cancel_futures=True)
-
-
 def check_executor(executor: object) -> None:
     """Refuse what cannot run tasks."""
     if executor is not None and not hasattr(executor, "submit"):
@@ -84,22 +78,78 @@ def check_executor(executor: object) -> None:
         )
 
 
-def run_tasks(executor: Executor | None, job: Callable[[T], R], tasks: Sequence[T]) -> Results[R]:
-    """Yield the position and result of each task as it ends. Closing cancels the rest."""
-    if executor is None or not tasks:
+def run_tasks(
+    job: Callable[[T], R],
+    tasks: Iterable[T],
+    executor: Executor | None = None,
+    *,
+    threaded: bool = False,
+) -> Results[R]:
+    """Yield the position and the result of each task as it ends. Closing cancels the rest.
+
+    Parameters
+    ----------
+    job : callable
+        An executor's workers each get one copy of it, which serves all their tasks.
+    tasks : iterable
+        They are always made in the calling thread, and without an executor only as they are needed.
+        So a generator of tasks can do the part of the work that is not thread-safe.
+    executor : distributed.Client or concurrent.futures.Executor, optional
+    threaded : bool
+        Whether, without an executor, the job may run on several threads at once.
+    """
+    if executor is None and not (threaded and threads() > 1):
         yield from enumerate(map(job, tasks))
         return
+    recorded = partial(_with_fallbacks, job)
+    ended = _on_threads(recorded, tasks) if executor is None else _remote(recorded, tasks, executor)
+    with closing(ended):
+        for i, (result, reasons) in ended:
+            fallback.keep(reasons)
+            yield i, result
+
+
+def map_on_threads(job: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
+    """Call a thread-safe `job` on each of `tasks`, and give the results in the tasks' order."""
+    results = dict(run_tasks(job, tasks, threaded=len(tasks) > 1))
+    return [results[i] for i in range(len(tasks))]
+
+
+def _with_fallbacks(job: Callable[[T], R], task: T) -> tuple[R, list[str]]:
+    """Do a task, and also give the reasons of the fast paths that gave way, for the caller."""
+    with fallback.recording() as reasons:
+        return job(task), reasons
+
+
+def _on_threads(job: Callable[[T], R], tasks: Iterable[T]) -> Results[R]:
+    count = threads()
+    running: deque[tuple[int, futures.Future[R]]] = deque()
+    # The threads share the cores that matrix products would otherwise each try to use.
+    with products_on(product_threads() // count), futures.ThreadPoolExecutor(count) as workers:
+        for i, task in enumerate(tasks):
+            if len(running) == count:
+                oldest, future = running.popleft()
+                yield oldest, future.result()
+            running.append((i, workers.submit(job, task)))
+        for i, future in running:
+            yield i, future.result()
+
+
+def _remote(job: Callable[[T], R], tasks: Iterable[T], executor: Executor) -> Results[R]:
+    if not (listed := list(tasks)):
+        return
     token = uuid.uuid4().hex
-    route = _on_dask if hasattr(executor, "scatter") else _on_executor
+    send = _on_dask if hasattr(executor, "scatter") else _on_executor
     try:
         yield from cast(
-            Results[R], route(cast("Client", executor), token, cloudpickle.dumps(job), tasks)
+            Results[R], send(cast("Client", executor), token, cloudpickle.dumps(job), listed)
         )
     finally:
         _jobs.pop(token, None)
 
 
 def _work(token: str, source: bytes | Path, parent: int, task: object) -> object:
+    """Do one task on a worker, which first loads the job from `source` if it lacks it."""
     with _lock:
         if token not in _jobs:
             if isinstance(source, Path) and not source.exists():

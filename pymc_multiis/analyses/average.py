@@ -1,61 +1,71 @@
 """The posterior under a prior on the hyperparameters: one more target, by quadrature."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from pymc_multiis.analyses.hyperpriors import read_hyperprior
 from pymc_multiis.analyses.quadrature import Quadrature, nodes_of
-from pymc_multiis.analyses.sweep import interval_ends
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.expectations import QuantityValues, expectations
 from pymc_multiis.core.moments import BaselineMeans
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.core.weights import Weights
-from pymc_multiis.engine.advice import warn_of_model, warn_of_runs
-from pymc_multiis.engine.estimate import DiagnosedFactors, Request
-from pymc_multiis.engine.judge import Verdict, judge
-from pymc_multiis.engine.label import check_names, sweep_tree
-from pymc_multiis.engine.pipeline import Answer, following, over_all_runs, routes
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.engine.quantities import select
-from pymc_multiis.exceptions import SearchWarning, warn
-from pymc_multiis.model import LogDensity
-from pymc_multiis.model.base import ModelLike, Point
+from pymc_multiis.diagnostics import causes
+from pymc_multiis.diagnostics.verdict import Spoils
+from pymc_multiis.engine.advice import Advice
+from pymc_multiis.engine.answer import Answer
+from pymc_multiis.engine.estimate import Estimates, denominator, diagnose, diagnose_baseline
+from pymc_multiis.engine.judge import judge
+from pymc_multiis.engine.label import check_names, label_sweep
+from pymc_multiis.engine.problem import open_problem
+from pymc_multiis.engine.proposals import candidates
+from pymc_multiis.fallback import keeps_fallbacks
+from pymc_multiis.model.base import Function, LogDensity, ModelLike, Point
 from pymc_multiis.points.points import Points
-from pymc_multiis.text import label, reasons
+from pymc_multiis.text import Names, label
+from pymc_multiis.thresholds import MAX_MASS_OUT_OF_REACH
 
-BEYOND = "hyperposterior mass that the runs do not reach"
-COARSE = "a hyperposterior too narrow or too far out to integrate"
+# The nodes along each axis, by the number of continuous hyperpriors.
 _NODES = {0: 0, 1: 49, 2: 25, 3: 15}
-# The mass at unreliable nodes, each counted once more for every sd that it lies from the mean.
-_MAX_BEYOND = 0.02
 
 
-@dataclass(frozen=True)
-class Asked:
-    """The summaries that were asked for, as in `sweep`."""
-
-    var_names: str | Sequence[str] | None
-    quantities: Mapping[str, Callable[..., ArrayLike]] | None
-    quantiles: Sequence[float] | None
-
-
+@keeps_fallbacks
 def average(
-    runs: object,
+    fit: object,
     hyperprior: Mapping[str, object],
-    asked: Asked,
     *,
-    model: ModelLike,
-    log_density: LogDensity | None,
-    baseline: object,
-    estimator: Estimator | None,
+    model: ModelLike = None,
+    log_density: LogDensity | None = None,
+    var_names: Names = None,
+    quantities: Mapping[str, Function] | None = None,
+    quantiles: Sequence[float] | None = None,
+    baseline: object = None,
+    estimator: Estimator | None = None,
 ) -> xr.DataTree:
-    """Do the work of `MultiIS.average`."""
+    """Summarise the posterior under a prior on the hyperparameters.
+
+    Parameters
+    ----------
+    fit : fit or runs
+        As in `sweep`.
+    hyperprior : mapping
+        From up to three names to continuous PyMC or frozen SciPy distributions, which are
+        independent. Labels, or a few numbers, take a mapping to their probabilities. A whole
+        prior that the runs do not know yet takes ``{label: (distribution, probability)}``.
+    model, log_density, var_names, quantities, quantiles, baseline, estimator
+        As in `sweep`.
+
+    Returns
+    -------
+    xarray.DataTree
+        A sweep without grid dimensions. Its group ``hyperposterior`` has ``mean``, ``sd`` and
+        ``mcse_mean`` over ``hyperparameter``, and each one's ``<name>_density`` and
+        ``<name>_prior_density``. For a mapping these are probabilities, with
+        ``mcse_<name>_density``.
+    """
     given = dict(hyperprior) if isinstance(hyperprior, Mapping) else {}
     smooth = sum(not isinstance(prior, Mapping) for prior in given.values())
     if not given or smooth > max(_NODES):
@@ -66,89 +76,69 @@ def average(
     if getattr(estimator, "weights", None) in DISTANCE_RULES:
         raise ValueError("An average has no distance to the runs. Use weights='draws' or 'ess'.")
     priors = {name: read_hyperprior(name, prior, _NODES[smooth]) for name, prior in given.items()}
-    analysis, points = Analysis.open(
-        runs,
-        nodes_of(priors)[0],
-        model=model,
-        log_density=log_density,
-        estimator=estimator,
-        baseline=baseline,
-    )
-    effects = analysis.effects(points)
-    selection = select(analysis, effects.deterministics, asked.var_names, asked.quantities)
-    request, nowhere = Request(selection, interval_ends(asked.quantiles)), Points({}, {})
-    check_names(nowhere, selection, bool(request.probabilities))
+    nodes, nowhere = nodes_of(priors)[0], Points({}, {})
+    problem = open_problem(
+        fit, nodes, model=model, log_density=log_density, estimator=estimator, baseline=baseline
+    ).summarising(var_names, quantities, quantiles)
+    check_names(nowhere, problem.quantities, bool(problem.probabilities))
 
     tried = []
-    for route in routes(analysis, points, selection):
-        tried.append(Quadrature(route, priors))
-        if tried[-1].beyond <= _MAX_BEYOND:
+    for proposal in candidates(problem):
+        tried.append(Quadrature(problem, proposal, priors))
+        if tried[-1].out_of_reach <= MAX_MASS_OUT_OF_REACH:
             break
-    best = min(tried, key=lambda quadrature: quadrature.beyond)
-    moved = following(best.route, request)
-    weights, drawn, shares = best.weigh(fine=bool(moved.selection.part(moves=True)))
-    found, there = _summarise(analysis, best, weights, drawn, moved)
-    tree = sweep_tree(analysis, nowhere, request, found, there)
-    variance = best.route.solved.variance
+    best = min(tried, key=lambda quadrature: quadrature.out_of_reach)
+    pool = best.proposal.pool
+    weights, drawn, shares = best.weigh(fine=bool(pool.quantities.part(moves=True)))
+    found, at_baseline = _summarise(best, weights, drawn)
+    tree = label_sweep(found, nowhere, at_baseline)
+    tree["extrapolated"] = xr.DataArray(best.mass @ best.answer.extrapolated > 0.5)
     tree["hyperposterior"] = best.hyperposterior(
-        expectations(weights, QuantityValues(shares), variance)
+        expectations(weights, QuantityValues(shares), pool.solved.variance)
     )
-
-    # These means rest on Bayes factors, so whatever marks those marks them.
-    reason = reasons(
-        found.verdict.reason[0], BEYOND * (best.beyond > _MAX_BEYOND), COARSE * best.coarse
-    )
-    tree["reason"], tree["reliable"] = (
-        xr.DataArray(np.array(reason, object)),
-        xr.DataArray(not reason),
-    )
-    for name in ("reliable_expectations", "reliable_change"):
-        tree["diagnostics"][name] = tree["diagnostics"][name] & (not reason)
-    mode = best.nodes.take([int(best.mass.argmax())])
-    warn_of_runs(analysis, mode, found.verdict, found.left_out)
-    warn_of_model(effects)
-    if best.coarse:
-        warn(
-            f"The average is unreliable: {reason}. The data conflict with the hyperprior, or tie "
-            "the hyperparameters together. Sample the hierarchical model.",
-            SearchWarning,
-        )
-    elif reason and not (effects.missing or found.verdict.causes["bad_runs"][0]):
-        index = np.flatnonzero(~best.verdict.reliable) if best.beyond else best.mass.argmax()[None]
-        needed = best.nodes[index[best.feared[index].argmax()]]
-        warn(
-            f"The average is unreliable: {reason}. Add a skeleton point near "
-            f"{label({name: needed[name] for name in priors})}, for example with pmi.refine.",
-            SearchWarning,
-        )
+    _advise(best, found)
     return tree
 
 
 def _summarise(
-    analysis: Analysis,
-    best: Quadrature,
-    weights: Weights,
-    drawn: list[tuple[Point, Array]],
-    request: Request,
+    best: Quadrature, weights: Weights, drawn: list[tuple[Point, Array]]
 ) -> tuple[Answer, Summaries]:
-    """Estimate under the averaged `weights`. Also give the summaries at the baseline."""
-    route, selection = best.route, request.selection
-    pool, solved = route.pool, route.solved
-    fixed = selection.values(False, pool.density, route.baseline, pool.draws)
-    moving = selection.values(True, pool.density, route.baseline, pool.draws)
-    at_baseline, values = pool.at(route.baseline), np.vstack([fixed, moving])
-    there = expectations(
-        at_baseline, QuantityValues(values, request.probabilities), solved.variance
-    )
-    reference = BaselineMeans.at(at_baseline, values)
-    for point, index in drawn if len(moving) else ():
-        own = selection.values(True, pool.density, point, pool.draws.take(index))
-        values[len(fixed) :, index] = own
-    quantities = QuantityValues(values, request.probabilities)
-    summaries = expectations(weights, quantities, solved.variance, reference)
-    factors = DiagnosedFactors.of(pool, weights, route.denominator)
+    """Estimate and judge under the averaged `weights`. Also give the summaries at the baseline.
+
+    `drawn` says at which node each draw's moving quantities are evaluated.
+    """
+    problem, proposal, pool = best.answer.problem, best.proposal, best.proposal.pool
+    variance, probabilities = pool.solved.variance, problem.probabilities
+    there, values = pool.at(problem.baseline), pool.values(problem.baseline)
+    at_baseline = expectations(there, QuantityValues(values, probabilities), variance)
+    reference = BaselineMeans.at(there, values)
+    if moving := sum(quantity.size for quantity in pool.quantities.part(moves=True)):
+        for point, index in drawn:
+            own = pool.quantities.values(True, pool.density, point, pool.draws.take(index))
+            values[-moving:, index] = own
+    divisor = denominator(problem, proposal)
+    summaries = expectations(weights, QuantityValues(values, probabilities), variance, reference)
+    factors, base = diagnose(pool, weights, divisor), diagnose_baseline(problem, pool, divisor)
     mode = best.nodes.take([int(best.mass.argmax())])
-    verdict: Verdict = judge(route, mode, factors, route.effects(best.nodes))
-    verdict = replace(verdict, extrapolated=(best.mass @ best.verdict.extrapolated > 0.5)[None])
-    factors = over_all_runs(factors, route.kept, len(analysis.runs))
-    return Answer(factors, summaries, verdict, np.ones(1, int), [analysis, route]), there
+    estimates = Estimates(problem, proposal, mode, factors, summaries, divisor, base)
+    # These means rest on Bayes factors, so whatever spoils those spoils everything.
+    verdict = judge(estimates).spoiling(Spoils.SUMMARIES)
+    verdict = verdict.adding(causes.MASS_OUT_OF_REACH, best.out_of_reach > MAX_MASS_OUT_OF_REACH)
+    verdict = verdict.adding(causes.COARSE_NODES, best.coarse)
+    return Answer.of(estimates, verdict), at_baseline
+
+
+def _advise(best: Quadrature, found: Answer) -> None:
+    """Warn of faulty runs and constants, or else name the node where a run is needed most."""
+    advice, verdict = Advice.on(found), found.verdict
+    advice.warn_of_runs()
+    advice.warn_of_doubts()
+    advice.warn_of([causes.MISSING_CONSTANT, causes.COARSE_NODES])
+    explained = verdict.found([causes.MISSING_CONSTANT, causes.COARSE_NODES, *causes.RUN_FAULTS])
+    if verdict.found() and not explained:
+        unreliable = ~best.answer.verdict.reliable
+        need = best.high_guess * unreliable if best.out_of_reach else best.mass
+        needed = label({name: best.nodes[need.argmax()][name] for name in best.priors})
+        # Whatever else holds, the remedy is the same: a run where the mass is.
+        advice = replace(advice, verdict=verdict.adding(causes.MASS_OUT_OF_REACH, True))
+        advice.warn_of([causes.MASS_OUT_OF_REACH], needed=needed, reason=verdict.reason[0])

@@ -1,4 +1,7 @@
-"""Comparing models by their evidence."""
+"""Comparing models by their evidence.
+
+Each model's evidence comes from draws of its own, so their Monte Carlo errors are independent.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,17 +11,17 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_multiis.engine.evidence import IMPROPER, IMPROPER_PRIORS, OBSERVED, OTHER_REASON
+from pymc_multiis.diagnostics.causes import OTHER_EVIDENCE, UNSHARED_IMPROPER_PRIOR
+from pymc_multiis.formats import IMPROPER_PRIORS, OBSERVED, OTHER_REASON, POINTS
 from pymc_multiis.text import reasons
-
-# The attribute of a Bayes factor between models that holds its sweeps' own points.
-POINTS = "multiis_points"
 
 
 def evidence_of(result: object, what: str) -> xr.Dataset:
     """Take the evidence from the result of `evidence`, or from a sweep."""
     if isinstance(result, xr.DataTree) and "log_evidence" in result.data_vars:
-        return result.to_dataset().assign({OTHER_REASON: result["diagnostics"][OTHER_REASON]})
+        # An evidence that is reopened as a tree has only a root.
+        holder = result.children.get("diagnostics", result)
+        return result.to_dataset().assign({OTHER_REASON: holder[OTHER_REASON]})
     if isinstance(result, xr.Dataset) and "log_evidence" in result:
         return result
     raise TypeError(
@@ -40,7 +43,7 @@ def shared_priors(models: Mapping[str, xr.Dataset]) -> tuple[list[str], str]:
         )
     improper = [json.loads(e.attrs.get(IMPROPER_PRIORS, "[]")) for e in models.values()]
     if any(priors != improper[0] for priors in improper):
-        return [], f"{IMPROPER} that the models do not share"
+        return [], UNSHARED_IMPROPER_PRIOR.reason
     return improper[0], ""
 
 
@@ -86,7 +89,7 @@ def bayes_factor(first: xr.Dataset | xr.DataTree, second: xr.Dataset | xr.DataTr
             "reason": texts,
         }
     )
-    sweeps = [given for given in (second, first) if isinstance(given, xr.DataTree)]
+    sweeps = [given for given in (second, first) if "skeleton" in getattr(given, "children", ())]
     points = {
         str(name): values.values.tolist()
         for sweep in sweeps
@@ -138,7 +141,7 @@ def compare(
     order = np.argsort(-np.nan_to_num(log_m + np.log(odds), nan=-np.inf), kind="stable")
     best, slopes = order[0], np.diag(chance) - np.outer(chance, chance)
     # Every probability rests on every model's evidence.
-    rest = "another model's evidence is unreliable" * any(own)
+    rest = OTHER_EVIDENCE.reason if any(own) else ""
     texts = np.array([reasons(text or rest, fault) for text in own], object)
     columns = {
         "rank": np.argsort(order),

@@ -4,44 +4,48 @@ At the maximum the estimated gradient is zero, so the maximiser's error is the g
 times minus the inverse Hessian. The gradient's error is linearised like any Bayes factor's.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 from scipy import optimize
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.mixture import Influence
-from pymc_multiis.engine.advice import advise
-from pymc_multiis.engine.estimate import estimate
-from pymc_multiis.engine.judge import BEST, judge
-from pymc_multiis.engine.pipeline import routes
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.engine.quantities import SelectedQuantities
+from pymc_multiis.diagnostics.causes import FLAT_MAXIMUM, MISSING_CONSTANT
+from pymc_multiis.engine.advice import Advice
+from pymc_multiis.engine.estimate import denominator
+from pymc_multiis.engine.pipeline import answer_from
+from pymc_multiis.engine.problem import Problem, open_problem
+from pymc_multiis.engine.proposals import Proposal, candidates
 from pymc_multiis.exceptions import SearchWarning, warn
-from pymc_multiis.model.base import ModelLike
+from pymc_multiis.fallback import keeps_fallbacks
+from pymc_multiis.model.base import LogDensity, ModelLike
+from pymc_multiis.points.geometry import is_logarithmic
 from pymc_multiis.points.parsing import complete, parse_bounds
 from pymc_multiis.points.points import Points
 from pymc_multiis.text import label
 
+# The largest step of a finite difference, in the unit box.
 _STEP = 0.01
+# The highest of the trial points, from which the search climbs.
 _STARTS = 3
 # A peak under a tenth of this share of the box is too narrow for the search, so the box shrinks.
 _ZOOM = 1e-3
 _MAX_ZOOMS = 4
 
 
-class _Surface:
-    """The log marginal likelihood over the unit box. Wide positive ranges are on the log scale."""
+class _Box:
+    """The bounds of a search as a unit box, on the log scale where that suits a hyperparameter."""
 
-    def __init__(self, analysis: Analysis, corners: Points) -> None:
-        self._analysis, self._corners = analysis, corners
+    def __init__(self, corners: Points, skeleton: Points) -> None:
+        self.corners, self._skeleton = corners, skeleton
         low, high = corners.matrix
         self.free = np.flatnonzero(high > low)
-        self._logged = ((low > 0) & (high > 5 * low))[self.free]
+        self._logged = np.array([is_logarithmic(ends) for ends in corners.matrix.T[self.free]])
         self._low, self._high = (self._scaled(end[self.free]) for end in (low, high))
 
     def _scaled(self, values: Array) -> Array:
@@ -50,7 +54,7 @@ class _Surface:
     def values(self, unit: Array) -> Array:
         """Map (points, free) to every hyperparameter's value."""
         scaled = self._low + unit * (self._high - self._low)
-        low, high = self._corners.matrix
+        low, high = self.corners.matrix
         values = np.tile(low, (len(unit), 1))
         inner = np.where(self._logged, np.exp(scaled * self._logged), scaled)
         values[:, self.free] = np.select(
@@ -65,22 +69,29 @@ class _Surface:
 
     def points(self, unit: Array) -> Points:
         """Map (points, free) to whole points."""
-        named = Points(dict(zip(self._corners.names, self.values(unit).T, strict=True)))
-        return complete(named, self._analysis.runs.skeleton, "bounds")
+        named = Points(dict(zip(self.corners.names, self.values(unit).T, strict=True)))
+        return complete(named, self._skeleton, "bounds")
+
+
+class _Surface(_Box):
+    """The log Bayes factor over a box, as one proposal estimates it."""
+
+    def __init__(self, problem: Problem, proposal: Proposal, corners: Points) -> None:
+        super().__init__(corners, problem.runs.skeleton)
+        self.pool, self._origin = proposal.pool, denominator(problem, proposal).log_m
 
     def __call__(self, unit: Array) -> tuple[Array, Influence]:
-        points, pool = self.points(np.atleast_2d(unit)), self._analysis.pool
-        heights, parts = [], []
-        for block in pool.solved.blocks(len(points)):
-            weights = next(pool.weigh(points.take(block)))
-            heights.append(weights.log_m - self._analysis.denominator.log_m)
+        points, heights, parts = self.points(np.atleast_2d(unit)), [], []
+        for block in self.pool.solved.blocks(len(points)):
+            weights = next(self.pool.weigh(points.take(block)))
+            heights.append(weights.log_m - self._origin)
             parts.append(weights.influence())
-        sums, gradient = (np.hstack([vars(p)[n] for p in parts]) for n in ("sums", "gradient"))
-        influence = Influence(sums, gradient)
-        return np.nan_to_num(np.concatenate(heights), nan=-1e100), influence
+        sums, gradient = np.hstack([p.sums for p in parts]), np.hstack([p.gradient for p in parts])
+        return np.nan_to_num(np.concatenate(heights), nan=-1e100), Influence(sums, gradient)
 
 
 def _starts(size: int) -> Array:
+    """Spread trial points over a unit box."""
     from scipy.stats import qmc
 
     sobol = qmc.Sobol(size, scramble=False).random(32 if size < 3 else 128)
@@ -88,6 +99,7 @@ def _starts(size: int) -> Array:
 
 
 def _maximise(surface: _Surface) -> Array:
+    """Climb from the highest trial points, and give the best place in the unit box."""
     size = len(surface.free)
     starts = _starts(size)
     heights = surface(starts)[0]
@@ -105,10 +117,10 @@ def _maximise(surface: _Surface) -> Array:
     return np.asarray(min(best, key=lambda result: result.fun).x)
 
 
-def _search(analysis: Analysis, corners: Points) -> tuple[_Surface, Array]:
+def _search(problem: Problem, proposal: Proposal, corners: Points) -> tuple[_Surface, Array]:
     """Maximise, in ever smaller boxes if the peak is narrow. Give the last box and the place."""
     for _ in range(_MAX_ZOOMS):
-        surface = _Surface(analysis, corners)
+        surface = _Surface(problem, proposal, corners)
         best = _maximise(surface)
         moves = np.eye(len(best)) * _ZOOM / 10
         heights = surface(np.clip(best + np.vstack([0 * best, moves, -moves]), 0, 1))[0]
@@ -141,7 +153,7 @@ def _derivatives(
     return hessian / np.outer(steps, steps), Influence(sums, gradient)
 
 
-def _unit_errors(analysis: Analysis, surface: _Surface, best: Array, axes: Array) -> Array | None:
+def _unit_errors(surface: _Surface, best: Array, axes: Array) -> Array | None:
     """Estimate the errors along `axes`, or give None if the peak is flat or jagged."""
     curvature = np.abs(np.diag(_derivatives(surface, best, axes, np.full(len(axes), _STEP))[0]))
     steps = np.minimum(_STEP, 0.05 / np.sqrt(curvature + 1e-12))
@@ -151,74 +163,85 @@ def _unit_errors(analysis: Analysis, surface: _Surface, best: Array, axes: Array
     if spectrum[0] <= 1e-4 or not np.allclose(np.linalg.eigvalsh(-wider), spectrum, rtol=0.25):
         return None
     inverse = np.linalg.inv(hessian)
-    variance = analysis.solved.variance(
+    variance = surface.pool.solved.variance(
         Influence(influence.sums @ inverse, influence.gradient @ inverse)
     )
     return np.asarray(np.sqrt(variance.sum(axis=0)))
 
 
+@keeps_fallbacks
 def empirical_bayes(
-    runs: object,
+    fit: object,
     bounds: Mapping[str, tuple[float, float]],
     *,
-    model: ModelLike,
-    log_density: Callable[..., ArrayLike] | None,
-    baseline: object,
-    estimator: Estimator | None,
+    model: ModelLike = None,
+    log_density: LogDensity | None = None,
+    baseline: object = None,
+    estimator: Estimator | None = None,
 ) -> xr.Dataset:
-    """Do the work of `MultiIS.empirical_bayes`."""
+    """Find the hyperparameters that maximise the marginal likelihood.
+
+    Parameters
+    ----------
+    fit : fit or runs
+        As in `sweep`.
+    bounds : mapping
+        From the names of scalar hyperparameters to (low, high). Equal ends fix one.
+    model, log_density, baseline, estimator
+        As in `sweep`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate``, its ``mcse`` (NaN on a bound) and ``at_bound`` over ``hyperparameter``;
+        ``log_bf``, ``mcse_log_bf``, ``reliable`` and ``reason`` at the maximum. It can be
+        passed as a point to `resample`, or as a baseline.
+    """
     corners = parse_bounds(bounds)
     if getattr(estimator, "weights", None) in DISTANCE_RULES:
         raise ValueError(
             "Weights by distance put a kink in the surface at every skeleton point. Use "
             "weights='draws' or 'ess' for empirical Bayes."
         )
-    opened, box = Analysis.open(
-        runs, corners, model=model, log_density=log_density, estimator=estimator, baseline=baseline
+    opened = open_problem(
+        fit, corners, model=model, log_density=log_density, estimator=estimator, baseline=baseline
     )
-    whole = _Surface(opened, corners)
-    opened.density.check_domain(list(whole.points(np.full((1, len(whole.free)), np.exp(-1)))))
-    effects, tried = opened.effects(box), []
-    for route in routes(opened, whole.points(_starts(len(whole.free))), SelectedQuantities([], [])):
-        surface, best = _search(route, corners)
-        point = surface.points(best[None])
-        factors, _ = estimate(route, point)
-        tried.append((route, surface, best, point, factors, judge(route, point, factors, effects)))
-        if tried[-1][-1].rank[0] == BEST:
+    box = _Box(corners, opened.runs.skeleton)
+    # A point with no round coordinate shows a hyperparameter that must be whole.
+    opened.density.check_domain(list(box.points(np.full((1, len(box.free)), np.exp(-1)))))
+    problem, tried = opened.at(box.points(_starts(len(box.free)))), []
+    for proposal in candidates(problem):
+        surface, best = _search(problem, proposal, corners)
+        found = answer_from(problem, proposal, surface.points(best[None]))
+        tried.append((surface, best, found))
+        if found.verdict.without(MISSING_CONSTANT).reliable[0]:
             break
-    last = tried[-1][-1].rank[0] == BEST
-    analysis, surface, best, point, factors, verdict = tried[-1 if last else 0]
+    else:
+        surface, best, found = tried[0]
 
     on_edge = (best < 1e-6) | (best > 1 - 1e-6)
     edge = surface.values(best.round()[None])
     on_bound = on_edge & (edge == corners.matrix).any(axis=0)[surface.free]
     axes = np.flatnonzero(~on_bound)
-    errors = _unit_errors(analysis, surface, best, axes) if len(axes) else np.zeros(0)
+    errors = _unit_errors(surface, best, axes) if len(axes) else np.zeros(0)
     if (on_edge & ~on_bound).any():
         errors = None
     mcse, at_bound = np.zeros(len(corners.names)), np.zeros(len(corners.names), bool)
     at_bound[surface.free] = on_bound
     mcse[at_bound] = np.nan
     mcse[surface.free[axes]] = np.inf if errors is None else errors * surface.slope(best)[axes]
-    reasons = [verdict.reason[0]] if not verdict.reliable[0] else []
-    advise(opened, point, verdict, factors.ess_mcmc, ~np.isin(opened.kept, analysis.kept))
+    verdict = found.verdict.adding(FLAT_MAXIMUM, errors is None)
+    Advice.on(replace(found, verdict=verdict)).warn()
     if at_bound.any():
         names = np.array(corners.names)[at_bound].tolist()
         warn(
-            f"The maximum, at {label(point[0])}, lies on the bound of {names}, so the marginal "
-            "likelihood may rise beyond it. Widen the bounds, and the skeleton with them.",
-            SearchWarning,
-        )
-    if errors is None:
-        reasons.append("flat or jagged maximum")
-        warn(
-            f"The surface is flat or jagged at its maximum, {label(point[0])}, which therefore has "
-            "no standard error. Look at a sweep, or fix one hyperparameter with equal bounds.",
+            f"The maximum, at {label(found.points[0])}, lies on the bound of {names}, so the "
+            "marginal likelihood may rise beyond it. Widen the bounds, and the skeleton with them.",
             SearchWarning,
         )
     over = {"estimate": surface.values(best[None])[0], "mcse": mcse, "at_bound": at_bound}
-    single = {"log_bf": factors.log_bf[0], "mcse_log_bf": factors.mcse_log_bf[0]}
-    single |= {"reliable": not reasons, "reason": np.array("; ".join(reasons), object)}
+    single = {"log_bf": found.factors.log_bf[0], "mcse_log_bf": found.factors.mcse_log_bf[0]}
+    single |= {"reliable": verdict.reliable[0], "reason": np.array(verdict.reason[0], object)}
     variables = {name: ("hyperparameter", values) for name, values in over.items()}
     coords = {"hyperparameter": np.array(corners.names, object)}
-    return xr.Dataset(variables | single, coords, {"transport": int(analysis.transported)})
+    return xr.Dataset(variables | single, coords, {"transport": int(found.transported[0])})

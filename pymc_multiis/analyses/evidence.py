@@ -6,17 +6,15 @@ import numpy as np
 import xarray as xr
 
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.engine.advice import warn_of_faults
-from pymc_multiis.engine.evidence import Anchors, Evidence
-from pymc_multiis.engine.judge import CAUSES
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.model import LogDensity
-from pymc_multiis.model.base import ModelLike
+from pymc_multiis.engine.advice import Advice
+from pymc_multiis.engine.evidence import Integrand
+from pymc_multiis.engine.problem import open_problem
+from pymc_multiis.fallback import keeps_fallbacks
+from pymc_multiis.model.base import Effects, LogDensity, ModelLike
 from pymc_multiis.model.bounded import Bounds
-from pymc_multiis.runs.opening import open_runs
-from pymc_multiis.text import reasons
 
 
+@keeps_fallbacks
 def evidence(
     fit: object,
     *,
@@ -55,27 +53,13 @@ def evidence(
         ``log_evidence``, ``mcse_log_evidence``, ``reliable`` and ``reason``, with the ``reference``
         that was chosen. For runs they lie over ``skeleton``.
     """
-    runs, density = open_runs(fit, [], model, log_density)
-    analysis = Analysis(runs, density, estimator, None)
-    names = [normalised] if isinstance(normalised, str) else normalised
-    anchors = Anchors(analysis, bounds, names, random_seed)
-    bridges = [anchors.bridge(run) for run in range(len(runs))]
-    missing = CAUSES["missing_constant"] * bool(anchors.constants.unknown)
-    texts = [
-        reasons(
-            *(f"runs {n}" for n, f in analysis.faults.items() if f[run]),
-            *anchors.faults(run),
-            missing,
-        )
-        for run in range(len(runs))
-    ]
-    log_m, mcse = (
-        np.array([getattr(link, name) for link in bridges]) for name in ("log_m", "mcse")
-    )
+    problem = open_problem(fit, None, model=model, log_density=log_density, estimator=estimator)
+    problem = problem.vouching_for(normalised)
+    runs, integrand = problem.runs, Integrand.open(problem, bounds, random_seed)
+    found = integrand.of_runs()
+    Advice.on_runs(problem.given, found.verdict, problem.baseline, Effects()).warn(**found.details)
     coords = {"skeleton": np.arange(len(runs))} | runs.skeleton.variables("skeleton")
-    like = xr.Dataset({"run": ("skeleton", coords["skeleton"])}, coords)["run"]
-    result = anchors.labelled(Evidence(log_m, mcse, np.array(texts, object)), like)
-    result["reference"] = ("skeleton", np.array([link.reference for link in bridges], object))
-    warn_of_faults(analysis)
-    anchors.warn()
+    result = found.labelled(xr.Dataset({"run": ("skeleton", coords["skeleton"])}, coords)["run"])
+    references = [integrand.bridge(run).reference for run in range(len(runs))]
+    result["reference"] = ("skeleton", np.array(references, object))
     return result.squeeze("skeleton", drop=True) if runs.labels is None else result

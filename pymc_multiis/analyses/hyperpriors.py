@@ -13,7 +13,9 @@ from pymc_multiis.points.parsing import numbers, parse_points
 _FARTHEST = 4.75
 # Data that conflict with a hyperprior draw the nodes out, up to where its weights underflow.
 _LIMIT = 35.0
+# Enough halvings to invert a distribution function to the last digit.
 _BISECTIONS = 70
+# A node with less of the mass may be dropped. An end node with more of it moves the nodes outwards.
 _NEGLIGIBLE, _SPILL = 1e-6, 1e-4
 
 
@@ -50,7 +52,7 @@ class Continuous:
         held = np.flatnonzero(mass > _NEGLIGIBLE * mass.sum())
         first, last = max(held[0] - 1, 0), min(held[-1] + 1, len(mass) - 1)
         ends, spills = self.scores[[first, last]], mass[[0, -1]] > _SPILL * mass.sum()
-        for reach in (_FARTHEST, _FARTHEST / 4) if spills.any() else ():
+        for reach in (_FARTHEST, _FARTHEST / 4):
             further = np.clip(ends + spills * np.array([-reach, reach]), -_LIMIT, _LIMIT)
             wider = replace(self, scores=np.linspace(further[0], further[1], len(mass)))
             values = wider.values

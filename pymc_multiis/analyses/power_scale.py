@@ -1,6 +1,7 @@
 """Power-scaling the prior and the likelihood of one fit (Kallioinen et al., 2024)."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -9,14 +10,16 @@ from numpy.typing import ArrayLike
 from pymc_multiis.analyses.sweep import sweep
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.engine.quantities import Function, Names, select_names
+from pymc_multiis.model.base import Density, Function, ModelLike
 from pymc_multiis.model.function import FunctionDensity
 from pymc_multiis.points.parsing import parse_points
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs.combine import assemble
 from pymc_multiis.runs.fits import SAMPLE_DIMS, divergences, posterior_of, statistic
+from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs, ordinary_fit
 from pymc_multiis.runs.tables import bookkeeping
+from pymc_multiis.text import Names, select_names
 
 _DEFAULT_POWERS = (0.8, 0.9, 1.0, 1.1, 1.25)
 # Where Stan programs and old ArviZ files keep the two parts.
@@ -27,11 +30,13 @@ _ELSEWHERE = {
 
 
 def _log_density(draws: Mapping[str, Array], prior_power: float, likelihood_power: float) -> Array:
+    """Give the log of ``prior^a likelihood^b``, less that of the fit's own posterior."""
     prior, likelihood = draws["total_log_prior"], draws["total_log_likelihood"]
     return (prior_power - 1) * prior + (likelihood_power - 1) * likelihood
 
 
-def _total(fit: xr.DataTree, part: str, var_names: Names) -> Array:
+def _stored_total(fit: xr.DataTree, part: str, var_names: Names) -> Array:
+    """Total the log "prior" or "likelihood" (chain, draw) that a fit stores."""
     group = f"log_{part}"
     known = list(map(str, fit[group].data_vars)) if group in fit.children else []
     if known:
@@ -42,41 +47,95 @@ def _total(fit: xr.DataTree, part: str, var_names: Names) -> Array:
         parts = [found[name] for name in select_names(var_names, present)[0]] if present else []
     if not parts or any(array is None for array in parts):
         raise ValueError(
-            f"The fit has no {group} for its draws. Add it with pm.stats.compute_{group}(fit), or "
-            f"leave that part unscaled with {part}_power=1."
+            f"The fit has no {group} for its draws. Add it with pm.stats.compute_{group}(fit), "
+            f"give model=, or leave that part unscaled with {part}_power=1."
         )
     arrays = [np.asarray(array, float) for array in parts]
     return np.asarray(sum(array.reshape(*array.shape[:2], -1).sum(axis=2) for array in arrays))
 
 
+def _model_total(run: Runs, density: Density, part: str, var_names: Names) -> Array:
+    """Total the log "prior" or "likelihood" (chain, draw) of one run, from its model."""
+    from pymc_multiis.model.checked import CheckedDensity
+    from pymc_multiis.model.editing import title
+    from pymc_multiis.model.graphs.extract import FACTOR
+
+    assert isinstance(density, CheckedDensity)
+    point = run.skeleton[0]
+    built = density.setting(point).model
+    known = {
+        title(rv): rv.name for rv in (built.free_RVs if part == "prior" else built.observed_RVs)
+    }
+    keys = [(FACTOR, known[name]) for name in select_names(var_names, list(known))[0]]
+    if not keys:
+        raise ValueError(f"The model has no {part} to scale. Leave it out with {part}_power=1.")
+    return np.asarray(density.total(keys, [point], run.draws).reshape(run.shapes[0]))
+
+
 def power_scale(
-    source: object,
-    run: int,
-    powers: Mapping[str, ArrayLike | None],
-    names: Mapping[str, Names],
+    fit: object,
     *,
-    var_names: Names,
-    quantities: Mapping[str, Function] | None,
-    quantiles: Sequence[float] | None,
-    estimator: Estimator | None,
-    progressbar: bool,
+    prior_power: ArrayLike | None = None,
+    likelihood_power: ArrayLike | None = None,
+    prior_var_names: Names = None,
+    likelihood_var_names: Names = None,
+    run: int = 0,
+    model: ModelLike = None,
+    var_names: Names = None,
+    quantities: Mapping[str, Function] | None = None,
+    quantiles: Sequence[float] | None = None,
+    estimator: Estimator | None = None,
+    progressbar: bool = True,
 ) -> xr.DataTree:
-    """Do the work of `MultiIS.power_scale`. `powers` and `names` go by "prior" and "likelihood"."""
-    fit = ordinary_fit(Runs.read(source).fit(run))
+    """Raise one fit's prior and likelihood to powers, as ``az.psense`` does, with MCSEs.
+
+    This needs either the fit's ``log_prior`` and ``log_likelihood`` groups, or its model.
+
+    Parameters
+    ----------
+    fit : fit or runs
+        As in `sweep`.
+    prior_power, likelihood_power : float or sequence of float, optional
+        Each defaults to 0.8, 0.9, 1, 1.1 and 1.25. With 1, that part's group is not needed.
+    prior_var_names, likelihood_var_names : str or list of str, optional
+        The terms to scale. In a hierarchical model, name the top-level priors.
+    run : int
+        Which fit to use, when this is called on runs.
+    model : pymc.Model or Bambi model, optional
+        If it is given, both parts are computed from it, and stored groups are not used. Potentials
+        belong to neither part. Give it for a Bambi fit, whose stored log prior is at another
+        intercept.
+    var_names, quantities, quantiles, estimator, progressbar
+        As in `sweep`.
+
+    Returns
+    -------
+    xarray.DataTree
+        A sweep over ``prior_power`` and ``likelihood_power``. A powered prior is not
+        normalised, so ``log_bf`` is NaN unless ``prior_power`` is 1.
+    """
+    given = Runs.read(fit)
+    own = ordinary_fit(given.fit(run))
+    powers = {"prior": prior_power, "likelihood": likelihood_power}
+    names = {"prior": prior_var_names, "likelihood": likelihood_var_names}
+    total_of = partial(_stored_total, own)
+    if model is not None:
+        opened, density = open_runs(given, [], model, None)
+        total_of = partial(_model_total, opened.take([run]), density)
     axes = {f"{part}_power": _DEFAULT_POWERS if v is None else v for part, v in powers.items()}
     grid = parse_points(axes, "grid")
     if grid.matrix.min() <= 0:
         raise ValueError("Powers must be positive: 1 is the fit itself, and less is weaker.")
-    posterior = posterior_of(fit, "The fit").transpose(*SAMPLE_DIMS, ...)
-    known, hidden = list(map(str, posterior.data_vars)), bookkeeping(fit)
+    posterior = posterior_of(own, "The fit").transpose(*SAMPLE_DIMS, ...)
+    known, hidden = list(map(str, posterior.data_vars)), bookkeeping(own)
     chosen = select_names(var_names, known, hidden)[0]
     for part in powers:
         total = np.zeros([posterior.sizes[dim] for dim in SAMPLE_DIMS])
         if (grid.values[f"{part}_power"] != 1).any():
-            total = _total(fit, part, names[part])
+            total = total_of(part, names[part])
         posterior[f"total_log_{part}"] = (SAMPLE_DIMS, total)
-    kept = {name: fit[name].to_dataset() for name in ("sample_stats",) if name in fit.children}
-    if (diverged := divergences(fit)) is not None:
+    kept = {name: own[name].to_dataset() for name in ("sample_stats",) if name in own.children}
+    if (diverged := divergences(own)) is not None:
         posterior["divergent__"] = (SAMPLE_DIMS, diverged)
     skeleton = Points.of([dict.fromkeys(grid.names, 1.0)])
     scaled = xr.DataTree.from_dict(kept | {"posterior": posterior})

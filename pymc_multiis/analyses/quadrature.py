@@ -1,6 +1,11 @@
-"""Integrating the marginal likelihood against a hyperprior."""
+"""Integrating over a hyperprior, by the trapezoid rule on nodes that follow the hyperposterior.
+
+Under a hyperprior pi, the hyperposterior is proportional to ``m(h) pi(h)``, and a draw's importance
+weight is the integral of its weight at h against pi. So an average is one more target.
+"""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -10,18 +15,19 @@ from scipy import spatial, special
 from pymc_multiis.analyses.hyperpriors import Continuous, Hyperprior
 from pymc_multiis.core.arrays import Array, blocks, safe_log
 from pymc_multiis.core.results import Summaries
-from pymc_multiis.core.weights import DirectWeights
-from pymc_multiis.engine.estimate import estimate
-from pymc_multiis.engine.judge import judge
-from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.core.weights import Weights
+from pymc_multiis.engine.estimate import denominator
+from pymc_multiis.engine.pipeline import answer_from
+from pymc_multiis.engine.problem import Problem
+from pymc_multiis.engine.proposals import Proposal
+from pymc_multiis.engine.quantities import Quantities
 from pymc_multiis.model.base import Point
 from pymc_multiis.points.parsing import complete
 from pymc_multiis.points.points import Points
+from pymc_multiis.thresholds import MAX_END_MASS, MAX_ODD_EVEN_GAP
 
+# How often the nodes may be moved or doubled, and how many there may be.
 _ROUNDS, _MAX_NODES = 12, 30_000
-# The error of a rule is about the fourth power of the gap between its odd and even nodes.
-_MAX_ALIAS = 0.1
-_MAX_END_MASS = 1e-3
 # Shifted rules for quantities that move, and how many nodes they may have in all.
 _SHIFTS, _SHIFTED_NODES = 16, 10_000
 
@@ -35,31 +41,46 @@ def nodes_of(priors: Mapping[str, Hyperprior]) -> tuple[Points, Array, Array]:
 
 
 class Quadrature:
-    """The hyperposterior by one route: its `mass` on `nodes`, and what may lie `beyond` reach."""
+    """The hyperposterior, as one proposal estimates it.
 
-    def __init__(self, route: Analysis, priors: Mapping[str, Hyperprior]) -> None:
-        self.route, self.priors = route, dict(priors)
+    Attributes
+    ----------
+    nodes, prior, positions
+        As `nodes_of` gives them, once the nodes have settled.
+    answer : Answer
+        The Bayes factors at the nodes, and their verdict.
+    mass : ndarray
+        The posterior probability of each node.
+    high_guess : ndarray
+        The same, if the Bayes factors at unreliable nodes are as high as they plausibly can be.
+    """
+
+    def __init__(
+        self, problem: Problem, proposal: Proposal, priors: Mapping[str, Hyperprior]
+    ) -> None:
+        self.problem, self.proposal, self.priors = problem, proposal, dict(priors)
+        # The nodes need only their Bayes factors.
+        bare = replace(proposal, pool=replace(proposal.pool, quantities=Quantities()))
         for round_ in range(_ROUNDS):
             typed, self.prior, self.positions = nodes_of(self.priors)
-            self.nodes = complete(typed, route.runs.skeleton, "hyperprior")
-            factors, _ = estimate(route, self.nodes)
-            self.verdict = judge(route, self.nodes, factors, route.effects(self.nodes))
-            self.log_bf = np.nan_to_num(factors.log_bf, nan=-np.inf)
+            self.nodes = complete(typed, problem.runs.skeleton, "hyperprior")
+            self.answer = answer_from(problem.at(self.nodes), bare, self.nodes)
+            self.log_bf = np.nan_to_num(self.answer.factors.log_bf, nan=-np.inf)
             if not np.isfinite(self.log_bf + safe_log(self.prior)).any():
                 raise ValueError(
                     "The runs reach no value that the hyperprior allows from their baseline. "
                     "Sample where it has its mass, with pmi.refine."
                 )
             self.mass = special.softmax(self.log_bf + safe_log(self.prior))
-            self.feared = special.softmax(self._feared() + safe_log(self.prior))
-            either = np.maximum(self.mass, self.feared)
+            self.high_guess = special.softmax(self._high_guess() + safe_log(self.prior))
+            either = np.maximum(self.mass, self.high_guess)
             new = {
                 name: prior.refitted(np.bincount(index, either))
                 for name, prior, index in self._continuous()
             }
             if all(prior is self.priors[name] for name, prior in new.items()):
                 affordable = len(self.mass) * 2 ** len(new) <= _MAX_NODES
-                new = {n: p.finer() for n, p in new.items()} if self._aliased and affordable else {}
+                new = {n: p.finer() for n, p in new.items()} if self._uneven and affordable else {}
             if round_ == _ROUNDS - 1 or not new:
                 break
             self.priors |= new
@@ -70,28 +91,29 @@ class Quadrature:
         return [(name, p, index) for (name, p), index in pairs if isinstance(p, Continuous)]
 
     @property
-    def _aliased(self) -> bool:
+    def _uneven(self) -> bool:
         """Whether odd and even nodes disagree, along any axis or diagonal."""
         positions = np.array([index for _, _, index in self._continuous()])
         ways = list(product((0, 1), repeat=len(positions)))[1:]
         return any(
-            abs(self.mass @ (-1.0) ** (way @ positions)) > _MAX_ALIAS for way in map(np.array, ways)
+            abs(self.mass @ (-1.0) ** (way @ positions)) > MAX_ODD_EVEN_GAP
+            for way in map(np.array, ways)
         )
 
     @property
     def coarse(self) -> bool:
         """Whether the nodes are too far apart for the hyperposterior, or cut it off."""
         ends = [np.bincount(index, self.mass)[[0, -1]].max() for _, _, index in self._continuous()]
-        return bool(self._aliased or max(ends, default=0) > _MAX_END_MASS)
+        return bool(self._uneven or max(ends, default=0) > MAX_END_MASS)
 
-    def _feared(self) -> Array:
+    def _high_guess(self) -> Array:
         """Guess high at the unreliable nodes: their own estimates tend to be far too low.
 
         The log Bayes factor is carried on in a straight line from the nearest reliable node.
         """
-        good, feared = self.verdict.reliable, self.log_bf.copy()
+        good, guessed = self.answer.verdict.reliable, self.log_bf.copy()
         if good.all() or not good.any():
-            return feared
+            return guessed
         # Labels lie far apart, and a neighbour with another label says nothing of a slope.
         steps = [1.0 if isinstance(p, Continuous) else 1e4 for p in self.priors.values()]
         places = self.positions.T * steps
@@ -102,28 +124,29 @@ class Quadrature:
         run = np.linalg.norm(tree.data[nearest] - tree.data[behind], axis=1)
         slope = (known[nearest] - known[behind]) / np.maximum(run, 1)
         guess = known[nearest] + np.where(distance < 1e4, slope * distance, 0.0)
-        feared[~good] = np.maximum(feared[~good], guess)
-        return feared
+        guessed[~good] = np.maximum(guessed[~good], guess)
+        return guessed
 
     @property
-    def beyond(self) -> float:
-        """How much the unreliable nodes may matter."""
+    def out_of_reach(self) -> float:
+        """The mass at unreliable nodes, counted once more for each sd from the mean."""
         far = np.zeros(len(self.mass))
         for name, _, _ in self._continuous():
             gaps = self.nodes.values[name] - self.mass @ self.nodes.values[name]
             far = np.maximum(far, np.abs(gaps) / (np.sqrt(self.mass @ gaps**2) + 1e-300))
-        return float((self.feared * (1 + far))[~self.verdict.reliable].sum())
+        return float((self.high_guess * (1 + far))[~self.answer.verdict.reliable].sum())
 
-    def weigh(self, fine: bool) -> tuple[DirectWeights, list[tuple[Point, Array]], Array]:
+    def weigh(self, fine: bool) -> tuple[Weights, list[tuple[Point, Array]], Array]:
         """Sum the nodes' weights. Also share the draws among nodes, and give means (values, draws).
 
         A draw's node is drawn by its share of that draw's weight. The pair is then a weighted draw
         of the joint posterior, which serves the quantities that move with the hyperparameters. So
         that their quantiles do not snap to the nodes, `fine` gives the draws shifted rules.
         """
-        route, rng, size = self.route, np.random.default_rng(0), self.route.pool.draws.size
-        mixture, used = route.pool.at(route.baseline).mixture, np.flatnonzero(self.mass > 1e-12)
-        log_m = special.logsumexp(self.log_bf + safe_log(self.prior)) + route.denominator.log_m
+        problem, pool, rng = self.problem, self.proposal.pool, np.random.default_rng(0)
+        size, origin = pool.draws.size, denominator(problem, self.proposal).log_m
+        mixture, used = pool.solved.mixture, np.flatnonzero(self.mass > 1e-12)
+        log_m = special.logsumexp(self.log_bf + safe_log(self.prior)) + origin
         count = (
             int(np.clip(_SHIFTED_NODES // len(used), 1, _SHIFTS))
             if fine and self._continuous()
@@ -139,13 +162,13 @@ class Quadrature:
             moved = {name: prior.shifted(shifts[name][k]) for name, prior, _ in self._continuous()}
             typed, prior, _ = nodes_of(self.priors | moved)
             nodes, draws = (
-                complete(typed, route.runs.skeleton, "hyperprior"),
-                route.pool.draws.take(index),
+                complete(typed, problem.runs.skeleton, "hyperprior"),
+                pool.draws.take(index),
             )
             statistics, own = self._statistics(nodes), np.zeros(len(index))
             chosen = np.full(len(index), self.mass.argmax())
             for block in (used[part] for part in blocks(len(used), len(index))):
-                parts = route.density.rows(list(nodes.take(block)), draws) + mixture.offset[index]
+                parts = pool.density.rows(list(nodes.take(block)), draws) + mixture.offset[index]
                 parts = np.exp(parts + (np.log(prior[block]) - log_m)[:, None])
                 sums[:, index] += statistics[:, block] @ parts
                 for node, part in zip(block, parts, strict=True):
@@ -154,7 +177,7 @@ class Quadrature:
             total[index] = own
             drawn += [(nodes[node], index[chosen == node]) for node in np.unique(chosen)]
         rows = (safe_log(total) - np.nan_to_num(mixture.offset, neginf=0) + log_m)[None]
-        return DirectWeights(mixture, rows), drawn, sums / np.where(total > 0, total, 1.0)
+        return Weights(mixture, rows), drawn, sums / np.where(total > 0, total, 1.0)
 
     def _statistics(self, nodes: Points) -> Array:
         """Give, by node, each hyperparameter's value, and whether it is each of its few values."""
@@ -162,11 +185,8 @@ class Quadrature:
         for (name, prior), index in zip(self.priors.items(), self.positions, strict=True):
             values = nodes.values[name]
             rows.append(np.zeros(len(values)) if values.dtype == object else values.astype(float))
-            rows += (
-                []
-                if isinstance(prior, Continuous)
-                else list(index == np.arange(len(prior.values))[:, None])
-            )
+            if not isinstance(prior, Continuous):
+                rows += list(index == np.arange(len(prior.values))[:, None])
         return np.array(rows)
 
     def hyperposterior(self, shares: Summaries) -> xr.Dataset:
@@ -178,7 +198,7 @@ class Quadrature:
             if values.dtype != object:
                 mean = float(mass @ values)
                 # The doubt about the unreliable nodes is part of the error.
-                doubt = np.bincount(index, self.feared) @ values - mean
+                doubt = np.bincount(index, self.high_guess) @ values - mean
                 error = float(np.hypot(shares.mcse_mean[0, row], doubt))
                 moments[-1] = [mean, float(mass @ (values - mean) ** 2) ** 0.5, error]
             group.coords.update(Points({name: values}, {name: values}).coords)

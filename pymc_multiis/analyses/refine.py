@@ -1,25 +1,25 @@
 """Sampling until a grid is reliable and precise enough."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import cast
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array, Seed
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.design.criteria import CRITERIA
 from pymc_multiis.design.steps import Step, central_baseline, first_step, next_step
 from pymc_multiis.design.survey import Survey, check_target
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.engine.quantities import select_names
+from pymc_multiis.engine.problem import Problem
+from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.exceptions import SearchWarning, warn
+from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.model import make_density, taken_by
-from pymc_multiis.model.base import ModelLike, check_effect
+from pymc_multiis.model.base import Function, ModelLike, check_effect
 from pymc_multiis.points.parsing import PointsLike, complete, one_point, parse_point, parse_points
 from pymc_multiis.points.points import Points
 from pymc_multiis.progress import progress
@@ -28,8 +28,11 @@ from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs
 from pymc_multiis.sampling.sample import Campaign
 from pymc_multiis.scheduler import Executor
+from pymc_multiis.text import select_names
 
+# A refinement that has not ended after this many steps is making little progress.
 _MAX_STEPS = 30
+# The shortest chain that is worth sampling.
 _MIN_LENGTH = 50
 # Better points may beat a forecast, but not by this factor.
 _SURELY = 2.0
@@ -41,6 +44,7 @@ _SHORTFALLS = (
 )
 
 
+@keeps_fallbacks
 def refine(
     runs: object,
     grid: PointsLike,
@@ -49,7 +53,7 @@ def refine(
     max_draws: int = 1_000_000,
     model: ModelLike = None,
     var_names: str | Sequence[str] | None = None,
-    quantities: Mapping[str, Callable[..., ArrayLike]] | None = None,
+    quantities: Mapping[str, Function] | None = None,
     baseline: object = None,
     criterion: str = "minimax",
     estimator: Estimator | None = None,
@@ -96,7 +100,7 @@ def refine(
     -----
     SearchWarning
         As soon as the budget is sure not to suffice, or if the runs have a fault that sampling
-        cannot mend.
+        cannot remove.
     """
     target = np.inf if target_mcse is None else check_target(target_mcse)
     if estimator is not None and not isinstance(estimator.stage1, float | None):
@@ -161,10 +165,11 @@ def refine(
                 stored = replace(
                     Runs.read(tree), layout=layout, skeleton=Points.of(campaign.points)
                 )
-                analysis = Analysis(stored, density, estimator, baseline)
-                survey = Survey(analysis, points, var_names, quantities)
+                origin = stored.skeleton[0] if baseline is None else baseline
+                solved = SolvedRuns.of(stored, density, estimator, origin)
+                survey = Survey(Problem(solved, density, points, origin), var_names, quantities)
                 verdict, spent = survey.verdict, int(survey.sizes.sum())
-                good = verdict.expectations if survey.of_means else verdict.reliable
+                good = verdict.reliable_expectations if survey.of_means else verdict.reliable
                 record.append((step.action, len(survey.sizes), spent, survey.max_mcse, sum(~good)))
                 advance(0, f"{sum(~good)} unreliable, largest MCSE {survey.max_mcse:.3g}")
                 step = next_step(survey, target, criterion, pilot)
@@ -186,6 +191,9 @@ def refine(
             cause, remedy = "Sampling cannot mend these runs", "Sweep them for the remedy."
         elif shortfall:
             cause, remedy = "Stopped before the budget ran out, since it will not do", shortfall
+        elif len(record) == _MAX_STEPS:
+            cause = f"Stopped after {_MAX_STEPS} steps, the most that one call takes"
+            remedy = "Refine these runs again to go on, with more draws= for larger steps."
         warn(f"{cause}, at {spent:,} draws: {state}. {remedy}", SearchWarning)
     names = ("action", "runs", "draws", "max_mcse", "unreliable")
     for name, column in zip(names, zip(*record, strict=True), strict=True):

@@ -1,78 +1,102 @@
 """An ordinary fit at a point that was never sampled."""
 
-from collections.abc import Callable
 from numbers import Integral
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.diagnostics.health import MIN_ESS
+from pymc_multiis.engine.advice import Advice
 from pymc_multiis.engine.pipeline import answer
-from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.engine.problem import open_problem
 from pymc_multiis.engine.quantities import unusable
-from pymc_multiis.model.base import ModelLike
+from pymc_multiis.fallback import keeps_fallbacks
+from pymc_multiis.model.base import LogDensity, ModelLike
 from pymc_multiis.points.parsing import one_point
 from pymc_multiis.runs.fits import SAMPLE_DIMS, labelled_data
 from pymc_multiis.runs.runs import point_group
 from pymc_multiis.text import label
+from pymc_multiis.thresholds import MIN_ESS
 
 
+@keeps_fallbacks
 def resample(
-    tree: object,
+    fit: object,
     point: object,
     *,
-    draws: int | None,
-    model: ModelLike,
-    log_density: Callable[..., ArrayLike] | None,
-    random_seed: Seed,
-    estimator: Estimator | None,
+    draws: int | None = None,
+    model: ModelLike = None,
+    log_density: LogDensity | None = None,
+    random_seed: Seed = None,
+    estimator: Estimator | None = None,
 ) -> compat.Fit:
-    """Do the work of `MultiIS.resample`."""
+    """Make an ordinary fit at a point that was never sampled.
+
+    Before ``pm.sample_posterior_predictive``, move the model there too, with
+    ``pm.set_data(point)``, or with ``pm.do(model, point)`` for a free variable held fixed.
+    PyMC may otherwise redraw variables from their priors.
+
+    Parameters
+    ----------
+    fit : fit or runs
+        As in `sweep`.
+    point : mapping, or the result of `empirical_bayes`
+    draws : int, optional
+        Defaults to the importance ESS, so that ArviZ's own error estimates are about right.
+    model, log_density, estimator
+        As in `sweep`.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    xarray.DataTree or arviz.InferenceData
+        One chain, with Deterministics recomputed. The posterior's attributes hold
+        ``importance_ess``, ``pareto_k`` and ``reliable``.
+    """
     if draws is not None and (not isinstance(draws, Integral) or draws < 1):
         raise ValueError(f"draws must be a positive integer or None, not {draws!r}.")
     typed = one_point(point, "point")
-    analysis, points = Analysis.open(
-        tree, typed, model=model, log_density=log_density, estimator=estimator
-    )
-    runs, density, where = analysis.runs, analysis.density, points[0]
-    found, effects = answer(analysis, points), analysis.effects(points)
-    factors, verdict, route = found.factors, found.verdict, found.analyses[found.route[0]]
+    problem = open_problem(fit, typed, model=model, log_density=log_density, estimator=estimator)
+    runs, density, where = problem.runs, problem.density, problem.points[0]
+    found = answer(problem)
+    factors, verdict, proposal = found.factors, found.verdict, found.proposal_at(0)
     if factors.ess[0] == 0:
         raise ValueError(f"No draw is possible at {label(where)}. Add a skeleton point near it.")
-    if not verdict.expectations[0] or found.left_out.any():
-        found.warn(points)
+    if not verdict.reliable_expectations[0] or found.left_out.any():
+        Advice.on(found).warn()
 
     rng = np.random.default_rng(random_seed)
     count = draws or max(MIN_ESS, round(factors.ess_mcmc[0]))
-    cumulative = np.cumsum(np.maximum(route.pool.at(where).values[0], 0))
+    cumulative = np.cumsum(np.maximum(proposal.pool.at(where).values[0], 0))
     # Systematic resampling adds the least noise. Shuffling then undoes the order of the runs.
     marks = (np.arange(count) + rng.random()) / count * cumulative[-1]
     index = rng.permutation(np.searchsorted(cumulative, marks, side="right"))
-    chosen = route.pool.draws.take(index)
-    stale = [name for name in effects.deterministics if name in runs.draws]
-    dropped = {*unusable(analysis, stale, [n for n in runs.draws if n not in where], ()), *where}
-    if route.transported and runs.layout is not None:
+    chosen = proposal.pool.draws.take(index)
+    stale = [name for name in problem.effects.deterministics if name in runs.draws]
+    dropped = {
+        *unusable(problem.given, stale, [n for n in runs.draws if n not in where], ()),
+        *where,
+    }
+    if proposal.transported and runs.layout is not None:
         stale = [n for n in (*runs.layout.shapes, *runs.layout.deterministics) if n in runs.draws]
         dropped |= set(runs.draws) - set(stale)
     arrays = {name: chosen[name] for name in runs.draws if name not in dropped}
     if stale and runs.layout is not None:
-        arrays |= route.density.deterministics(stale, where, chosen)
+        arrays |= proposal.pool.density.deterministics(stale, where, chosen)
 
     like = runs.posteriors[0]
     coords = {n: v.variable for n, v in like.coords.items() if not set(v.dims) & set(SAMPLE_DIMS)}
     # Runs hold unusual labels as text. PyMC redraws a variable whose labels are not the model's.
-    for dim, labels in runs.layout.coords.items() if runs.layout else ():
+    for dim, labels in (runs.layout.coords if runs.layout else {}).items():
         if dim in coords and np.shape(labels) == coords[dim].shape:
             coords[dim] = labels
     attrs = {
         "importance_ess": float(factors.ess_mcmc[0]),
         "pareto_k": float(factors.pareto_k[0]),
-        "reliable": int(verdict.expectations[0]),
-        "transport": int(route.transported),
+        "reliable": int(verdict.reliable_expectations[0]),
+        "transport": int(proposal.transported),
     }
     variables = {name: (like[name].dims, array[None].copy()) for name, array in arrays.items()}
     # In the user's model these are still free, and PyMC would draw them from their priors.

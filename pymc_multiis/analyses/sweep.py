@@ -1,33 +1,36 @@
 """The main job: Bayes factors and posterior summaries over a grid."""
 
-from collections.abc import Callable, Mapping, Sequence
+import json
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from pymc_multiis import compat
+from pymc_multiis.analyses.spans import spans
 from pymc_multiis.core.estimator import Estimator
-from pymc_multiis.core.expectations import QuantityValues
-from pymc_multiis.engine.estimate import Request
-from pymc_multiis.engine.evidence import Anchors
-from pymc_multiis.engine.label import check_names, check_size, sweep_tree
-from pymc_multiis.engine.pipeline import Answer, answer
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.engine.quantities import select
-from pymc_multiis.engine.spans import spans
+from pymc_multiis.core.results import Summaries
+from pymc_multiis.engine.advice import Advice
+from pymc_multiis.engine.answer import Answer
+from pymc_multiis.engine.evidence import Integrand
+from pymc_multiis.engine.label import check_names, check_size, label_sweep
+from pymc_multiis.engine.pipeline import answer
+from pymc_multiis.engine.problem import Problem, interval_ends, open_problem
 from pymc_multiis.exceptions import ModelWarning, warn
-from pymc_multiis.model import LogDensity, taken_by
-from pymc_multiis.model.base import ModelLike
+from pymc_multiis.fallback import keeps_fallbacks
+from pymc_multiis.formats import OTHER_REASON, SPANS
+from pymc_multiis.model import taken_by
+from pymc_multiis.model.base import Function, LogDensity, ModelLike
 from pymc_multiis.model.bounded import Bounds
-from pymc_multiis.points.parsing import PointsLike, numbers, parse_points
+from pymc_multiis.points.parsing import PointsLike, parse_points
 from pymc_multiis.points.points import Points
 from pymc_multiis.progress import progress
 from pymc_multiis.runs.fits import common_sizes
 from pymc_multiis.runs.runs import Runs
-from pymc_multiis.scheduler import Executor, check_executor
+from pymc_multiis.scheduler import Executor, Work, check_executor
 
 
+@keeps_fallbacks
 def sweep(
     fit: object,
     grid: PointsLike,
@@ -35,11 +38,12 @@ def sweep(
     model: ModelLike = None,
     log_density: LogDensity | None = None,
     var_names: str | Sequence[str] | None = None,
-    quantities: Mapping[str, Callable[..., ArrayLike]] | None = None,
+    quantities: Mapping[str, Function] | None = None,
     quantiles: Sequence[float] | None = None,
     baseline: object = None,
     evidence: bool = False,
     bounds: Bounds | None = None,
+    normalised: str | Collection[str] = (),
     estimator: Estimator | None = None,
     executor: Executor | None = None,
     progressbar: bool = True,
@@ -74,6 +78,8 @@ def sweep(
         then be the whole density, likelihood and constants included, which nothing can check.
     bounds : mapping, optional
         For the evidence of a `log_density`, as in `evidence`.
+    normalised : str or list of str, optional
+        Potentials that are known to hold all their constants, as in `evidence`.
     estimator : Estimator, optional
     executor : distributed.Client or concurrent.futures.Executor, optional
         Works on blocks of the grid in parallel.
@@ -96,59 +102,54 @@ def sweep(
     elements = sum(size for name, size in sizes.items() if named is None or name in named)
     check_size(len(typed), len(stored), elements, len(interval_ends(quantiles)) if elements else 0)
 
-    analysis, points = Analysis.open(
+    problem = open_problem(
         stored, typed, model=model, log_density=log_density, estimator=estimator, baseline=baseline
     )
-    selection = select(analysis, analysis.effects(points).deterministics, var_names, quantities)
-    request = Request(selection, interval_ends(quantiles) if selection.quantities else [])
-    anchors = Anchors(analysis, bounds) if evidence else None
-    tree, found = sweep_points(
-        analysis, typed, points, request, executor=executor, progressbar=progressbar
-    )
-    found.warn(points)
-    if anchors is not None:
-        anchors.add_to(tree, points, found, executor)
+    problem = problem.vouching_for(normalised).summarising(var_names, quantities, quantiles)
+    integrand = Integrand.open(problem, bounds) if evidence else None
+    found, at_baseline = answer_with_baseline(problem, typed, executor, progressbar)
+    if integrand is None:
+        Advice.on(found).warn()
+        return labelled(found, typed, at_baseline)
+
+    # A point is reliable only if its evidence is too.
+    own = integrand.at(found, executor)
+    found = replace(found, verdict=found.verdict | own.verdict)
+    Advice.on(found).warn(**own.details)
+    tree = labelled(found, typed, at_baseline)
+    arrays = own.labelled(tree.to_dataset()["log_bf"])
+    for name in ("log_evidence", "mcse_log_evidence"):
+        tree[name] = arrays[name]
+    tree["diagnostics"][OTHER_REASON] = arrays[OTHER_REASON]
+    tree.attrs |= arrays.attrs
     return tree
 
 
-def sweep_points(
-    analysis: Analysis,
-    typed: Points,
-    points: Points,
-    request: Request,
-    *,
-    executor: Executor | None,
-    progressbar: bool,
-) -> tuple[xr.DataTree, Answer]:
-    """Answer at `points`, and label the results as `typed`."""
-    selection, count = request.selection, len(points)
-    check_names(typed, selection, bool(request.probabilities))
-    check_size(count, len(analysis.runs), selection.size, len(request.probabilities))
-    at_baseline = np.flatnonzero(points.matches(analysis.baseline))[:1]
-    if selection.quantities and not len(at_baseline):
-        points, at_baseline = points.joined(Points.of([analysis.baseline])), np.array([count])
+def answer_with_baseline(
+    problem: Problem, typed: Points, executor: Executor | None, progressbar: bool
+) -> tuple[Answer, Summaries]:
+    """Answer `problem`, whose points the user `typed`. Also give the summaries at the baseline."""
+    quantities, points, count = problem.quantities, problem.points, len(problem.points)
+    check_names(typed, quantities, bool(problem.probabilities))
+    check_size(count, len(problem.runs), quantities.size, len(problem.probabilities))
+    baseline = np.flatnonzero(points.matches(problem.baseline))[:1]
+    if quantities.listed and not len(baseline):
+        points, baseline = points.joined(Points.of([problem.baseline])), np.array([count])
     with progress("Reweighting", len(points), progressbar) as advance:
-        whole = answer(analysis, points, request, executor, advance)
-    found = whole.take(slice(count))
-    there = whole.take(at_baseline).summaries
-    tree = sweep_tree(analysis, typed, request, found, there, spans(found, points, request))
-    weighed = tree["ess"] > 0
-    undefined = [
-        q.name for q in selection.quantities if (tree["mean"][q.name].isnull() & weighed).any()
-    ]
-    if undefined:
+        whole = answer(problem.at(points), Work(executor, advance))
+    return whole.take(slice(count)), whole.take(baseline).summaries
+
+
+def labelled(found: Answer, typed: Points, at_baseline: Summaries) -> xr.DataTree:
+    """Make the tree of a sweep, with the error of each mean's range over the grid."""
+    tree = label_sweep(found, typed, at_baseline)
+    if len(ranges := spans(found)):
+        tree["diagnostics"].attrs[SPANS] = json.dumps(ranges.tolist())
+    names, weighed = [q.name for q in found.problem.quantities.listed], tree["ess"] > 0
+    if undefined := [name for name in names if (tree["mean"][name].isnull() & weighed).any()]:
         warn(
             f"{undefined} are NaN or infinite for some draws, so their summaries are NaN. Define "
             "them for every draw, or leave them out.",
             ModelWarning,
         )
-    return tree, found
-
-
-def interval_ends(quantiles: Sequence[float] | None) -> list[float]:
-    """Check `quantiles`. By default they are the ends of ArviZ's configured interval."""
-    if quantiles is None:
-        inside = compat.interval_probability()
-        return [round((1 - inside) / 2, 12), round((1 + inside) / 2, 12)]
-    listed = np.unique(numbers(quantiles, "quantiles")).tolist()
-    return QuantityValues(np.zeros((0, 1)), listed).probabilities
+    return tree

@@ -1,4 +1,8 @@
-"""Checks that each run has its stated density, and that runs are independent."""
+"""Checks that each run has its stated density, and that the runs are independent of each other.
+
+The estimators assume both. A fit made at another point, or two fits that share a seed, break the
+assumptions without any sign in a single run.
+"""
 
 from functools import lru_cache
 from itertools import combinations
@@ -9,65 +13,66 @@ from scipy import special
 from pymc_multiis.core.arrays import Array, Shape
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.variance import Segments, make_segments
+from pymc_multiis.thresholds import MAX_DISAGREEMENT, MIN_DRAWS_TO_COMPARE
 
-# Far beyond chance, even among thousands of comparisons with roughly estimated errors.
-THRESHOLD = 6.0
-_MIN_BRIDGE_DRAWS = 30
+# The batches that give the standard error of a correlation between two runs.
 _BATCHES = 50
 
 
 @lru_cache(maxsize=4)
 def _batches(shape: Shape, time: int) -> Segments:
+    """Cut one run into batches. Most runs share their shape, and so share these."""
     return make_segments("auto", None, [shape], np.array([time]), None)
 
 
 def disagreement(stage: Stage, sound: Array, values: Array | None = None) -> Array:
-    """Score each `sound` run (k, series) against the one it overlaps most, in standard errors.
+    """Score each `sound` run against the one that it overlaps most, in standard errors.
 
-    Both can be reweighted to the density between them, ``p q / (p + q)``, with bounded weights.
-    The two means of a series must then agree. The default series is the log ratio of p to q.
+    Runs with densities p and q can both be reweighted to the density between them,
+    ``p q / (p + q)``, with bounded weights. Their two estimates of any mean there must agree. The
+    series that are compared are `values` (series, draws), or by default ``(p - q) / (p + q)``.
+    The result is (k, series).
     """
-    count, times = len(stage.shapes), stage.known_times
-    scores = np.zeros((count, 1 if values is None else len(values)))
-    solution = stage.natural
+    scores = np.zeros((len(stage.shapes), 1 if values is None else len(values)))
     # Runs at one point agree whatever the density is.
     probe = stage.log_density[:, :: max(1, stage.log_density.shape[1] // 50)]
     usable = np.outer(sound, sound) & (probe[:, None] != probe).any(axis=2)
-    nearest = np.argmax(np.where(usable, solution.joint, -1), axis=1)
-    for pair in {tuple(sorted(pair)) for pair in enumerate(nearest) if usable[pair]}:
-        shares, series = [], []
-        for own, other in (pair, pair[::-1]):
-            run = stage.slices[own]
-            ratio = stage.log_density[other, run] - stage.log_density[own, run]
-            ratio += solution.log_m[own] - solution.log_m[other]
-            # Rounding keeps noise in the last digits from standing for a difference.
-            shares.append(special.expit(ratio.round(6)))
-            oriented = (2 * shares[-1][None] - 1) * (1 if own < other else -1)
-            series.append(oriented if values is None else values[:, run])
-        probes = np.sort(series[0][:, ::8], axis=1)
-        centre = probes[:, probes.shape[1] // 2, None]
-        scale = np.abs(series[0] - centre).mean(axis=1, keepdims=True)
-        scale[~(scale > 0)] = 1.0
-        means, variance = [], np.full(2 * len(centre), 1e-12)
-        for own, weights, part in zip(pair, shares, series, strict=True):
-            if weights.sum() ** 2 <= _MIN_BRIDGE_DRAWS * max(times[own], 1) * (weights @ weights):
-                break
-            weights /= weights.sum()
-            bounded = np.empty((len(variance), len(weights)))
-            signed = np.subtract(part, centre, out=bounded[: len(part)])
-            signed /= scale
-            np.abs(signed.clip(-3, 3, out=signed), out=bounded[len(part) :])
-            means.append(bounded @ weights)
-            bounded *= weights
-            segments = _batches(stage.shapes[own], int(np.ceil(max(times[own], 5))))
-            sums = segments.totals(bounded) - segments.totals(weights[None]) * means[-1]
-            # The floor covers rare events, which one run may have missed altogether.
-            floor = 10 * max(times[own], 1) * (weights @ weights)
-            variance += segments.variance(sums)[0] + floor**2
-        else:
-            score = np.nan_to_num(np.abs(means[0] - means[1]) / np.sqrt(variance))
-            scores[list(pair)] = np.maximum(scores[list(pair)], score.reshape(2, -1).max(axis=0))
+    nearest = np.argmax(np.where(usable, stage.natural.joint, -1), axis=1)
+    for pair in {(min(pair), max(pair)) for pair in enumerate(nearest) if usable[pair]}:
+        scores[list(pair)] = np.maximum(scores[list(pair)], _compare(stage, *pair, values))
     return scores
+
+
+def _compare(stage: Stage, first: int, second: int, values: Array | None) -> Array | float:
+    """Score the gap between two runs in the location and the spread of each series."""
+    weights, series, log_m = {}, {}, stage.natural.log_m
+    for own, other, sign in ((first, second, 1), (second, first, -1)):
+        run = stage.slices[own]
+        ratio = stage.log_density[other, run] - stage.log_density[own, run]
+        # Rounding keeps noise in the last digits from standing for a difference.
+        weights[own] = special.expit((ratio + (log_m[own] - log_m[other])).round(6))
+        series[own] = sign * (2 * weights[own][None] - 1) if values is None else values[:, run]
+    probes = np.sort(series[first][:, ::8], axis=1)
+    centre = probes[:, probes.shape[1] // 2, None]
+    scale = np.abs(series[first] - centre).mean(axis=1, keepdims=True)
+    scale[~(scale > 0)] = 1.0
+
+    means, variance = [], np.full(2 * len(centre), 1e-12)
+    for own, raw in weights.items():
+        time = max(stage.known_times[own], 1)
+        if raw.sum() ** 2 <= MIN_DRAWS_TO_COMPARE * time * (raw @ raw):
+            return 0.0
+        share = raw / raw.sum()
+        # Clipped series have a variance, however heavy the tails of the values are.
+        signed = ((series[own] - centre) / scale).clip(-3, 3)
+        bounded = np.vstack([signed, np.abs(signed)])
+        means.append(bounded @ share)
+        batches = _batches(stage.shapes[own], int(np.ceil(max(time, 5))))
+        sums = batches.totals((bounded - means[-1][:, None]) * share)
+        # The floor covers rare events, which one run may have missed altogether.
+        variance += batches.variance(sums)[0] + (10 * time * (share @ share)) ** 2
+    score = np.nan_to_num(np.abs(means[0] - means[1]) / np.sqrt(variance))
+    return np.asarray(score.reshape(2, -1).max(axis=0))
 
 
 def swapped(stage: Stage) -> tuple[int, int] | None:
@@ -85,7 +90,10 @@ def swapped(stage: Stage) -> tuple[int, int] | None:
 
 
 def in_step(runs: list[Array]) -> Array:
-    """Correlate (k, k) the moves of runs (series, chains, draws); 0 where chance explains it."""
+    """Correlate the moves of runs, each (series, chains, draws), as a shared seed would make them.
+
+    A move is up, down or none. The result (k, k) is 0 wherever chance explains the correlation.
+    """
     count = len(runs)
     series, chains, draws = np.min([run.shape for run in runs], axis=0)
     size = min(chains * (draws - 1), 20_000) // _BATCHES
@@ -101,6 +109,6 @@ def in_step(runs: list[Array]) -> Array:
         products = batches @ batches.mT / (size * np.outer(sd, sd))
         error = np.maximum(products.std(axis=0, ddof=1), size**-0.5) / np.sqrt(_BATCHES)
         mean = products.mean(axis=0)
-        found = np.maximum(found, np.where(mean > THRESHOLD * error, mean, 0.0))
+        found = np.maximum(found, np.where(mean > MAX_DISAGREEMENT * error, mean, 0.0))
     np.fill_diagonal(found, 0.0)
     return found

@@ -40,25 +40,6 @@ def stretches(flags: Array) -> Iterator[tuple[int, int]]:
     return zip(changes[::2], changes[1::2], strict=True)
 
 
-def sort_rows(rows: Array) -> tuple[Array, Array]:
-    """Sort each row of doubles. Give the positions in the flattened array, and the values."""
-    size = rows.shape[1]
-    starts, mask = size * np.arange(len(rows))[:, None], (1 << size.bit_length()) - 1
-    # Sorting is three times as fast as argsort, so the positions ride in the last digits.
-    keys = np.ascontiguousarray(rows).view(np.int64) & ~mask
-    # With their other bits flipped, negative floats sort as integers do.
-    keys ^= (keys >> 63) & (np.iinfo(np.int64).max & ~mask)
-    keys |= np.arange(size)
-    keys.sort(axis=1)
-    order = np.bitwise_and(keys, mask, out=keys)
-    order += starts
-    ordered = rows.take(order)
-    for row in np.flatnonzero(~(ordered[:, 1:] >= ordered[:, :-1]).all(axis=1)):
-        order[row] = order[row, np.argsort(ordered[row], kind="stable")]
-        ordered[row] = rows.take(order[row])
-    return order, ordered
-
-
 def softmax(logits: Array) -> tuple[Array, Array]:
     """Overwrite `logits` with its softmax over axis 0; return that and the log normaliser."""
     top = logits.max(axis=0)

@@ -1,7 +1,11 @@
-"""A normalising constant from one run: bridge sampling, as stage 1 with a reference for a run.
+"""A marginal likelihood from one run, by bridge sampling.
 
-The target is symmetrised about the reference's centre, which removes its skew and keeps its
-integral (Warp-III of Meng and Schilling, 2002). Each fold's reference is fitted to another fold.
+A normalised reference that can be drawn from is one more run in stage 1, with a known constant of
+one. The ratio of the two constants is then the marginal likelihood, with the error of Theorem 1.
+
+The target q is first symmetrised about the reference's centre c, as ``(q(x) + q(2c - x)) / 2``.
+That removes its skew and keeps its integral (Warp-III of Meng and Schilling, 2002). Each fold's
+reference is fitted to another fold: see `folds`.
 """
 
 from collections.abc import Callable
@@ -18,6 +22,7 @@ from pymc_multiis.core.pareto import Tails, largest
 from pymc_multiis.core.references import Normal, candidates
 from pymc_multiis.core.solved import Baseline, SolvedSkeleton
 from pymc_multiis.core.stages import Stage
+from pymc_multiis.thresholds import MAX_DISAGREEMENT
 
 # Draws of each fold that fit a reference, and that measure it.
 _FITTING, _MEASURING = 1500, 150
@@ -66,7 +71,12 @@ def bridge(
     estimator: Estimator,
     rng: np.random.Generator,
 ) -> Bridge:
-    """Integrate a density, from the `rows` (n, d) of chains with an autocorrelation `time`."""
+    """Integrate a density, from the `rows` (n, d) of chains with an autocorrelation `time`.
+
+    Of the candidate references, the one whose log ratio to the target varies least on held-out
+    draws is taken. `gradient` may give None, which leaves only the candidates that are fitted to
+    moments.
+    """
     fold, (training,) = cross_fitting([shape], np.array([time]))
     own = log_density(rows)
     members = [np.flatnonzero(fold == f) for f in range(FOLDS)]
@@ -116,6 +126,6 @@ def bridge(
         reference=best,
         pareto_k=float(tails.shape[worse]),
         tail_ratio=float(tails.rise[worse]),
-        overlaps=not solved.overlap.firm.labels.any(),
-        agrees=bool(score <= agreement.THRESHOLD),
+        overlaps=not solved.overlap.well_linked.labels.any(),
+        agrees=bool(score <= MAX_DISAGREEMENT),
     )

@@ -45,8 +45,8 @@ class Estimator:
         that plain reweighting leaves unreliable and that it mends, and to check those
         that pass narrowly.
     interpolate : bool
-        On a dense grid, evaluate the density, the weights and the Deterministics of all draws at a
-        few points only, and combine those for the rest, wherever checks put the error under a
+        On a dense grid, evaluate the density and the weights of all draws at a few points only,
+        and combine those for the rest, wherever checks put the error under a
         hundredth of the MCSE. With `stage1`, every point is evaluated.
     """
 

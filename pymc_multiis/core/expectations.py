@@ -1,4 +1,8 @@
-"""Posterior summaries of many quantities for a block of points, in bounded memory."""
+"""All posterior summaries of many quantities at a block of points, in bounded memory.
+
+The estimators are in `moments` and `quantiles`. This module cuts the work into blocks, and deals
+with quantities that are infinite or undefined for some draws.
+"""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -14,17 +18,22 @@ from pymc_multiis.core.results import Summaries
 from pymc_multiis.core.weights import Weights
 
 
+def check_probabilities(probabilities: Sequence[float]) -> list[float]:
+    """Refuse probabilities that no quantile has."""
+    if not all(0 < p < 1 for p in probabilities):
+        raise ValueError(
+            f"quantiles must lie strictly between 0 and 1, not {list(probabilities)}. "
+            "For a 90% interval give [0.05, 0.95]."
+        )
+    return list(probabilities)
+
+
 class QuantityValues:
-    """Values (q, draws), with the work on them that every point shares."""
+    """The `values` (q, draws) of some quantities, and the `probabilities` of their quantiles."""
 
     def __init__(self, values: Array, probabilities: Sequence[float] = ()) -> None:
-        if not all(0 < p < 1 for p in probabilities):
-            raise ValueError(
-                f"quantiles must lie strictly between 0 and 1, not {list(probabilities)}. "
-                "For a 90% interval give [0.05, 0.95]."
-            )
         self.values = np.ascontiguousarray(values, dtype=float)
-        self.probabilities = list(probabilities)
+        self.probabilities = check_probabilities(probabilities)
         self.finite = np.isfinite(self.values).all(axis=1)
         # A draw as centre makes a constant quantity exactly zero.
         probe = self.values[:, :: max(1, self.values.shape[1] // 200)]
@@ -58,20 +67,21 @@ def expectations(
     variance: VarianceByRun,
     reference: BaselineMeans | None = None,
 ) -> Summaries:
-    """Summarise `quantities` at each point of `weights`."""
+    """Summarise `quantities` at each point of `weights`.
+
+    `variance` turns an influence into a variance, and `reference` holds the means that changes are
+    measured from. A summary is NaN if a draw with some weight has no finite value.
+    """
     values, segments = quantities.values, weights.mixture.segments
     g, (q, draws) = len(weights), values.shape
     out = vars(blank(g, q, len(segments.shapes), len(quantities.probabilities)))
 
     redo = np.tile(~quantities.finite, (g, 1))
     finite = np.flatnonzero(quantities.finite)
-    for block in blocks(
-        len(finite), max(4 * weights.width * segments.count, draws / 2 if g > 1 else 6 * draws)
-    ):
+    for block in blocks(len(finite), max(4 * weights.width * segments.count, 6 * draws)):
         rows = finite[block]
         part, centre = reference and reference.take(rows), quantities.centre[rows]
-        own = values[block] if len(finite) == q else values[rows]
-        result, redo[:, rows] = moments(weights, own, centre, variance, part)
+        result, redo[:, rows] = moments(weights, values[rows], centre, variance, part)
         for name, array in result.items():
             out[name][:, rows] = array
     undefined = np.tile(weights.empty[:, None], (1, q))

@@ -1,4 +1,9 @@
-"""Cross-fitting: whatever is fitted to draws is used only on other draws."""
+"""Cross-fitting: whatever is fitted to draws is used only on other draws.
+
+A map or a reference that was fitted to the very draws that it weighs suits them too well, which
+biases a marginal likelihood by far more than its standard error. So each chain is cut into folds,
+and each fold uses what was fitted to the fold before it. No draw is wasted.
+"""
 
 import numpy as np
 
@@ -6,6 +11,9 @@ from pymc_multiis.core.arrays import Array, Shape, run_slices
 
 # With two folds, each would serve the other, and their errors would be correlated.
 FOLDS = 3
+# The shortest chain that leaves each fold something to fit.
+MIN_LENGTH = 10 * FOLDS
+# Draws this many autocorrelation times apart are as good as independent.
 _TIMES_APART = 2
 # The entries of transported draws that hold z and the fold. No model's name has a slash.
 STANDARD, FOLD = "/z", "/fold"
@@ -35,7 +43,8 @@ def with_rounding(mcse: Array, log_m: Array) -> Array:
 def standardise(rows: Array, gradients: Array | None = None) -> tuple[Array, Array]:
     """Find a centre and a scale for each column of `rows` (n, d).
 
-    With the `gradients` of the log density, they are exact for independent normal variables.
+    With the `gradients` g of the log density, ``scale^2 = sd(x) / sd(g)`` and
+    ``centre = mean(x) + scale^2 mean(g)``. Both are exact for independent normal variables.
     """
     mean, sd = rows.mean(axis=0), rows.std(axis=0)
     if gradients is None or not (steep := gradients.std(axis=0)).all():

@@ -78,9 +78,8 @@ def allot(slopes: Slopes, start: Array, least: Array, variance: float) -> Array:
         variances, slope = slopes(unit * np.array(sizes))
         # Precision grows about linearly with draws, which suits the solver.
         floored = variances + 1e-3 * variance
-        return 1.001 * variance / floored - 1, -1.001 * variance * unit * slope / floored[
-            :, None
-        ] ** 2
+        ratio = 1.001 * variance / floored
+        return ratio - 1, -unit * slope * (ratio / floored)[:, None]
 
     floor = np.maximum(least / unit, 1e-4)
     found = optimize.minimize(

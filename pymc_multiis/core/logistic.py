@@ -1,23 +1,41 @@
-"""Stage 1: weighted reverse logistic regression (section 2 of the paper)."""
+"""Stage 1: the runs' normalising constants, by reverse logistic regression (section 2).
+
+Run r has draws from ``nu_r / m_r``, and a weight ``a_r``. Taken for a draw from the mixture of all
+runs, x came from run r with the probability ::
+
+    p_r(x) = (a_r nu_r(x) / m_r) / sum_s (a_s nu_s(x) / m_s).
+
+The estimates of the m maximise the weighted likelihood of the runs that the draws really came
+from. They solve ``<p_r> = a_r``, where ``<f> = sum_l a_l mean_l(f)`` averages over the runs' draws.
+Only their ratios are identified. The paper's parameters are ``zeta_r = log(a_r / m_r)``.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array, blocks, softmax
+from pymc_multiis.core.arrays import Array, softmax
 
 _MAX_ITERATIONS = 200
-_TOLERANCE = 1e-13
-_ACCEPTABLE = 1e-8
-_MAX_RESCALING = 20.0
+# The relative residual that ends the iterations, and the one that will do if rounding stalls them.
+_TOLERANCE, _ACCEPTABLE = 1e-13, 1e-8
 
 
 @dataclass(frozen=True)
 class Solution:
     """A solved regression.
 
-    `log_m` holds the log normalising constants up to a common constant, `membership` (k, draws)
-    the paper's p, `log_mixture` its log denominator, and `joint` the weighted mean of ``p p'``.
+    Attributes
+    ----------
+    weights, draw_weights : ndarray (k,) and (draws,)
+        The a, and each run's a divided among its draws.
+    log_m : ndarray (k,)
+        The log normalising constants, up to a constant that all share.
+    membership, log_mixture : ndarray (k, draws) and (draws,)
+        The p, and the log of their denominator.
+    joint : ndarray (k, k)
+        ``<p p'>``, which also measures the overlap of the runs.
     """
 
     weights: Array
@@ -35,7 +53,11 @@ def spread(weights: Array, slices: list[slice]) -> Array:
 
 
 def hessian(joint: Array) -> Array:
-    """Build the paper's B from the off-diagonal of `joint`, which avoids all cancellation."""
+    """Build the paper's ``B = diag(<p>) - <p p'>`` from ``joint = <p p'>``.
+
+    The p add up to one, so the off-diagonal entries suffice, and using them avoids all
+    cancellation.
+    """
     links = joint - np.diag(np.diag(joint))
     return np.asarray(np.diag(links.sum(axis=1)) - links)
 
@@ -56,105 +78,68 @@ def pseudo_inverse(joint: Array, groups: Array) -> Array:
 def solve(
     log_density: Array, slices: list[slice], weights: Array, start: Array | None = None
 ) -> Solution:
-    """Solve ``<p_r> = a_r`` for `log_density` (k, draws) by damped Newton steps."""
+    """Solve ``<p_r> = a_r`` by damped Newton steps.
+
+    `log_density` (k, draws) holds log nu, `slices` locate the runs among the draws, and `weights`
+    are the a. `start` is a guess at log m.
+    """
     draw_weights = spread(weights, slices)
     log_m = _first_guess(log_density, slices) if start is None else start
-    chances = _Chances(log_density, np.log(weights) - log_m, draw_weights)
+    logits = log_density + (np.log(weights) - log_m)[:, None]
+    # Centring first keeps huge log densities from costing the loss its precision.
+    top = logits.max(axis=0)
+    logits -= top
 
-    def evaluate(shift: Array) -> tuple[float, Array]:
-        loss, mean = chances.at(shift)
-        return loss - float(shift @ weights), mean - weights
+    def fit_at(shift: Array) -> _Fit:
+        membership, log_total = softmax(logits + shift[:, None])
+        residual = membership @ draw_weights - weights
+        loss = float(log_total @ draw_weights - shift @ weights)
+        error = float(np.abs(residual / weights).max())
+        return _Fit(shift, membership, log_total, loss, residual, error)
 
-    def error(residual: Array) -> float:
-        return float(np.abs(residual / weights).max())
+    def joint(fit: _Fit) -> Array:
+        return np.asarray((fit.membership * draw_weights) @ fit.membership.T)
 
-    shift = np.zeros(len(weights))
-    loss, residual = evaluate(shift)
-    damping = 0.1
+    best, damping = fit_at(np.zeros(len(weights))), 0.1
     for _ in range(_MAX_ITERATIONS):
-        if error(residual) < _TOLERANCE:
+        if best.error < _TOLERANCE:
             break
-        ridge = np.diag(weights * (damping * error(residual) + 1e-14))
-        step = np.linalg.solve(hessian(chances.joint(shift)) + ridge, -residual)
-        step -= step.mean()
-        trial = evaluate(shift + step)
+        ridge = np.diag(weights * (damping * best.error + 1e-14))
+        step = np.linalg.solve(hessian(joint(best)) + ridge, -best.residual)
+        trial = fit_at(best.shift + step - step.mean())
         # Near the solution the loss is flat to rounding, and the residual decides.
-        if trial[0] < loss - 1e-13 or (
-            trial[0] < loss + 1e-12 and error(trial[1]) < error(residual)
-        ):
-            shift += step
-            loss, residual = trial
-            damping /= 10
-        elif error(residual) < _ACCEPTABLE:
+        level = trial.loss < best.loss + 1e-12 and trial.error < best.error
+        if trial.loss < best.loss - 1e-13 or level:
+            best, damping = trial, damping / 10
+        elif best.error < _ACCEPTABLE:
             break
         else:
             damping = max(10 * damping, 1e-6)
-    if not error(residual) < _ACCEPTABLE:
+    if not best.error < _ACCEPTABLE:
         raise RuntimeError(
-            f"The skeleton's Bayes factors did not converge (residual {error(residual):.1g}). "
+            f"The skeleton's Bayes factors did not converge (residual {best.error:.1g}). "
             "Check that each run comes from its stated point, and add skeleton points between "
             "runs that barely overlap."
         )
-    joint = chances.joint(shift)
-    return Solution(weights, draw_weights, log_m - shift, *chances.finish(shift), joint)
+    return Solution(
+        weights,
+        draw_weights,
+        log_m - best.shift,
+        best.membership,
+        top + best.log_total,
+        joint(best),
+    )
 
 
-class _Chances:
-    """The softmax of ``log_density + intercepts + shift``, as the shift varies.
+class _Fit(NamedTuple):
+    """The regression after a `shift` of zeta. `error` is the largest residual, relative to a."""
 
-    A small shift only rescales the rows, so no step needs an exponential of its own.
-    """
-
-    def __init__(self, log_density: Array, intercepts: Array, draw_weights: Array) -> None:
-        self._log_density, self._intercepts = log_density, intercepts
-        self._draw_weights, self._roots = draw_weights, np.sqrt(draw_weights)
-        self._values = np.empty_like(log_density)
-        self._centre_on(np.zeros(len(intercepts)))
-
-    def _centre_on(self, shift: Array) -> None:
-        logits = np.add(self._log_density, self._intercepts[:, None], out=self._values)
-        # Centring first keeps huge log densities from costing the loss its precision.
-        self._top = logits.max(axis=0)
-        logits -= self._top
-        self._lift: Array | float = 0.0
-        if shift.any():
-            logits += shift[:, None]
-            self._lift = logits.max(axis=0)
-            logits -= self._lift
-        np.exp(logits, out=logits)
-        self._centre = shift.copy()
-        self._latest: tuple[bytes, Array, Array] | None = None
-
-    def _scales(self, shift: Array) -> tuple[Array, Array]:
-        """Give the factor of each row, and then the total of each column."""
-        if np.abs(shift - self._centre).max() > _MAX_RESCALING:
-            self._centre_on(shift)
-        if self._latest is None or self._latest[0] != shift.tobytes():
-            rows = np.exp(shift - self._centre)
-            self._latest = shift.tobytes(), rows, rows @ self._values
-        return self._latest[1:]
-
-    def at(self, shift: Array) -> tuple[float, Array]:
-        """Average the log normaliser, up to a constant, and the chances."""
-        rows, totals = self._scales(shift)
-        loss = float((np.log(totals) + self._lift) @ self._draw_weights)
-        return loss, rows * (self._values @ (self._draw_weights / totals))
-
-    def joint(self, shift: Array) -> Array:
-        """Average ``p p'``."""
-        rows, totals = self._scales(shift)
-        roots, total = self._roots / totals, np.zeros((len(rows), len(rows)))
-        for part in blocks(len(roots), len(rows), 0.04):
-            scaled = self._values[:, part] * roots[part]
-            total += scaled @ scaled.T
-        return np.asarray(total * np.outer(rows, rows))
-
-    def finish(self, shift: Array) -> tuple[Array, Array]:
-        """Give up the working array, as the chances. Also give their log normaliser."""
-        rows, totals = self._scales(shift)
-        self._values *= rows[:, None]
-        self._values /= totals
-        return self._values, self._top + self._lift + np.log(totals)
+    shift: Array
+    membership: Array
+    log_total: Array
+    loss: float
+    residual: Array
+    error: float
 
 
 def _first_guess(log_density: Array, slices: list[slice]) -> Array:
@@ -169,7 +154,7 @@ def _first_guess(log_density: Array, slices: list[slice]) -> Array:
     gaps = np.where(linked, np.abs(forward + forward.T), 1e300)
     own = np.array([log_density[i, run].mean() for i, run in enumerate(slices)])
     log_m, reached = np.full(count, own[0]), np.arange(count) == 0
-    # Prim's spanning tree. SciPy's takes longer to check its input than this takes in all.
+    # Prim's spanning tree: each run is reached from the known run that it agrees with best.
     for _ in range(count - 1):
         i, j = divmod(int(np.where(reached[:, None] & ~reached, gaps, np.inf).argmin()), count)
         reached[j] = True

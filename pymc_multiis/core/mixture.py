@@ -1,4 +1,7 @@
-"""The proposal of stage 2: the mixture of the skeleton (section 3 of the paper)."""
+"""Stage 2's importance distribution: the mixture of the runs (section 3 of the paper).
+
+A draw's weight for a target nu is ``u = nu / sum_s (a_s nu_s / m_s)``, with the m of stage 1.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,11 +15,23 @@ from pymc_multiis.core.variance import Combination, Segments
 
 @dataclass(frozen=True)
 class Influence:
-    """What m estimates owe to the draws, to first order.
+    """The errors of m estimates, to first order, from which `SolvedSkeleton.variance` follows.
 
-    `sums` (segments, m) holds the segment sums of each estimate's stage 2 series, and `gradient`
-    (k, m) its derivative in stage 1's parameters, the paper's zeta. With a `combination`, the
-    estimates are its combinations of the columns.
+    Each estimate has a series Y over the draws, and its error is ::
+
+        <Y> - E<Y> + g' (estimated zeta - zeta),    with g_r = -<Y p_r>.
+
+    The first part is stage 2's sampling error, and the second is the error of stage 1 carried
+    forward.
+
+    Attributes
+    ----------
+    sums : ndarray (segments, m)
+        Each batch's part of ``<Y>``.
+    gradient : ndarray (k, m)
+        The g.
+    combination : Combination, optional
+        For a low-rank shortcut: the estimates are then its combinations of the m columns.
     """
 
     sums: Array
@@ -25,19 +40,25 @@ class Influence:
 
     def __sub__(self, other: "Influence") -> "Influence":
         """Subtract from each quantity's estimates the one that `other` has for it."""
-        # What is taken from every column is taken once from a combination of them.
         count = other.sums.shape[1]
         sums, gradient = (
             (own.reshape(len(own), count, -1) - theirs[..., None]).reshape(own.shape)
             for own, theirs in ((self.sums, other.sums), (self.gradient, other.gradient))
         )
-        return Influence(sums, gradient, self.combination)
+        return Influence(sums, gradient)
 
 
 class Mixture:
-    """The proposal: the skeleton's posteriors, mixed with `weights`.
+    """The runs' posteriors, mixed with `weights`.
 
-    `membership` (k, draws) is each one's share of the mixture's density, `log_total` (draws,).
+    Attributes
+    ----------
+    membership : ndarray (k, draws)
+        Each run's share of the mixture's density, whose logarithm is `log_total`.
+    offset : ndarray (draws,)
+        What turns a target's log density into the log of a draw's term in ``<u>``.
+    calibration : ndarray (draws,) or None
+        The factor by which control variates (Doss, 2010) change each weight.
     """
 
     def __init__(
@@ -70,12 +91,10 @@ class Mixture:
         # A regression's intercept is a reweighted mean, so one factor serves every series.
         self.calibration = 1 - ((self._mean - self.weights) @ self._precision) @ centred
 
-    def influence(
-        self, sums: Array, by_member: Array, combination: Combination | None = None
-    ) -> Influence:
+    def influence(self, sums: Array, by_member: Array) -> Influence:
         """Linearise series, given their segment sums and their products (k, ...) with p."""
         sums, by_member = sums.reshape(len(sums), -1), by_member.reshape(len(by_member), -1)
         if self.calibration is None:
-            return Influence(sums, -by_member, combination)
+            return Influence(sums, -by_member)
         slope = self._precision @ (by_member - np.outer(self._mean, by_member.sum(axis=0)))
-        return Influence(sums - self._sums @ slope, -by_member - self._hessian @ slope, combination)
+        return Influence(sums - self._sums @ slope, -by_member - self._hessian @ slope)

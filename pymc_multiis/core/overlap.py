@@ -1,26 +1,22 @@
-"""Which runs overlap. A standard error cannot tell: it shrinks again as overlap nears zero."""
+"""Which runs overlap, so that the ratio of their normalising constants can be estimated.
+
+Two runs have about ``n <p_r p_s>`` of all n draws in common. A standard error cannot stand in for
+that count, because the estimated error shrinks again as the overlap nears zero.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csgraph
 
+from pymc_multiis import thresholds
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.logistic import Solution
-
-# With less than one draw in common, the ratio between two groups is arbitrary.
-_LINKED_DRAWS = 1.0
-# A ratio is near normal once it rests on this many effective draws, and on three times as many raw.
-_FIRM_DRAWS = 10.0
-_MIN_TIME = 3.0
-# Weight that a point may take from outside its group.
-_STRAY_LINKED = 1e-3
-_STRAY_FIRM = 0.05
 
 
 @dataclass(frozen=True)
 class Groups:
-    """A label for each run, and the weight that a point may take from outside its own group."""
+    """The group of each run, as `labels`, and the `stray` weight allowed from outside a group."""
 
     labels: Array
     stray: float
@@ -45,16 +41,21 @@ class Overlap:
     ----------
     matrix : ndarray (k, k)
         Row i is the chance that a draw at point i is taken for one from each run.
-    linked, firm : Groups
+    linked, well_linked : Groups
         Runs whose ratios can be estimated at all, and with a standard error that holds.
     """
 
     def __init__(self, solution: Solution, times: Array) -> None:
         self.matrix = solution.joint / solution.weights[:, None]
         shared = solution.joint * solution.membership.shape[1]
-        slowest = np.maximum(np.maximum.outer(times, times), _MIN_TIME)
-        self.linked = Groups(_merge(shared, _LINKED_DRAWS), _STRAY_LINKED)
-        self.firm = Groups(_merge(shared / slowest, _FIRM_DRAWS), _STRAY_FIRM)
+        slowest = np.maximum(np.maximum.outer(times, times), thresholds.MIN_TIME_OF_OVERLAP)
+        self.linked = Groups(
+            _merge(shared, thresholds.MIN_DRAWS_TO_LINK), thresholds.MAX_WEIGHT_UNLINKED
+        )
+        self.well_linked = Groups(
+            _merge(shared / slowest, thresholds.MIN_DRAWS_TO_OVERLAP),
+            thresholds.MAX_WEIGHT_NOT_OVERLAPPING,
+        )
 
 
 def _merge(shared: Array, enough: float) -> Array:

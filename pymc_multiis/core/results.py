@@ -6,8 +6,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array
-from pymc_multiis.core.pareto import Tails
+from pymc_multiis.core.arrays import Array, Index
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,11 +94,26 @@ class Summaries(Expectations):
     mcse_change: Array
 
 
-Result = TypeVar("Result", bound=BayesFactors | Expectations | Tails)
+Result = TypeVar("Result", bound=BayesFactors | Expectations)
 
 
 def join(parts: Sequence[Result], axis: int = 0) -> Result:
     """Concatenate results along their points (axis 0) or quantities (axis 1)."""
     names = [field.name for field in fields(parts[0])]
     arrays = {name: np.concatenate([getattr(p, name) for p in parts], axis) for name in names}
+    return cast(Result, type(parts[0])(**arrays))
+
+
+def take(result: Result, index: Index) -> Result:
+    """Select some of the points of a result."""
+    return cast(Result, type(result)(**{name: v[index] for name, v in vars(result).items()}))
+
+
+def gather(places: Sequence[Array], parts: Sequence[Result]) -> Result:
+    """Put the points of each part at their `places` in one result. Later parts override."""
+    count = 1 + max(index.max(initial=-1) for index in places)
+    arrays = {name: np.empty((count, *v.shape[1:])) for name, v in vars(parts[0]).items()}
+    for index, part in zip(places, parts, strict=True):
+        for name, values in vars(part).items():
+            arrays[name][index] = values
     return cast(Result, type(parts[0])(**arrays))

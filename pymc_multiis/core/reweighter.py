@@ -1,6 +1,7 @@
 """The public face of the array core."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import cast
 
@@ -14,7 +15,7 @@ from pymc_multiis.core.mixing import autocorrelation_time
 from pymc_multiis.core.results import BayesFactors, Expectations, Ratios, join
 from pymc_multiis.core.solved import SolvedSkeleton
 from pymc_multiis.core.stages import Stage
-from pymc_multiis.core.weights import DirectWeights
+from pymc_multiis.core.weights import Weights
 
 Targets = Sequence[ArrayLike | Callable[[], ArrayLike]] | Array
 
@@ -71,10 +72,9 @@ class Reweighter:
         self._size = stage.log_density.shape[1]
         if draws is not None:
             series = self._series(draws, "draws")
-            for i, (shape, run) in enumerate(zip(stage.shapes, stage.slices, strict=True)):
-                stage.known_times[i] = autocorrelation_time(
-                    series[:, run].reshape(-1, *shape)
-                ).max()
+            runs = zip(stage.slices, stage.shapes, strict=True)
+            times = [autocorrelation_time(series[:, r].reshape(-1, *s)).max() for r, s in runs]
+            stage = replace(stage, known_times=np.array(times))
         first = None
         if estimator.stage1 is not None and not isinstance(estimator.stage1, float):
             first = Stage.pool(
@@ -180,7 +180,7 @@ class Reweighter:
             )
         return array.reshape(self._size, -1).T
 
-    def _weights(self, targets: Targets, distances: ArrayLike | None) -> Iterator[DirectWeights]:
+    def _weights(self, targets: Targets, distances: ArrayLike | None) -> Iterator[Weights]:
         solved = self._solved
         if len(targets) == 0:
             raise ValueError("There are no targets. Give at least one.")

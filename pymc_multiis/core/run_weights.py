@@ -1,4 +1,8 @@
-"""The weight of each run in each stage: the paper's a."""
+"""The weight of each run in each stage: the paper's a.
+
+Any positive weights give consistent estimates. Giving less weight to runs that mix slowly lowers
+the variance (section 4 of the paper).
+"""
 
 from collections.abc import Sequence
 

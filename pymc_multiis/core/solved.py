@@ -18,12 +18,12 @@ from pymc_multiis.core.results import BayesFactors, Ratios
 from pymc_multiis.core.run_weights import by_distance, fixed_weights, optimal_weights
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.variance import Batches, LagWindow, Segments, make_segments
-from pymc_multiis.core.weights import DirectWeights, Weights
+from pymc_multiis.core.weights import Weights
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """The denominator of the Bayes factors."""
+    """The denominator of the Bayes factors: its `log_m`, its error, and each run's part in it."""
 
     log_m: float
     influence: Influence
@@ -97,46 +97,43 @@ class SolvedSkeleton:
         return Mixture(*shares, weights, self.segments, self.estimator.control_variates)
 
     def blocks(self, points: int) -> list[slice]:
-        """Cut a grid into blocks. Long runs get more room: thin blocks starve matrix products."""
+        """Cut a grid into blocks whose weights fit in a working array."""
         draws = self.stage.log_density.shape[1]
         each = max(draws, 4 * self.segments.count, 4 * self._first.count)
-        return list(blocks(points, each, float(np.clip(draws / 150_000, 1, 1.75))))
+        return list(blocks(points, each))
 
-    def weigh(self, log_density: Array, distances: Array | None = None) -> Iterator[DirectWeights]:
+    def weigh(self, log_density: Array, distances: Array | None = None) -> Iterator[Weights]:
         """Turn `log_density` (g, draws) into weights, in place, in one or more parts."""
         if not self.by_distance:
-            yield DirectWeights(self.mixture, log_density)
+            yield Weights(self.mixture, log_density)
             return
         if distances is None:
             raise ValueError(
                 f"weights={self.estimator.weights!r} needs `distances` from points to runs."
             )
         for row, distance in zip(log_density, distances, strict=True):
-            yield DirectWeights(self._mixture(by_distance(self.weights, distance)), row[None])
+            yield Weights(self._mixture(by_distance(self.weights, distance)), row[None])
 
     def variance(self, influence: Influence) -> Array:
-        """Split the variance of m estimates among the runs, giving (k, m)."""
+        """Estimate the variances of m estimates, split among the runs as (k, m).
+
+        Stage 1's error is ``-B+ (<p> - a)``, a mean over draws just as stage 2's is. With separate
+        stages, the two are independent and their variances add, as in the paper. With pooled
+        draws, the two series are added draw by draw, and batch means are taken of the sum.
+        """
         if not self.pooled:
             return np.asarray(np.add(*self._by_stage(influence)))
-        carried = self._errors @ influence.gradient
-        carried += influence.sums
-        return self.segments.variance(carried, influence.combination)
+        series = self._errors @ influence.gradient
+        series += influence.sums
+        return self.segments.variance(series, influence.combination)
 
     def _by_stage(self, influence: Influence) -> tuple[Array, Array]:
-        first = self._first.variance(self._errors @ influence.gradient, influence.combination)
-        return first, self.segments.variance(influence.sums, influence.combination)
-
-    def _with_stages(self, influence: Influence) -> tuple[Array, ...]:
-        """Give the `variance`, and then that of each stage alone."""
-        if not self.pooled:
-            first, second = self._by_stage(influence)
-            return first + second, first, second
-        carried, own = self._errors @ influence.gradient, influence.combination
-        sums = np.hstack([carried + influence.sums, carried, influence.sums])
-        return tuple(np.hsplit(self.segments.variance(sums, own and own.repeated(3)), 3))
+        """Estimate the variance (k, m) that each stage would cause alone."""
+        first = self._first.variance(self._errors @ influence.gradient)
+        return first, self.segments.variance(influence.sums)
 
     def ratios(self, baseline: int) -> Ratios:
-        """Estimate the skeleton's Bayes factors against run `baseline`."""
+        """Estimate the skeleton's Bayes factors against run `baseline` (Theorem 1)."""
         errors = self._errors[:, [baseline]] - self._errors
         by_run = self._first.variance(errors).T
         covariance = self._first.covariance(errors)
@@ -159,7 +156,7 @@ class SolvedSkeleton:
         influence = Influence(np.zeros((self.segments.count, 1)), -unit)
         return Baseline(self.log_m[run], influence, unit[:, 0])
 
-    def free_baseline(self, weights: DirectWeights) -> Baseline:
+    def free_baseline(self, weights: Weights) -> Baseline:
         """Divide by stage 2's normalising constant of the single point in `weights`."""
         if weights.empty[0]:
             raise ValueError(
@@ -168,9 +165,14 @@ class SolvedSkeleton:
         return Baseline(weights.log_m[0], weights.influence(), weights.by_run()[0])
 
     def bayes_factors(self, weights: Weights, baseline: Baseline) -> BayesFactors:
-        """Estimate Bayes factors at the points of `weights`."""
-        total, *stages = self._with_stages(weights.influence() - baseline.influence)
-        by_run, by_stage = total.T, np.sum(stages, axis=1).T
+        """Estimate Bayes factors at the points of `weights` (Theorem 2).
+
+        The log Bayes factor is ``log <u> - log m_0``, and its series is the point's normalised
+        weight less the baseline's. Kish's effective sample size is one over the sum of the squared
+        weights.
+        """
+        influence = weights.influence() - baseline.influence
+        by_run, by_stage = self.variance(influence).T, np.sum(self._by_stage(influence), axis=1).T
         share = weights.by_run()
         lost = weights.empty | self.overlap.linked.apart(share, baseline.weight_by_run)
         by_run[lost] = by_stage[lost] = np.inf

@@ -1,4 +1,7 @@
-"""The draws of one stage, checked and pooled."""
+"""The draws of one stage, as their log densities at every skeleton point.
+
+The paper gives each stage its own draws. By default one `Stage` serves both.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +17,18 @@ from pymc_multiis.core.mixing import MIN_DRAWS, autocorrelation_time
 
 @dataclass(frozen=True)
 class Stage:
-    """Pooled draws: their log density (k, draws) at every skeleton point, and their layout."""
+    """The pooled draws of k runs.
+
+    Attributes
+    ----------
+    log_density : ndarray (k, draws)
+        The unnormalised log density of every draw at each skeleton point.
+    shapes : list of (chains, draws)
+    known_times : ndarray (k,)
+        The autocorrelation time of each run's slowest variable, or 0 where that is not known.
+    marks : list of ndarray, or None
+        For regeneration, true on the first draw of each tour.
+    """
 
     log_density: Array
     shapes: list[Shape]
@@ -71,7 +85,7 @@ class Stage:
 
     @cached_property
     def natural(self) -> Solution:
-        """The regression in which every draw counts alike."""
+        """Stage 1's regression with weights in proportion to the runs' draws."""
         return solve(self.log_density, self.slices, self.sizes / self.sizes.sum())
 
     def times(self, log_m: Array) -> Array:

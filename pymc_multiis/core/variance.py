@@ -5,9 +5,9 @@ sum of a series over each. Segments never straddle chains, and are centred on th
 run, so that chains which disagree widen the error (replicated batch means).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 from math import isqrt
 
@@ -18,7 +18,9 @@ from pymc_multiis.core.arrays import Array, Shape, run_slices
 
 # Batches this many autocorrelation times long leave a bias that the lugsail slightly overcorrects.
 _TIMES_PER_BATCH = 3
+# Fewer batches would leave the standard error itself too uncertain.
 _MIN_BATCHES = 8
+# The ratio of the long batches to the short ones that Vats and Flegal recommend.
 _LUGSAIL_RATIO = 3
 
 # The taper of each lag window, for lags from 0 to 1 in units of its width.
@@ -35,58 +37,47 @@ def indicator(labels: Array, count: int) -> sparse.csc_array:
     return sparse.csc_array((np.ones(size), labels, np.arange(size + 1)), shape=(count, size))
 
 
-@lru_cache(maxsize=16)
-def _upper_triangle(size: int) -> tuple[Array, Array]:
-    return np.triu_indices(size)
-
-
 @dataclass(frozen=True)
 class Combination:
-    """How s sets of q * g series follow from the columns (q, terms * r) of a few points.
+    """Many series, written as linear combinations of the series of r points.
 
-    Within a term the columns combine by `coefficients` (r, g), which add up to one at each point.
-    The terms then combine by `factors` (s, q, terms, g). Each of the q may have one more column,
-    which is subtracted from the last set.
+    Each of q quantities has t terms, and each term has r columns. At point g, a term's columns are
+    combined by `coefficients` (r, g). The terms are then combined by `factors` (s, q, t, g), in s
+    ways. A variance is a quadratic form, so the combined series never have to be formed.
     """
 
     coefficients: Array
     factors: Array
 
+    def squares(self, centred: Array) -> Array:
+        """Sum the squares (s q g,) of the combinations of the columns `centred` (n, q t r)."""
+        (rank, points), (_, count, terms, _) = self.coefficients.shape, self.factors.shape
+        columns = centred.reshape(len(centred), count, terms * rank).swapaxes(0, 1)
+        gram = (columns.mT @ columns).reshape(count, terms, rank, terms, rank).swapaxes(2, 3)
+        forms = (gram.reshape(-1, rank**2) @ self._pairs).reshape(count, terms, terms, points)
+        total = np.einsum("sqtg,qtug,squg->sqg", self.factors, forms, self.factors)
+        return np.asarray(total.ravel().clip(0))
+
     @cached_property
     def _pairs(self) -> Array:
-        """The product of each two coefficients, halved on the diagonal."""
-        i, j = _upper_triangle(len(self.coefficients))
-        pairs = self.coefficients.take(i, axis=0)
-        pairs *= self.coefficients.take(j, axis=0)
-        pairs[i == j] /= 2
-        return pairs
-
-    def repeated(self, times: int) -> "Combination":
-        """Serve so many sets of columns, side by side."""
-        return Combination(self.coefficients, np.tile(self.factors, (1, times, 1, 1)))
-
-    def squares(self, grams: Array) -> Array:
-        """Turn the columns' products (k, q, columns, columns) into sums of squares (k, s q g)."""
-        (rank, count), terms = self.coefficients.shape, self.factors.shape[2]
-        (a, b), (i, j) = _upper_triangle(terms), _upper_triangle(rank)
-        # A quadratic form is linear in the products of its coefficients: one matrix product.
-        flat, width = grams.reshape(*grams.shape[:2], -1), grams.shape[2]
-        corners = (a * width + b)[:, None] * rank
-        folded = flat.take(corners + i * width + j, axis=2)
-        folded += flat.take(corners + j * width + i, axis=2)
-        forms = (folded.reshape(-1, len(i)) @ self._pairs).reshape(*folded.shape[:3], count)
-        outer = self.factors[:, :, a] * self.factors[:, :, b] * np.where(a == b, 1, 2)[:, None]
-        total = np.einsum("kqpg,sqpg->ksqg", forms, outer)
-        if width > terms * rank:
-            shared = grams[:, :, -1, :-1].reshape(-1, rank) @ self.coefficients
-            shared = shared.reshape(len(grams), *self.factors.shape[1:])
-            total[:, -1] += grams[:, :, -1, -1:]
-            total[:, -1] -= 2 * np.einsum("kqtg,qtg->kqg", shared, self.factors[-1])
-        return np.asarray(total.reshape(len(grams), -1).clip(0))
+        """The product (r r, g) of each two coefficients."""
+        return (self.coefficients[:, None] * self.coefficients).reshape(-1, self.factors.shape[3])
 
 
 class Segments:
-    """Segments that begin where `first` is true, taken to be independent of each other."""
+    """Stretches of the chains that begin where `first` is true, and are taken to be independent.
+
+    This class itself serves the tours of a regenerating chain (Theorem 4), which are independent.
+
+    Attributes
+    ----------
+    starts, lengths, run, share : ndarray (segments,)
+        Each segment's first draw, its length, its run, and its share of that run's draws.
+    by_run : sparse matrix (k, segments)
+        Sums segments by run.
+    scale : ndarray (k,)
+        Corrects each run's sum of squares for the estimation of its mean.
+    """
 
     def __init__(self, shapes: list[Shape], first: Array) -> None:
         self.shapes = shapes
@@ -96,7 +87,6 @@ class Segments:
         self.lengths = np.diff(self.starts, append=len(first)).astype(float)
         self.run = np.searchsorted([run.stop for run in self.slices], self.starts, side="right")
         self.by_run = indicator(self.run, len(shapes)).tocsr()
-        self._spans = [slice(*span) for span in pairwise(self.by_run.indptr)]
         self.share = self.lengths / (self.by_run @ self.lengths)[self.run]
         self.scale = np.ones(len(shapes))
 
@@ -115,29 +105,22 @@ class Segments:
 
     def centre(self, sums: Array) -> Array:
         """Subtract from `sums` (segments, m) what the mean of each run predicts."""
-        return np.concatenate(list(self._centred_runs(sums)))
-
-    def _centred_runs(self, sums: Array) -> Iterator[Array]:
-        # Run by run, so that the passes that follow find the sums in cache.
-        for span in self._spans:
-            expected = self.share[span, None] * sums[span].sum(axis=0)
-            yield np.subtract(sums[span], expected, out=expected)
+        return np.asarray(sums - self.share[:, None] * (self.by_run @ sums)[self.run])
 
     def variance(self, sums: Array, combination: Combination | None = None) -> Array:
         """Estimate the variance of each run's total from `sums` (segments, m), giving (k, m).
 
-        With a `combination`, do so for its combinations of the columns, without forming them.
+        For independent segments, that is the sum of their centred squares. With a `combination`,
+        the variances are those of its combinations of the m columns.
         """
-        found = []
-        for centred in self._centred_runs(sums):
+        squares = []
+        for start, stop in pairwise(self.by_run.indptr):
+            own = sums[start:stop]
+            centred = own - np.outer(self.share[start:stop], own.sum(axis=0))
             if combination is None:
-                found.append(np.einsum("ij,ij->j", centred, centred))
+                squares.append(np.einsum("ij,ij->j", centred, centred))
             else:
-                series = centred.reshape(len(centred), combination.factors.shape[1], -1).swapaxes(
-                    0, 1
-                )
-                found.append(series.mT @ series)
-        squares = np.array(found) if combination is None else combination.squares(np.array(found))
+                squares.append(combination.squares(centred))
         return np.asarray(squares * self.scale[:, None])
 
     def covariance(self, sums: Array) -> Array:
@@ -147,7 +130,12 @@ class Segments:
 
 
 class Batches(Segments):
-    """Plain batch means. Draws left over at the end of a chain form a shorter batch."""
+    """Plain batch means, the paper's estimator of a chain's asymptotic variance.
+
+    With e batches whose sums are S, the variance of the run's total is
+    ``e / (e - 1) * sum((S - mean(S))^2)``. Draws left over at the end of a chain form a shorter
+    batch.
+    """
 
     def __init__(self, shapes: list[Shape], sizes: list[int]) -> None:
         first = [np.zeros(shape, bool) for shape in shapes]
@@ -181,7 +169,11 @@ class Batches(Segments):
 
 
 class Lugsail(Batches):
-    """``2 BM(b) - BM(b / 3)`` of Vats and Flegal (2022), and never less than ``BM(b)``."""
+    """Lugsail batch means, ``2 BM(b) - BM(b / 3)`` (Vats and Flegal, 2022).
+
+    Batch means of length b underestimate the variance of a slow chain, and shorter ones do so more.
+    The difference corrects that. The result is never taken to be less than ``BM(b)``.
+    """
 
     def __init__(self, shapes: list[Shape], sizes: list[int]) -> None:
         short = [max(1, size // _LUGSAIL_RATIO) for size in sizes]

@@ -9,16 +9,18 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.design.survey import Survey
-from pymc_multiis.engine.advice import gap_point
+from pymc_multiis.diagnostics import causes
 from pymc_multiis.model.base import Point
+from pymc_multiis.points.gaps import gap_point
 from pymc_multiis.points.geometry import spread_out
 from pymc_multiis.points.points import Points
 
 # A criterion scores the `options`, given the points of a design and their sizes. Lowest wins.
 Criterion = Callable[[Survey, list[int], Array, Array], Array]
 
+# The candidates for which the minimax criterion makes a forecast.
 _SHORTLIST = 40
-# A high norm stands in for the maximum, so that mending one of two equally bad corners counts.
+# A high norm stands in for the maximum, so that improving one of two equally bad corners counts.
 _NORM = 4
 
 
@@ -75,7 +77,7 @@ CRITERIA: dict[str, Criterion] = {
 }
 
 
-def propose(survey: Survey, criterion: str, count: int) -> tuple[list[int], Array]:
+def extend_design(survey: Survey, criterion: str, count: int) -> tuple[list[int], Array]:
     """Add up to `count` candidates to the runs, one by one. Give the design and its sizes."""
     design, sizes = list(range(len(survey.sizes))), survey.sizes
     for _ in range(count):
@@ -89,10 +91,10 @@ def propose(survey: Survey, criterion: str, count: int) -> tuple[list[int], Arra
 
 def repairs(survey: Survey) -> list[Point]:
     """Find the points that bridge gaps between runs, or that reach what the runs cannot."""
-    skeleton, grid = survey.analysis.runs.skeleton, survey.grid
-    groups = survey.analysis.solved.overlap.firm.labels
+    skeleton, grid = survey.problem.runs.skeleton, survey.grid
+    groups = survey.solved.overlap.well_linked.labels
     found: list[Point] = []
-    if survey.verdict.causes["no_overlap"].any() and groups.any():
+    if survey.verdict.where(causes.NO_OVERLAP).any() and groups.any():
         for group in np.unique(groups):
             middle = gap_point(skeleton, groups, int(np.argmax(groups == group)), grid)
             known = Points.of([*found, middle]).matches(middle)[:-1].any()
@@ -100,16 +102,16 @@ def repairs(survey: Survey) -> list[Point]:
             known |= bool(skeleton.labelled) and skeleton.matches(middle).any()
             found += [] if known else [middle]
     if not found:
-        needy = np.flatnonzero(survey.out_of_reach | survey.verdict.causes["low_ess"])
+        needy = np.flatnonzero(survey.out_of_reach | survey.verdict.where(causes.LOW_ESS))
         count = 1 + int(np.ptp(survey.grid_places, axis=0).astype(bool).sum())
         picked = spread_out(survey.grid_places[needy], survey.run_places, count)
-        # Neighbours mend each other, so a round takes only points that are well apart.
+        # A run serves its neighbours too, so a round takes only points that are well apart.
         for i in picked:
             place = survey.grid_places[needy[i]]
             others = survey.grid_places[needy[picked[: picked.index(i)]]]
             to_runs = np.linalg.norm(survey.run_places - place, axis=1).min()
             if (np.linalg.norm(others - place, axis=1) >= to_runs).all():
                 found.append(grid[needy[i]])
-    if survey.verdict.causes["bad_baseline"].any() and not survey.of_means:
-        found.append(survey.analysis.baseline)
+    if survey.verdict.where(causes.BAD_BASELINE).any() and not survey.of_means:
+        found.append(survey.problem.baseline)
     return found

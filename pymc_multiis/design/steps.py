@@ -8,13 +8,14 @@ from scipy.sparse import csgraph
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.forecast import allot
-from pymc_multiis.design.criteria import propose, repairs
+from pymc_multiis.design.criteria import extend_design, repairs
 from pymc_multiis.design.survey import AIMED_ESS, Survey
-from pymc_multiis.diagnostics.health import OUTWEIGHS
+from pymc_multiis.diagnostics import causes
 from pymc_multiis.model.base import Point
 from pymc_multiis.points.geometry import in_unit_box, spread_out
-from pymc_multiis.points.points import Points
+from pymc_multiis.points.points import Points, coordinates
 from pymc_multiis.runs.checks import SEED
+from pymc_multiis.thresholds import OUTWEIGHS
 
 # Aiming below the target makes it rare to stop merely because a standard error came out low.
 _AIM = 0.93
@@ -23,7 +24,7 @@ _GROWTH = 4.0
 # Two runs overlap enough up to about this many standard deviations apart.
 _BRIDGED = 5.0
 # A run of ours may be free of these faults, where the user's fit is not.
-_REDONE = ("divergent", "repeated", "weighted", "approximate")
+_REDONE = (causes.DIVERGENT, causes.REPEATED, causes.WEIGHTED, causes.APPROXIMATE)
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def _dimensions(places: Array) -> int:
 
 def first_step(grid: Points, baseline: Point | None, size: int) -> Step:
     """Fill the grid's space thinly, starting from the baseline or from the middle."""
-    places = in_unit_box(grid.matrix, grid.matrix)
+    places = in_unit_box(*coordinates(grid, grid))
     middle = int(np.argmin(np.linalg.norm(places - places.max(axis=0) / 2, axis=1).round(9)))
     others = spread_out(places, places[[middle]], min(2 ** _dimensions(places), 8))
     points = [grid[i] for i in (middle, *others)]
@@ -68,31 +69,32 @@ def central_baseline(survey: Survey) -> Point | None:
 
 def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step | None:
     """Choose the next runs, of at least `pilot` draws each. None means that none would help."""
-    analysis, sizes = survey.analysis, survey.sizes
-    skeleton, times = analysis.runs.skeleton, analysis.solved.times
+    given, sizes = survey.problem.given, survey.sizes
+    skeleton, times = given.skeleton, survey.solved.times
     least = max(pilot, AIMED_ESS * float(np.median(times)))
-    # A fault matters if it condemns a point, or has its run left out with a warning.
-    left_out, tainted = survey.answer.left_out, survey.verdict.run_faults
+    # A fault matters if it makes a point unreliable, or has its run left out with a warning.
+    left_out, verdict = survey.answer.left_out, survey.verdict
     faults = {
-        name: runs & (left_out | tainted[name].any()) for name, runs in analysis.faults.items()
+        fault: runs & (left_out | verdict.where(fault).any())
+        for fault, runs in given.faults.items()
     }
     unsound = np.any([faults[name] for name in _REDONE], axis=0)
-    ours = skeleton.take(np.array([SEED in fit.attrs for fit in analysis.runs.fits]))
+    ours = skeleton.take(np.array([SEED in fit.attrs for fit in given.runs.fits]))
     if fresh := [p for p in skeleton.take(unsound) if not len(ours) or not ours.matches(p).any()]:
         points = list(Points.of(fresh).unique())
         return Step("redo", points, np.full(len(points), pilot))
-    short = (faults["too short"] | faults["unconverged"]) & ~unsound
+    short = (faults[causes.TOO_SHORT] | faults[causes.UNCONVERGED]) & ~unsound
     if short.any():
         points = list(skeleton.take(short).unique())
         here = [skeleton.matches(point) for point in points]
         wanted = [max(OUTWEIGHS * sizes[at].sum(), AIMED_ESS * times[at].max()) for at in here]
         return Step("lengthen", points, np.array(wanted))
-    if tainted["stuck"].any() or (survey.good.all() and survey.max_mcse <= target):
+    if verdict.where(causes.STUCK).any() or (survey.good.all() and survey.max_mcse <= target):
         return None
     if points := repairs(survey):
         return Step("bridge", points, np.full(len(points), least), least * _bridges(survey))
-    needy = survey.out_of_reach | survey.verdict.causes["low_ess"]
-    if skeleton.labelled and survey.verdict.causes["no_overlap"].any() and not survey.of_means:
+    needy = survey.out_of_reach | survey.verdict.where(causes.LOW_ESS)
+    if skeleton.labelled and survey.verdict.where(causes.NO_OVERLAP).any() and not survey.of_means:
         return None
     if needy.any():
         # These points are on the skeleton already.
@@ -103,8 +105,8 @@ def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step
 
 def _bridges(survey: Survey) -> int:
     """Estimate, on the low side, how many more runs it takes to link all that lie apart."""
-    stage, groups = survey.analysis.stages[0], survey.analysis.solved.overlap.firm.labels
-    if not survey.verdict.causes["no_overlap"].any():
+    stage, groups = survey.solved.stage, survey.solved.overlap.well_linked.labels
+    if not survey.verdict.where(causes.NO_OVERLAP).any():
         return 0
     gains = [
         stage.log_density[:, run] - stage.log_density[i, run] for i, run in enumerate(stage.slices)
@@ -118,7 +120,7 @@ def _bridges(survey: Survey) -> int:
 
 def _sharpen(survey: Survey, target: float, criterion: str, least: float) -> Step:
     count = len(survey.sizes)
-    design, start = propose(survey, criterion, 2 * min(_dimensions(survey.grid_places), 3))
+    design, start = extend_design(survey, criterion, 2 * min(_dimensions(survey.grid_places), 3))
     have = np.append(survey.sizes, np.zeros(len(design) - count))
     variance = (_AIM * target) ** 2
     extra = allot(partial(survey.forecast.slopes, design), start, have, variance) - have

@@ -1,25 +1,23 @@
 """How far runs are from a target precision, and what other runs would achieve."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.forecast import Forecast
-from pymc_multiis.diagnostics.health import MIN_ESS
-from pymc_multiis.engine.estimate import Request
-from pymc_multiis.engine.judge import BEST
-from pymc_multiis.engine.pipeline import answer, following
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.engine.quantities import Names, select
-from pymc_multiis.model.base import Point
-from pymc_multiis.points import geometry
-from pymc_multiis.points.geometry import spread_out
-from pymc_multiis.points.points import Points
+from pymc_multiis.diagnostics import causes
+from pymc_multiis.engine.pipeline import answer
+from pymc_multiis.engine.problem import Problem
+from pymc_multiis.engine.proposals import plain
+from pymc_multiis.model.base import Function, Point
+from pymc_multiis.points.geometry import in_unit_box, spread_out
+from pymc_multiis.points.points import Points, coordinates
+from pymc_multiis.text import Names
+from pymc_multiis.thresholds import MIN_ESS
 
 # A forecast rests on this many draws, estimates and candidate points.
 _DRAWS = 12_000
@@ -39,42 +37,53 @@ def check_target(target_mcse: object) -> float:
 
 
 class Survey:
-    """The variances at `grid` of the log Bayes factor, or of the means of some quantities.
+    """The present variances of a problem's log Bayes factors, or of some means, and their forecast.
+
+    Attributes
+    ----------
+    answer : Answer
+        The problem's answer. `factors` and `verdict` are its parts.
+    proposal : Proposal
+        The one whose draws the forecast rests on.
+    variances : ndarray (points, elements, runs)
+    sizes, chains : ndarray (runs,)
+    run_places, grid_places : ndarray
+        The coordinates of the runs and of the points, where the grid spans a unit box.
 
     In the `forecast`, the runs come first, and then the `candidates`.
     """
 
     def __init__(
         self,
-        analysis: Analysis,
-        grid: Points,
+        problem: Problem,
         var_names: Names,
-        quantities: Mapping[str, Callable[..., ArrayLike]] | None,
+        quantities: Mapping[str, Function] | None,
     ) -> None:
-        names = [] if var_names is None else var_names
-        selection = select(analysis, analysis.effects(grid).deterministics, names, quantities)
-        self.of_means, request = bool(selection.quantities), Request(selection, by_run=True)
-        self.answer, self.grid = answer(analysis, grid, request), grid
-        self.factors, summaries = self.answer.factors, self.answer.summaries
-        self.verdict = self.answer.verdict
-        # Forecasts follow transport where it mends some point, or links runs that lie apart.
-        last = self.answer.analyses[-1]
-        links = last.solved.overlap.firm.labels.max() < analysis.solved.overlap.firm.labels.max()
-        moved = len(last.kept) == len(analysis.kept) and (self.answer.transported.any() or links)
-        self.analysis = last if moved else analysis
-        self._selection = following(self.analysis, request).selection
-        # (points, elements, runs)
-        self.variances = (
-            summaries.variance_by_run if self.of_means else self.factors.variance_by_run[:, None]
-        )
-        if np.isnan(self.variances[self.factors.ess > 0]).any():
+        asked = problem.summarising([] if var_names is None else var_names, quantities)
+        self.problem, self.grid = replace(asked, by_run=True), problem.points
+        self.of_means = bool(asked.quantities.listed)
+        self.answer = answer(self.problem)
+        self.factors, self.verdict = self.answer.factors, self.answer.verdict
+        # Forecasts follow transport where it answers some point, or links runs that lie apart.
+        first, last = self.answer.proposals[0], self.answer.proposals[-1]
+        groups = [own.pool.solved.overlap.well_linked.labels.max() for own in (first, last)]
+        helps = self.answer.transported.any() or groups[1] < groups[0]
+        self.proposal = last if helps and len(last.runs.kept) == len(problem.runs) else first
+        if len(self.proposal.runs.kept) < len(problem.runs):
+            self.proposal = plain(self.problem, problem.given)
+        self.solved = self.proposal.pool.solved
+        variances = self.factors.variance_by_run[:, None]
+        if self.of_means:
+            variances = self.answer.summaries.variance_by_run
+        if np.isnan(variances[self.factors.ess > 0]).any():
             raise ValueError("A quantity is NaN or infinite for some draws. Define it for all.")
-        self.variances = np.nan_to_num(self.variances, nan=np.inf, posinf=np.inf)
-        self.sizes = analysis.stages[0].sizes
-        self.chains = np.array([chains for chains, _ in analysis.runs.shapes])
-        both = np.vstack([analysis.runs.skeleton.matrix, grid.matrix])
-        unit = geometry.in_unit_box(both, grid.matrix)
-        self.run_places, self.grid_places = unit[: len(self.sizes)], unit[len(self.sizes) :]
+        self.variances = np.nan_to_num(variances, nan=np.inf, posinf=np.inf)
+        self.sizes = problem.given.stages[0].sizes
+        self.chains = np.array([chains for chains, _ in problem.runs.shapes])
+        runs, grid = coordinates(problem.runs.skeleton, self.grid)
+        self.run_places, self.grid_places = np.split(
+            in_unit_box(np.vstack([runs, grid]), grid), [len(runs)]
+        )
 
     @property
     def max_mcse(self) -> float:
@@ -83,25 +92,26 @@ class Survey:
 
     @property
     def good(self) -> Array:
-        """The points whose estimates sampling has nothing to mend in."""
-        return self.verdict.expectations if self.of_means else self.verdict.rank == BEST
+        """The points whose estimates no further sampling could make more trustworthy."""
+        if self.of_means:
+            return self.verdict.reliable_expectations
+        return self.verdict.without(causes.MISSING_CONSTANT).reliable
 
     @property
     def out_of_reach(self) -> Array:
         """The points that need another skeleton point, since more draws cannot help them."""
-        causes = self.verdict.causes
-        empty = self.factors.ess == 0
+        beyond = self.verdict.where(causes.HEAVY_TAIL, causes.UNCOVERED_SUPPORT)
         # Where transport links the runs, a point that stays apart is one that it did not reach.
-        linked = self.analysis.transported and not self.analysis.solved.overlap.firm.labels.any()
-        apart = causes["no_overlap"] & ~self.good & linked
-        return np.asarray(causes["heavy_tail"] | causes["uncovered_support"] | empty | apart)
+        linked = self.proposal.transported and not self.solved.overlap.well_linked.labels.any()
+        apart = self.verdict.where(causes.NO_OVERLAP) & ~self.good & linked
+        return np.asarray(beyond | (self.factors.ess == 0) | apart)
 
     @property
     def least_sizes(self) -> Array:
         """The draws that each run needs for a good verdict, whatever the target."""
         reached = self.factors.ess_mcmc[self.factors.ess > 0]
         factor = AIMED_ESS / reached.min() if len(reached) else 1.0
-        times = np.maximum(self.analysis.solved.times, 1.0)
+        times = np.maximum(self.solved.times, 1.0)
         return np.asarray(np.maximum(AIMED_ESS * times, self.sizes * factor))
 
     @cached_property
@@ -121,12 +131,12 @@ class Survey:
 
     def point(self, index: int) -> Point:
         """Name a point of the forecast."""
-        skeleton, count = self.analysis.runs.skeleton, len(self.sizes)
+        skeleton, count = self.problem.runs.skeleton, len(self.sizes)
         return skeleton[index] if index < count else self.grid[self.candidates[index - count]]
 
     def weights(self, points: Points) -> Array:
         """Weigh the forecast's draws at `points`."""
-        pool = self.analysis.pool
+        pool = self.proposal.pool
         index = pool.draws.spread(_DRAWS)
         parts = [np.zeros((0, len(index)))]
         for block in pool.solved.blocks(len(points)):
@@ -137,20 +147,20 @@ class Survey:
     @cached_property
     def baseline_weights(self) -> Array:
         """The baseline, as a row of the forecast."""
-        return self.weights(Points.of([self.analysis.baseline]))
+        return self.weights(Points.of([self.problem.baseline]))
 
     def _targets(self) -> Array:
         points, elements = self._aims
         weights = self.weights(self.grid.take(points))
         if not self.of_means:
             return np.asarray(weights - self.baseline_weights)
-        pool = self.analysis.pool
+        pool = self.proposal.pool
         draws = pool.draws.take(pool.draws.spread(_DRAWS))
-        fixed = self._selection.values(False, pool.density, self.grid[0], draws)
+        fixed = pool.quantities.values(False, pool.density, self.grid[0], draws)
         for row, point, element in zip(weights, points, elements, strict=True):
             source = fixed
             if element >= len(fixed):
-                source = self._selection.values(True, pool.density, self.grid[point], draws)
+                source = pool.quantities.values(True, pool.density, self.grid[point], draws)
                 element -= len(fixed)
             values = np.where(row > 0, source[element], 0.0)
             row *= values - row @ values
@@ -164,12 +174,12 @@ class Survey:
     @cached_property
     def forecast(self) -> Forecast:
         """A forecast that reproduces the present standard errors."""
-        runs = self.weights(self.analysis.runs.skeleton)
+        runs = self.weights(self.problem.runs.skeleton)
         weights = np.vstack([runs, self.weights(self.grid.take(self.candidates))])
-        plain = Forecast(
+        unscaled = Forecast(
             weights, np.ones(len(weights)), self._targets(), np.ones(len(self.observed))
         )
-        independent = plain.by_run(range(len(runs)), self.sizes)
+        independent = unscaled.by_run(range(len(runs)), self.sizes)
         # What autocorrelation costs in each run, judged mostly by the worst estimates.
         emphasis = self.observed.sum(axis=1)
         times = (emphasis @ self.observed + 1e-300) / (emphasis @ independent + 1e-300)
@@ -177,4 +187,6 @@ class Survey:
         shares = self.factors.weight_by_run[self.candidates].clip(0)
         foreseen = independent @ times
         correction = np.where(foreseen > 1e-9 * foreseen.max(), emphasis / (foreseen + 1e-300), 1.0)
-        return replace(plain, times=np.concatenate([times, shares @ times]), correction=correction)
+        return replace(
+            unscaled, times=np.concatenate([times, shares @ times]), correction=correction
+        )

@@ -9,11 +9,9 @@ import xarray as xr
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.runs.fits import attributes, names_in, statistic
 from pymc_multiis.runs.tables import METHOD
+from pymc_multiis.thresholds import FEW_DIVERGENCES, MAX_DIVERGENT_SHARE, MAX_RECURRING_SHARE
 
-# Sound fits diverge a few times in a thousand draws. Those that miss a funnel's neck do so more.
-MAX_DIVERGENT = 0.005
-_FEW_DIVERGENCES = 3
-_MAX_RECURRING = 0.1
+# The names under which other software stores weights, and marks an approximation.
 _WEIGHTS = (".log_weight", "log_weight", "log_weights", "importance_weight", "importance_weights")
 _APPROXIMATE_GROUPS = {"fit", "optimizer_result", "pathfinder"}
 _APPROXIMATE_COLUMNS = {"log_g__", "log_q__", "lp_approx__"}
@@ -22,11 +20,14 @@ _APPROXIMATE_COLUMNS = {"log_g__", "log_q__", "lp_approx__"}
 def too_divergent(diverged: Array | None) -> bool:
     """Say whether a run diverges so often that it may have missed part of the posterior."""
     count = 0 if diverged is None else diverged.sum()
-    return diverged is not None and count > max(MAX_DIVERGENT * diverged.size, _FEW_DIVERGENCES)
+    return diverged is not None and count > max(
+        MAX_DIVERGENT_SHARE * diverged.size, FEW_DIVERGENCES
+    )
 
 
 def repeats_itself(series: Array) -> bool:
     """Say whether finite `series` (series, chains, draws) holds a chain twice, or a resample."""
+    # One irrational combination of the series identifies a draw.
     mixed = np.einsum("i,ijk->jk", np.sqrt(np.arange(2, len(series) + 2)), series)
     # A rejected move repeats a draw at once, which the standard errors allow for.
     moves = np.ones(mixed.shape, bool)
@@ -34,12 +35,12 @@ def repeats_itself(series: Array) -> bool:
     moved = np.sort(mixed[moves])
     if not (again := moved[1:] == moved[:-1]).any():
         return False
-    lively = mixed[moves.sum(axis=1) > 21]
-    if any(np.array_equal(a, b) for a, b in combinations(lively, 2)):
+    moving = mixed[moves.sum(axis=1) > 21]
+    if any(np.array_equal(a, b) for a, b in combinations(moving, 2)):
         return True
     # Of the distinct values, the share that come more than once.
     recurring = (again[:1].sum() + (again[1:] > again[:-1]).sum()) / (len(moved) - again.sum())
-    return bool(recurring > _MAX_RECURRING) and any(map(_is_continuous, series))
+    return bool(recurring > MAX_RECURRING_SHARE) and any(map(_is_continuous, series))
 
 
 def _is_continuous(values: Array) -> bool:

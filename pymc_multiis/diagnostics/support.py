@@ -7,20 +7,55 @@ there.
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array, blocks
-from pymc_multiis.exceptions import probing
+from pymc_multiis.core.arrays import BLOCK_ELEMENTS, Array, blocks
+from pymc_multiis.exceptions import ProbeError, probing
 from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.points.points import Points
 from pymc_multiis.runs.runs import Runs
+from pymc_multiis.thresholds import EDGE_QUANTILE
 
-# An edge matters if it is nearer to the outermost draw than the draw at this quantile is.
-_REACH = 0.02
-_MAX_PROBES = 4000
-_MAX_ELEMENTS = 4_000_000
-_BISECTIONS = 24
+# The draws that are pushed outwards, and the halvings that then locate the edge.
+_MAX_PROBES, _BISECTIONS = 4000, 24
+
+
+@dataclass(frozen=True)
+class Support:
+    """The values that some run allows. It `moves` if a draw is impossible at a skeleton point."""
+
+    runs: Runs
+    density: Density
+    moves: bool
+
+    @cached_property
+    def _edge(self) -> "Edge | bool":
+        """The edge of the runs' support. If there is none to probe: whether one may exist."""
+        skeleton = self.runs.skeleton
+        if not self.moves and np.ptp(skeleton.matrix, axis=0).all() and not skeleton.labelled:
+            return False
+        try:
+            return find_edge(self.runs, self.density) or False
+        except ProbeError:
+            return self.moves
+
+    def uncovered(self, points: Points) -> tuple[Array, list[str]]:
+        """Say which `points` allow values that no run could have drawn, and of which variables.
+
+        If the density refuses the probes, every point outside the skeleton's hull is suspect.
+        """
+        listed, skeleton = list(points), self.runs.skeleton
+        beyond = points.outside(skeleton) & bool(self._edge)
+        variables: list[str] = []
+        if isinstance(self._edge, Edge):
+            with suppress(ProbeError):
+                beyond, variables = self._edge.allowed_at(self.density, listed)
+        wider = self.density.wider(listed, list(skeleton))
+        return np.any([beyond, *wider.values()], axis=0), list(dict.fromkeys([*variables, *wider]))
 
 
 def _allowed(density: Density, points: Sequence[Point], probes: Draws) -> Array:
@@ -53,14 +88,19 @@ def _pushes(runs: Runs) -> tuple[Draws, dict[str, Array]]:
         n: draws[n].reshape(draws.size, -1) for n in (runs.layout.shapes if runs.layout else draws)
     }
     width = sum(values.size for values in draws.values()) // draws.size
-    room = max(1, min(_MAX_PROBES, _MAX_ELEMENTS // width) // (4 * len(runs) * len(flat)))
+    room = max(1, min(_MAX_PROBES, BLOCK_ELEMENTS // width) // (4 * len(runs) * len(flat)))
     chosen: list[tuple[int, str, Array]] = []
     for name, values in flat.items():
+        if values.dtype.kind == "b":
+            continue
         for column in range(0, values.shape[1], max(1, -(-values.shape[1] // room))):
-            for run in runs.slices if values.dtype.kind != "b" else ():
+            for run in runs.slices:
                 order = run.start + np.argsort(values[run, column])
                 for sign, ranked in ((-1, order), (1, order[::-1])):
-                    outer, inner = values[ranked[0]], values[ranked[int(_REACH * len(order)) + 1]]
+                    outer, inner = (
+                        values[ranked[0]],
+                        values[ranked[int(EDGE_QUANTILE * len(order)) + 1]],
+                    )
                     reach = sign if values.dtype.kind != "f" else (outer - inner)[column] or sign
                     chosen.append((ranked[0], name, reach * (np.arange(len(outer)) == column)))
                     # A difference of draws also keeps constraints, such as a sum of one.

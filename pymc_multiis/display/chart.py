@@ -15,7 +15,7 @@ import pandas as pd
 from pymc_multiis.core.arrays import Array, stretches
 from pymc_multiis.display.drawing import BAND, HATCH, Style, Z, ink, label_axis, mark, text
 from pymc_multiis.display.view import View
-from pymc_multiis.points.geometry import is_geometric
+from pymc_multiis.points.geometry import is_logarithmic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ def cell_edges(values: Array) -> Array:
     """Find the borders between sorted values, halfway on the log scale if they are geometric."""
     middles = (
         np.sqrt(values[1:] * values[:-1])
-        if is_geometric(values)
+        if is_logarithmic(values)
         else (values[1:] + values[:-1]) / 2
     )
     return np.concatenate([values[:1], middles, values[-1:]])

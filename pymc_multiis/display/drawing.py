@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.points.geometry import is_geometric
+from pymc_multiis.points.geometry import is_logarithmic
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -125,7 +125,7 @@ def label_axis(ax: Axes, which: str, name: str, values: Array) -> None:
     from matplotlib import ticker
 
     ax.set(**{f"{which}label": text(name)})
-    if is_geometric(values):
+    if is_logarithmic(values):
         ax.set(**{f"{which}scale": "log"})
         axis, decades = getattr(ax, f"{which}axis"), np.log10(values.max() / values.min())
         if decades < 0.7:

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import xarray as xr
 
-from pymc_multiis.analyses.ratios import overlap
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.diagnostics.health import MIN_ESS
 from pymc_multiis.display.chart import Chart, draw_scatter
 from pymc_multiis.display.drawing import (
     BAND,
@@ -25,9 +23,9 @@ from pymc_multiis.display.drawing import (
 )
 from pymc_multiis.display.robustness import plot_robustness
 from pymc_multiis.display.view import Element, View
-from pymc_multiis.engine.judge import MAX_K
-from pymc_multiis.runs.runs import Runs
+from pymc_multiis.points.points import Points
 from pymc_multiis.text import Names, label
+from pymc_multiis.thresholds import MAX_K, MAX_K_EXTRAPOLATED, MIN_ESS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,7 +144,7 @@ def plot_sensitivity(
     reference : float, optional
         A value to draw a line at. It defaults to that of `tipping_points`.
     tipping_points : xarray.Dataset, optional
-        From `MultiIS.tipping_points`. They are marked on that line, with their errors.
+        From `tipping_points`. They are marked on that line, with their errors.
     ax : matplotlib Axes, or a sequence of them, optional
         One for each variable and hyperparameter.
 
@@ -167,7 +165,8 @@ def plot_sensitivity(
         mean, mcse = view.of("mean", element), view.of("mcse_mean", element)
         low, high, name = _spread(view, element)
         x = chart[column]
-        for i, (curve, own) in enumerate(chart.curves.items() if chart.regular else ()):
+        curves = chart.curves if chart.regular else {}
+        for i, (curve, own) in enumerate(curves.items()):
             centre, color = int(own[distance[own].argmin()]), f"C{i}"
             index = chart.slice_through(centre, column)
             band = (x[index], low[index], high[index])
@@ -249,7 +248,11 @@ def plot_diagnostics(
         return finish(axes, ax is None)
 
     axes = make_axes(ax, 3 * len(chart.columns), 3, (3.7, 3.0))
-    limits = (np.full(len(ess), MIN_ESS), np.take(MAX_K, view["extrapolated"].astype(int)), None)
+    limits = (
+        np.full(len(ess), MIN_ESS),
+        np.where(view["extrapolated"], MAX_K_EXTRAPOLATED, MAX_K),
+        None,
+    )
     panels, simple = iter(axes), len(chart.columns) == len(chart.curves) == 1 and not chart.ticks
     for column in chart.columns:
         order = np.unique(chart[column], return_index=True)[1]
@@ -268,20 +271,12 @@ def plot_diagnostics(
     return finish(axes, ax is None)
 
 
-def plot_overlap(runs: xr.DataTree, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the overlap among runs. Blocks with nothing between them show a gap in the skeleton.
-
-    Parameters
-    ----------
-    runs : xarray.DataTree
-    ax : matplotlib Axes, optional
-
-    Returns
-    -------
-    matplotlib Axes
-    """
-    skeleton, matrix = Runs.read(runs).skeleton, overlap(runs).values
-    order = np.lexsort(skeleton.matrix.T[::-1])
+def draw_overlap(skeleton: Points, matrix: Array, ax: "Axes | None") -> "Axes":
+    """Draw the overlap `matrix` of the runs at `skeleton`, ordered by label and value."""
+    groups = skeleton.groups().values()
+    order = np.array(
+        [i for own in groups for i in sorted(own, key=lambda i: [*skeleton.matrix[i]])]
+    )
     matrix, count = matrix[np.ix_(order, order)], len(order)
     side = float(np.clip(2.2 + 0.4 * count, 3.8, 8))
     (panel,) = make_axes(ax, 1, 1, (side + 1.2, side - 0.3))
@@ -300,7 +295,9 @@ def plot_overlap(runs: xr.DataTree, *, ax: "Axes | None" = None) -> "Axes":
     names = text(", ".join(skeleton.names))
     panel.set(xlabel=f"Taken for the run at {names}", ylabel=f"Draws at {names}")
     panel.grid(False)
-    for (i, j), value in np.ndenumerate(matrix) if count <= SPARSE else ():
+    if count > SPARSE:
+        return panel
+    for (i, j), value in np.ndenumerate(matrix):
         color = "white" if value > 0.6 * matrix.max() else "black"
         panel.text(j, i, f"{value:.2f}", ha="center", va="center", color=color, fontsize="small")
     return panel

@@ -20,10 +20,7 @@ from pymc_multiis.display.rounding import Table
 from pymc_multiis.display.view import Element, View, quantile_names, row_index
 from pymc_multiis.formats import POINTS, SCREEN, SPANS, check_format
 from pymc_multiis.text import Names, choices, reasons, short
-
-# A shift counts as real beyond this many MCSEs. The shift is the largest of many differences, so
-# it would pass the usual two by chance.
-_BEYOND = 3.0
+from pymc_multiis.thresholds import CLEAR_OF_VALUE
 
 
 def summary(
@@ -298,7 +295,7 @@ def _sensitivity(view: View, elements: list[Element]) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {"shift": np.where(shift == 0, 0.0, shift / spread)}
         columns["mcse_shift"] = np.where(error == 0, 0.0, error / spread)
-    columns["beyond_mcse"] = shift > _BEYOND * error
+    columns["beyond_mcse"] = shift > CLEAR_OF_VALUE * error
     for i, name in enumerate(("min", "max")):
         columns |= {f"mean_{name}": mean[i], f"mcse_mean_{name}": mcse[i]}
         columns |= {f"{column}_at_{name}": points[column].to_numpy()[ends[i]] for column in points}

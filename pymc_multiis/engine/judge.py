@@ -1,175 +1,120 @@
-"""Whether each point's numbers can be trusted, and why not."""
+"""Judge: find the causes of "unreliable" at each point.
 
-from dataclasses import dataclass
+`diagnostics.causes` describes the causes, and `thresholds` holds every limit that is used here.
+"""
 
 import numpy as np
 
+from pymc_multiis import thresholds
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.diagnostics.health import MIN_ESS
-from pymc_multiis.engine.estimate import DiagnosedFactors
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.model.base import Effects
+from pymc_multiis.core.bridge import Bridge
+from pymc_multiis.core.overlap import Overlap
+from pymc_multiis.core.results import Ratios
+from pymc_multiis.diagnostics import causes
+from pymc_multiis.diagnostics.verdict import Spoils, Verdict
+from pymc_multiis.engine.estimate import DiagnosedFactors, Estimates
+from pymc_multiis.engine.proposals import Proposal
+from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.points.points import Points
 
-# Limits inside and outside the skeleton's hull. A tail that rises by less than the ratio is flat,
-# and the k fitted to it says nothing.
-MAX_K = (0.7, 0.5)
-_FLAT_TAIL = (4.0, 2.0)
-# A faulty run taints the points that owe it this share of their weight or variance.
-_SHARE = 0.01
-# A point that leans this much on divergent draws needs the region that the sampler failed in.
-_MAX_DIVERGENT_WEIGHT = 0.02
-# Four standard errors of a share of one third, times the root of the effective sample size.
-_MAX_FOLD_GAP = 4 * np.sqrt(2 / 9)
-_NEARLY_EQUAL = 0.8
 
-CAUSES = {
-    "heavy_tail": "heavy-tailed weights",
-    "low_ess": "too few effective draws",
-    "no_overlap": "runs do not overlap",
-    "uncovered_support": "support that no run covers",
-    "bad_runs": "faulty runs",
-    "bad_baseline": "unreliable baseline",
-    "missing_constant": "missing normalising constant",
-}
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """The `causes` that hold at each point, with the `run_faults` behind "bad_runs".
-
-    `expectations` ignores the causes that touch Bayes factors alone. A `change` also needs the
-    baseline's expectations. `variables` are those whose support no run covers.
-    """
-
-    causes: dict[str, Array]
-    run_faults: dict[str, Array]
-    extrapolated: Array
-    expectations: Array
-    change: Array
-    variables: list[str]
-
-    @property
-    def reliable(self) -> Array:
-        """Where no cause holds."""
-        return np.asarray(~np.any(list(self.causes.values()), axis=0))
-
-    @property
-    def rank(self) -> Array:
-        """How much can be trusted, as far as the draws decide it: `BEST` for everything."""
-        failed = [flags for name, flags in self.causes.items() if name != "missing_constant"]
-        return np.asarray(1 * self.expectations + self.change + ~np.any(failed, axis=0))
-
-    @property
-    def reason(self) -> Array:
-        """The causes in words; empty where there is none."""
-        flags = {text: self.causes[name] for name, text in CAUSES.items() if name != "bad_runs"}
-        flags |= {f"runs {name}": where for name, where in self.run_faults.items()}
-        reasons = np.full(len(self.extrapolated), "", object)
-        for i in np.flatnonzero(~self.reliable):
-            reasons[i] = "; ".join(text for text, where in flags.items() if where[i])
-        return reasons
-
-
-BEST = 3
-
-
-def weight_causes(factors: DiagnosedFactors, outside: Array) -> dict[str, Array]:
-    """Find the causes that lie in the weights. Points `outside` the runs' hull are held closer."""
-    heavy = factors.pareto_k >= np.take(MAX_K, outside)
-    # A fold whose map missed the posterior lacks the rare large weights that it should have.
-    uneven = factors.fold_gap * np.sqrt(factors.ess_mcmc) > _MAX_FOLD_GAP
-    return {
-        "heavy_tail": uneven | (heavy & (factors.tail_ratio > np.take(_FLAT_TAIL, outside))),
-        "low_ess": ~(factors.ess_mcmc >= MIN_ESS),
-    }
-
-
-def _reach(
-    analysis: Analysis, points: Points, factors: DiagnosedFactors
-) -> tuple[dict[str, Array], Array, list[str]]:
-    """Find the points that the runs cannot reach, those extrapolated, and uncovered variables."""
-    outside = points.outside(analysis.runs.skeleton)
-    uncovered, variables = analysis.uncovered(list(points), outside)
-    # A map that leaves the weights nearly equal has put a run at the point, in effect.
-    mapped = analysis.transported & (factors.ess > _NEARLY_EQUAL * analysis.draws.size)
-    causes = weight_causes(factors, outside & ~mapped)
-    return causes | {"uncovered_support": uncovered}, outside, variables
-
-
-def judge(
-    analysis: Analysis, points: Points, factors: DiagnosedFactors, effects: Effects
-) -> Verdict:
-    """Judge the estimates at `points`."""
-    causes, extrapolated, variables = _reach(analysis, points, factors)
+def judge(estimates: Estimates) -> Verdict:
+    """Test every cause at each point of `estimates`."""
+    problem, proposal, points = estimates.problem, estimates.proposal, estimates.points
+    factors, overlap = estimates.factors, proposal.pool.solved.overlap
+    weight, baseline = factors.weight_by_run, estimates.denominator.weight_by_run
     bad_baseline = False
-    if analysis.baseline_run is None:
-        weights = analysis.pool.at(analysis.baseline)
-        own = DiagnosedFactors.of(analysis.pool, weights, analysis.denominator)
-        found = _reach(analysis, Points.of([analysis.baseline]), own)[0]
-        bad_baseline = any(flags[0] for flags in found.values())
-    causes["bad_baseline"] = np.full(len(points), bad_baseline)
-    shares = _Shares(
-        factors.weight_by_run,
-        analysis.denominator.weight_by_run,
-        factors.variance_by_run,
-        factors.divergent_weight,
+    if estimates.at_baseline is not None:
+        there = Points.of([problem.baseline])
+        own = _of_weights(proposal, there, estimates.at_baseline) | _of_support(proposal, there)
+        bad_baseline = not own.reliable[0]
+    weights = _of_weights(proposal, points, factors)
+    # Weights that rest on a few draws are unreliable already, whichever draws those are.
+    divergent = factors.divergent_weight > thresholds.MAX_DIVERGENT_WEIGHT
+    divergent &= ~weights.where(causes.LOW_ESS)
+    return (
+        weights | _of_overlap(overlap, weight, baseline) | _of_support(proposal, points)
+    ) | _of_runs(proposal.runs, overlap, weight, factors.variance_by_run, baseline).adding(
+        causes.DIVERGENT, divergent
+    ).adding(causes.BAD_BASELINE, bad_baseline, Spoils.CHANGE).adding(
+        causes.MISSING_CONSTANT, bool(problem.effects.missing), Spoils.BAYES_FACTOR
     )
-    return _conclude(analysis, causes, extrapolated, effects, shares, variables)
 
 
-def judge_skeleton(analysis: Analysis, baseline: int, variance_by_run: Array) -> Verdict:
-    """Judge stage 1's ratios."""
-    runs = analysis.runs
-    own, none = np.eye(len(runs)), np.zeros(len(runs), bool)
-    causes = dict.fromkeys(("heavy_tail", "low_ess", "uncovered_support", "bad_baseline"), none)
-    shares = _Shares(own, own[baseline], variance_by_run, np.zeros(len(runs)))
-    return _conclude(analysis, causes, none, runs.effects, shares, [])
+def judge_ratios(given: SolvedRuns, baseline: int, ratios: Ratios) -> Verdict:
+    """Judge stage 1's `ratios` against the run `baseline`. Each point is its own run."""
+    overlap, weight = given.solved.overlap, np.eye(len(given.runs))
+    verdict = _of_overlap(overlap, weight, weight[baseline])
+    verdict |= _of_runs(given, overlap, weight, ratios.variance_by_run, weight[baseline])
+    missing = bool(given.runs.effects.missing)
+    return verdict.adding(causes.MISSING_CONSTANT, missing, Spoils.BAYES_FACTOR)
 
 
-@dataclass(frozen=True)
-class _Shares:
-    """What the points, and the baseline, owe to each run and to divergent draws."""
+def judge_bridge(bridge: Bridge, size: int) -> Verdict:
+    """Judge the marginal likelihoods of `size` points that all rest on `bridge`."""
+    heavy = bridge.pareto_k >= thresholds.MAX_K and bridge.tail_ratio > thresholds.STEEP_BRIDGE_TAIL
+    return (
+        Verdict(size)
+        .adding(causes.BRIDGE_APART, not bridge.overlaps, Spoils.BAYES_FACTOR)
+        .adding(causes.BRIDGE_TAIL, heavy, Spoils.BAYES_FACTOR)
+        .adding(causes.BRIDGE_AT_ODDS, not bridge.agrees, Spoils.BAYES_FACTOR)
+    )
 
-    weight: Array
-    baseline: Array
-    variance: Array
-    divergent: Array
+
+def _of_weights(proposal: Proposal, points: Points, factors: DiagnosedFactors) -> Verdict:
+    """Test whether the weights have a light tail, and rest on enough draws."""
+    strict = points.outside(proposal.runs.skeleton)
+    if proposal.transported:
+        strict &= factors.ess <= thresholds.NEARLY_EQUAL_WEIGHTS * proposal.pool.draws.size
+    max_k = np.where(strict, thresholds.MAX_K_EXTRAPOLATED, thresholds.MAX_K)
+    flat = np.where(strict, thresholds.FLAT_TAIL_EXTRAPOLATED, thresholds.FLAT_TAIL)
+    heavy = (factors.pareto_k >= max_k) & (factors.tail_ratio > flat)
+    # A fold whose map missed the posterior lacks the rare large weights that it should have.
+    heavy |= factors.fold_gap * np.sqrt(factors.ess_mcmc) > thresholds.MAX_FOLD_GAP
+    few = ~(factors.ess_mcmc >= thresholds.MIN_ESS)
+    return Verdict(len(points)).adding(causes.HEAVY_TAIL, heavy).adding(causes.LOW_ESS, few)
 
 
-def _conclude(
-    analysis: Analysis,
-    causes: dict[str, Array],
-    extrapolated: Array,
-    effects: Effects,
-    shares: _Shares,
-    variables: list[str],
+def _of_support(proposal: Proposal, points: Points) -> Verdict:
+    """Test whether a point allows values that no run could have drawn."""
+    assert proposal.runs.support is not None
+    uncovered, _ = proposal.runs.support.uncovered(points)
+    return Verdict(len(points)).adding(causes.UNCOVERED_SUPPORT, uncovered)
+
+
+def _of_overlap(overlap: Overlap, weight: Array, baseline: Array) -> Verdict:
+    """Test whether overlapping runs link each point to the baseline.
+
+    `weight` (points, k) and `baseline` (k,) are the runs' shares of the weights. A point that lies
+    within another group of runs has sound summaries. One that straddles two groups has not.
+    """
+    verdict, weighed = Verdict(len(weight)), weight.sum(axis=1) > 0
+    for groups in (overlap.linked, overlap.well_linked):
+        apart = groups.apart(weight, baseline) & weighed
+        verdict = verdict.adding(causes.NO_OVERLAP, apart, Spoils.BAYES_FACTOR)
+        verdict = verdict.adding(causes.NO_OVERLAP, apart & (groups.of(weight) < 0))
+    return verdict
+
+
+def _of_runs(
+    given: SolvedRuns, overlap: Overlap, weight: Array, variance: Array, baseline: Array
 ) -> Verdict:
-    """Add the causes that lie in the runs and in the model."""
-    overlap, weight, baseline = analysis.solved.overlap, shares.weight, shares.baseline
-    apart = overlap.linked.apart(weight, baseline) | overlap.firm.apart(weight, baseline)
-    split = (overlap.linked.of(weight) < 0) | (overlap.firm.of(weight) < 0)
-    causes["no_overlap"] = apart & (weight.sum(axis=1) > 0)
-    causes["missing_constant"] = np.full(len(weight), bool(effects.missing))
+    """Test whether a point depends on a faulty run.
 
-    direct = np.abs(weight) >= _SHARE
-    finite = np.where(np.isfinite(shares.variance), shares.variance, 0.0)
-    carried = (finite > _SHARE * finite.sum(axis=1, keepdims=True)) & (finite > 1e-20)
-    used = direct | carried | (baseline >= _SHARE)
-    # Weights that rest on a few draws are condemned already, whichever draws those are.
-    leaning = (shares.divergent > _MAX_DIVERGENT_WEIGHT) & ~causes["low_ess"]
-    faults, tainted, sound_baseline = {}, leaning.copy(), True
-    for name, faulty in analysis.faults.items():
+    Through its own `weight`, the run spoils everything. Through the `baseline`'s, it spoils the
+    change. Through the `variance` alone, as a link between the two, it spoils the Bayes factor.
+    """
+    share, finite = thresholds.MIN_SHARE_OF_RUN, np.where(np.isfinite(variance), variance, 0.0)
+    depends = {
+        Spoils.SUMMARIES: np.abs(weight) >= share,
+        Spoils.CHANGE: baseline[None] >= share,
+        Spoils.BAYES_FACTOR: (finite > share * finite.sum(axis=1, keepdims=True))
+        & (finite > 1e-20),
+    }
+    verdict, groups = Verdict(len(weight)), overlap.linked.labels
+    for fault, faulty in given.faults.items():
         # A stuck run shows no variance, yet it distorts every ratio that it is linked to.
-        labels = overlap.linked.labels
-        reach = np.isin(labels, labels[faulty]) if name == "stuck" else faulty
-        faults[name] = (used & reach).any(axis=1)
-        tainted |= (direct & reach).any(axis=1)
-        sound_baseline &= not (baseline[reach] >= _SHARE).any()
-    faults["divergent"] |= leaning
-    causes["bad_runs"] = np.any(list(faults.values()), axis=0)
-    own = causes["heavy_tail"] | causes["low_ess"] | causes["uncovered_support"]
-    expectations = ~(own | split | tainted)
-    change = expectations & sound_baseline & ~causes["bad_baseline"]
-    ordered = {name: causes[name] for name in CAUSES}
-    return Verdict(ordered, faults, extrapolated, expectations, change, variables)
+        reach = np.isin(groups, groups[faulty]) if fault == causes.STUCK else faulty
+        for spoils, runs in depends.items():
+            verdict = verdict.adding(fault, (runs & reach).any(axis=1), spoils)
+    return verdict

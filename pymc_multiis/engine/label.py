@@ -1,4 +1,4 @@
-"""The sweep tree."""
+"""Label: lay an answer out as the ``DataTree`` of a sweep."""
 
 import json
 import os
@@ -10,16 +10,13 @@ import xarray as xr
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.results import Summaries
-from pymc_multiis.engine.estimate import Request
-from pymc_multiis.engine.pipeline import Answer
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.engine.quantities import SelectedQuantities
-from pymc_multiis.engine.spans import SPANS
+from pymc_multiis.engine.answer import Answer
+from pymc_multiis.engine.quantities import Quantities
+from pymc_multiis.formats import FORMAT
 from pymc_multiis.points.points import Points
-from pymc_multiis.runs.runs import FORMAT
 
-_MOMENTS = ("mean", "sd", "mcse_mean", "mcse_sd", "change", "mcse_change")
-_QUANTILES = ("quantile", "mcse_quantile")
+# An array over the points, alone or after the names of its further dimensions.
+_Column = Array | tuple[tuple[str, ...], Array]
 
 
 def _memory() -> float:
@@ -45,11 +42,11 @@ def check_size(points: int, runs: int, elements: int, quantiles: int) -> None:
         )
 
 
-def check_names(grid: Points, selection: SelectedQuantities, quantiles: bool) -> None:
+def check_names(grid: Points, quantities: Quantities, quantiles: bool) -> None:
     """Refuse quantities whose names or dimensions the result needs for itself."""
-    taken = {*grid.coords, *grid.sizes, *["quantile"] * quantiles}
-    dims = {dim for quantity in selection.quantities for dim in quantity.dims}
-    for quantity in selection.quantities:
+    taken = {*grid.coords, *grid.sizes, *(["quantile"] if quantiles else [])}
+    dims = {dim for quantity in quantities.listed for dim in quantity.dims}
+    for quantity in quantities.listed:
         clash = taken & {quantity.name, *quantity.dims} or dims & {quantity.name}
         if clash:
             raise ValueError(
@@ -58,99 +55,95 @@ def check_names(grid: Points, selection: SelectedQuantities, quantiles: bool) ->
             )
 
 
-def sweep_tree(
-    analysis: Analysis,
-    grid: Points,
-    request: Request,
-    found: Answer,
-    baseline: Summaries,
-    spans: Array | None = None,
-) -> xr.DataTree:
-    """Label the results. `baseline` holds the summaries there, and `spans` those of `spans`."""
-    factors, verdict = found.factors, found.verdict
-    selection, probabilities = request.selection, request.probabilities
-    dims, shape = tuple(grid.sizes), tuple(grid.sizes.values())
-    # The groups inherit the root's indexes.
-    unindexed = {name: values for name, values in grid.coords.items() if name not in dims}
-
-    def group(
-        arrays: Mapping[str, Array | tuple[tuple[str, ...], Array]],
-        coords: Mapping[str, object] | None = None,
-        of_grid: Mapping[str, object] = unindexed,
-    ) -> xr.Dataset:
-        """Put arrays (points, ...), each alone or after its further dimensions, on the grid."""
-        pairs = {n: a if isinstance(a, tuple) else ((), a) for n, a in arrays.items()}
-        variables = {
-            n: (dims + own, a.reshape(shape + a.shape[1:])) for n, (own, a) in pairs.items()
-        }
-        return xr.Dataset(variables, {**of_grid, **(coords or {})})
-
+def label_sweep(found: Answer, grid: Points, at_baseline: Summaries) -> xr.DataTree:
+    """Label `found`, whose points the user typed as `grid`."""
+    problem, factors, verdict = found.problem, found.factors, found.verdict
     root = {name: getattr(factors, name) for name in ("log_bf", "mcse_log_bf", "ess", "pareto_k")}
-    root |= {name: getattr(verdict, name) for name in ("extrapolated", "reliable", "reason")}
-    # Zarr does not keep the order of variables.
-    order = json.dumps([quantity.name for quantity in selection.quantities])
+    root |= {"extrapolated": found.extrapolated}
+    root |= {"reliable": verdict.reliable, "reason": verdict.reason}
     attrs = {
         "multiis_format": FORMAT,
-        "multiis_variables": order,
+        # Zarr does not keep the order of variables.
+        "multiis_variables": json.dumps([quantity.name for quantity in problem.quantities.listed]),
         "multiis_hyperparameters": json.dumps(grid.names),
         "transport": int(found.transported.any()),
-        "plain_route": json.dumps(analysis.density.plain_route()),
+        "plain_route": json.dumps(problem.density.plain_route()),
     }
-
-    ordered = selection.part(moves=False) + selection.part(moves=True)
-    ends = dict(zip((q.name for q in ordered), np.cumsum([q.size for q in ordered]), strict=True))
-    labels = {dim: v for quantity in ordered for dim, v in quantity.coords.items()}
-
-    def by_variable(flat: Array, *further: str) -> dict[str, tuple[tuple[str, ...], Array]]:
-        arrays = {}
-        for q in selection.quantities:
-            values = flat[:, ends[q.name] - q.size : ends[q.name]]
-            own = (len(values), *q.shape, *values.shape[2:])
-            arrays[q.name] = ((*q.dims, *further), values.reshape(own))
-        return arrays
-
-    def off_grid(flat: Array, coords: dict[str, Array]) -> xr.Dataset:
-        arrays = by_variable(flat, *coords).items()
-        return xr.Dataset({name: (own, a[0]) for name, (own, a) in arrays}, labels | coords)
-
-    by_group = {}
-    for name in (_MOMENTS + _QUANTILES * bool(probabilities)) * bool(ordered):
-        extra = {"quantile": np.array(probabilities)} if name in _QUANTILES else {}
-        by_group[name] = group(by_variable(getattr(found.summaries, name), *extra), labels | extra)
-        if name in ("mean", "sd", "quantile"):
-            by_group[f"baseline_{name}"] = off_grid(getattr(baseline, name), extra)
-    # Some of these names are free for hyperparameters too, and those come first.
-    groups = {name: data for name, data in by_group.items() if name not in grid.names}
-
-    runs = {"skeleton": np.arange(len(analysis.runs))}
-    groups["skeleton"] = xr.Dataset(_skeleton(analysis, found.left_out), runs)
-    split = {
+    runs = {"skeleton": np.arange(len(problem.runs))}
+    variance: dict[str, _Column] = {
         "by_run": (("skeleton",), factors.variance_by_run),
         "by_stage": (("stage",), factors.variance_by_stage),
     }
-    groups["variance"] = group(split, runs | {"stage": [1, 2]})
-    details: dict[str, Array | tuple[tuple[str, ...], Array]] = {
-        "failed": (("cause",), np.column_stack(list(verdict.causes.values()))),
-        "reliable_expectations": verdict.expectations,
-        "reliable_change": verdict.change,
+    diagnostics: dict[str, _Column] = {
+        "failed": (("cause",), np.column_stack(list(verdict.failed.values()))),
+        "reliable_expectations": verdict.reliable_expectations,
+        "reliable_change": verdict.reliable_change,
         "transported": found.transported,
         "divergent_weight": factors.divergent_weight,
         "ess_mcmc": factors.ess_mcmc,
         "tail_ratio": factors.tail_ratio,
     }
-    details = {name: values for name, values in details.items() if name not in grid.names}
-    groups["diagnostics"] = group(details, {"cause": np.array(list(verdict.causes), object)})
-    if spans is not None and len(spans):
-        groups["diagnostics"].attrs[SPANS] = json.dumps(spans.tolist())
-    children = {name: xr.DataTree(data) for name, data in groups.items()}
-    return xr.DataTree(group(root, of_grid=grid.coords).assign_attrs(attrs), children)
+    groups = _summary_groups(found, grid, at_baseline) | {
+        "skeleton": xr.Dataset(_skeleton(found), runs),
+        "variance": _on_grid(grid, variance, runs | {"stage": [1, 2]}),
+        "diagnostics": _on_grid(grid, diagnostics, {"cause": np.array([*verdict.failed], object)}),
+    }
+    # Some of these names are free for hyperparameters too, and those come first.
+    children = {name: xr.DataTree(data) for name, data in groups.items() if name not in grid.names}
+    return xr.DataTree(_on_grid(grid, root, grid.coords).assign_attrs(attrs), children)
 
 
-def _skeleton(analysis: Analysis, left_out: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
-    health = analysis.healths[0]
-    state = {"draws": health.draws, "ess": health.ess, "r_hat": health.rhat}
-    state |= {"divergences": health.divergences, "left_out": left_out}
-    variables = analysis.runs.skeleton.variables("skeleton", prefix="skeleton_")
-    for name, (_, value) in Points.of([analysis.baseline]).variables("skeleton").items():
+def _on_grid(
+    grid: Points, columns: Mapping[str, _Column], coords: Mapping[str, object]
+) -> xr.Dataset:
+    """Give arrays (points, ...) the dimensions of `grid`. A group inherits the root's indexes."""
+    dims, shape, variables = tuple(grid.sizes), tuple(grid.sizes.values()), {}
+    for name, column in columns.items():
+        own, values = column if isinstance(column, tuple) else ((), column)
+        if name not in grid.names:
+            variables[name] = (dims + own, values.reshape(shape + values.shape[1:]))
+    unindexed = {name: values for name, values in grid.coords.items() if name not in dims}
+    return xr.Dataset(variables, {**unindexed, **coords})
+
+
+def _summary_groups(found: Answer, grid: Points, at_baseline: Summaries) -> dict[str, xr.Dataset]:
+    """Make a group for each kind of summary, with a variable for each quantity."""
+    quantities, probabilities = found.problem.quantities, found.problem.probabilities
+    if not quantities.listed:
+        return {}
+    ordered = quantities.in_order
+    ends = dict(zip((q.name for q in ordered), np.cumsum([q.size for q in ordered]), strict=True))
+    labels = {dim: values for quantity in ordered for dim, values in quantity.coords.items()}
+
+    def by_variable(flat: Array, *further: str) -> dict[str, tuple[tuple[str, ...], Array]]:
+        arrays = {}
+        for q in quantities.listed:
+            values = flat[:, ends[q.name] - q.size : ends[q.name]]
+            shape = (len(values), *q.shape, *values.shape[2:])
+            arrays[q.name] = ((*q.dims, *further), values.reshape(shape))
+        return arrays
+
+    names = ["mean", "sd", "mcse_mean", "mcse_sd", "change", "mcse_change"]
+    groups = {}
+    for name in [*names, "quantile", "mcse_quantile"] if probabilities else names:
+        extra = {} if name in names else {"quantile": np.array(probabilities)}
+        columns = by_variable(getattr(found.summaries, name), *extra)
+        groups[name] = _on_grid(grid, columns, labels | extra)
+        if name in ("mean", "sd", "quantile"):
+            there = by_variable(getattr(at_baseline, name), *extra).items()
+            variables = {variable: (dims, values[0]) for variable, (dims, values) in there}
+            groups[f"baseline_{name}"] = xr.Dataset(variables, labels | extra)
+    return groups
+
+
+def _skeleton(found: Answer) -> dict[str, tuple[tuple[str, ...], Array]]:
+    """Describe the runs, and the baseline."""
+    problem = found.problem
+    variables = problem.runs.skeleton.variables("skeleton", prefix="skeleton_")
+    for name, (_, value) in Points.of([problem.baseline]).variables("skeleton").items():
         variables[f"baseline_{name}"] = (variables[f"skeleton_{name}"][0][1:], value[0, ...])
-    return variables | {f"run_{name}": (("skeleton",), v) for name, v in state.items()}
+    stored = {"draws": "draws", "ess": "ess", "r_hat": "rhat", "divergences": "divergences"}
+    for name, field in stored.items():
+        values = np.array([getattr(health, field) for health in problem.given.healths[0]])
+        variables[f"run_{name}"] = (("skeleton",), values)
+    return variables | {"run_left_out": (("skeleton",), found.left_out)}

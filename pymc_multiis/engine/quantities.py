@@ -1,28 +1,33 @@
-"""What a sweep summarises: variables, recomputed Deterministics, and functions of the draws."""
+"""What is summarised: variables, Deterministics, and the user's functions of the draws.
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+Most quantities are the same for a draw at every point, so they are evaluated and sorted once. A
+quantity *moves* if it is not: a Deterministic that depends on a hyperparameter, a function that
+takes one, or anything at all when transport moves the draws.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pymc_multiis.blas import products_on
 from pymc_multiis.core import agreement
 from pymc_multiis.core.arrays import Array, blocks
-from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.diagnostics.causes import AT_ODDS
+from pymc_multiis.diagnostics.faults import well_mixed
+from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.exceptions import ModelWarning, warn
-from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.model.base import Density, Draws, Function, Point
 from pymc_multiis.model.function import accepted
 from pymc_multiis.runs.tables import bookkeeping
 from pymc_multiis.text import Names, label, select_names
-
-Function = Callable[..., ArrayLike]
+from pymc_multiis.thresholds import MAX_DISAGREEMENT
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """One summarised array. `moves` if it differs from point to point for the same draw."""
+    """One summarised array: a variable, or a `function` that `takes` some hyperparameters."""
 
     name: str
     dims: tuple[str, ...]
@@ -63,26 +68,42 @@ class _AtPoint(Draws):
 
 
 @dataclass(frozen=True)
-class SelectedQuantities:
-    """The quantities of a sweep, and the Deterministics that must be recomputed for them."""
+class Quantities:
+    """The quantities of a problem.
 
-    quantities: list[Quantity]
-    stale: list[str]
-    read: frozenset[str] = frozenset()  # The variables that they use.
+    Attributes
+    ----------
+    listed : tuple of Quantity
+        In the user's order. Arrays of results have them `in_order`, with each flattened.
+    stale : collection of str
+        The stored variables that are out of date at another point, and must be recomputed.
+    read : frozenset of str
+        The variables that the quantities use.
+    """
+
+    listed: tuple[Quantity, ...] = ()
+    stale: Collection[str] = ()
+    read: frozenset[str] = frozenset()
 
     def part(self, moves: bool) -> list[Quantity]:
         """Take the quantities that move with the point, or the others."""
-        return [quantity for quantity in self.quantities if quantity.moves == moves]
+        return [quantity for quantity in self.listed if quantity.moves == moves]
 
-    def moving(self, names: list[str]) -> "SelectedQuantities":
-        """Let every quantity move, as `names` do, keeping the order of the results."""
-        ordered = self.part(moves=False) + self.part(moves=True)
-        return SelectedQuantities([replace(q, moves=True) for q in ordered], names, self.read)
+    @property
+    def in_order(self) -> list[Quantity]:
+        """The quantities that stay, and then those that move."""
+        return self.part(moves=False) + self.part(moves=True)
 
     @property
     def size(self) -> int:
         """The number of elements."""
-        return sum(quantity.size for quantity in self.quantities)
+        return sum(quantity.size for quantity in self.listed)
+
+    def on_moved_draws(self, variables: Collection[str]) -> "Quantities":
+        """Let every quantity move with the model's `variables`, in the same order of results."""
+        return Quantities(
+            tuple(replace(q, moves=True) for q in self.in_order), variables, self.read
+        )
 
     def values(self, moves: bool, density: Density, point: Point, draws: Draws) -> Array:
         """Evaluate one `part` at `point`, giving (elements, draws)."""
@@ -95,12 +116,13 @@ class SelectedQuantities:
                 value = here[q.name]
             else:
                 value = _call(q.name, q.function, q.takes, here, point, q.shape)
-            flat = value.reshape(draws.size, -1)
-            # Transposing is several times faster in strips that stay in the cache.
-            for part in blocks(draws.size, q.size, 0.01):
-                out[done : done + q.size, part] = flat[part].T
+            out[done : done + q.size] = value.reshape(draws.size, -1).T
             done += q.size
         return out
+
+    def all_values(self, density: Density, point: Point, draws: Draws) -> Array:
+        """Evaluate both parts at `point`, giving (elements, draws)."""
+        return np.vstack([self.values(moves, density, point, draws) for moves in (False, True)])
 
 
 def _call(
@@ -126,10 +148,17 @@ def _call(
 
 
 def select(
-    analysis: Analysis, stale: list[str], var_names: Names, functions: Mapping[str, Function] | None
-) -> SelectedQuantities:
-    """Resolve the arguments of a sweep."""
-    runs, density = analysis.runs, analysis.density
+    given: SolvedRuns,
+    density: Density,
+    stale: list[str],
+    var_names: Names,
+    functions: Mapping[str, Function] | None,
+) -> Quantities:
+    """Resolve the `var_names` and `quantities` of a sweep.
+
+    Each function is tried on a few draws, which shows its shape and the variables that it reads.
+    """
+    runs = given.runs
     point, posterior = runs.skeleton[0], runs.posteriors[0]
     hidden = {*bookkeeping(runs.fits[0]), *(runs.layout.helpers if runs.layout else ())}
     names, explicit = select_names(var_names, [n for n in runs.draws if n not in point], hidden)
@@ -157,39 +186,40 @@ def select(
         custom.append(Quantity(name, dims, shape, moves, coords, function, takes))
         read |= probes.read
 
-    frozen = unusable(analysis, stale, sorted({*names, *read}), read | set(names * explicit))
+    needed = read | set(names) if explicit else read
+    frozen = unusable(given, stale, sorted({*names, *read}), needed)
     names, stale = [name for name in names if name not in frozen], stale if runs.layout else []
     variables = []
     for name in names:
         dims, shape = tuple(map(str, posterior[name].dims[2:])), posterior[name].shape[2:]
         coords = {dim: posterior[dim].values for dim in dims if dim in posterior.coords}
         variables.append(Quantity(name, dims, shape, name in stale, coords))
-    return SelectedQuantities(variables + custom, stale, frozenset(read | set(names)))
+    return Quantities((*variables, *custom), stale, frozenset(read | set(names)))
 
 
 @products_on(1)
 def unusable(
-    analysis: Analysis, stale: list[str], names: list[str], needed: Collection[str]
+    given: SolvedRuns, stale: list[str], names: list[str], needed: Collection[str]
 ) -> list[str]:
     """Find the variables that are functions of a hyperparameter, and that no model recomputes.
 
     Those that the runs do not list show themselves: neighbouring runs disagree about them.
     """
-    if (layout := analysis.runs.layout) is not None:
+    if (layout := given.runs.layout) is not None:
         names = [name for name in names if name not in (*layout.shapes, *layout.deterministics)]
     found = [name for name in names if name in stale]
-    stage, draws = analysis.stages[0], analysis.runs.draws
+    stage, draws = given.stages[0], given.runs.draws
     if names:
-        sound = analysis.mixed & ~analysis.faults["at odds with the density"]
+        sound = well_mixed(given.healths) & ~given.faults[AT_ODDS]
         others = [name for name in names if name not in found]
         flat = {name: draws[name].reshape(draws.size, -1) for name in others}
         flat = {name: x[:, :: max(1, x.shape[1] // 25)] for name, x in flat.items()}
         owners = np.repeat(others, [x.shape[1] for x in flat.values()])
         values = np.hstack([*flat.values(), np.empty((draws.size, 0))]).T
-        for block in blocks(len(values), 4 * draws.size / len(analysis.runs)):
+        for block in blocks(len(values), 4 * draws.size / len(given.runs)):
             with np.errstate(invalid="ignore"):
                 scores = agreement.disagreement(stage, sound, values[block].copy())
-            found += owners[block][scores.max(axis=0) > agreement.THRESHOLD].tolist()
+            found += owners[block][scores.max(axis=0) > MAX_DISAGREEMENT].tolist()
     found = sorted(set(found))
     cause = (
         f"{found} differ between runs in a way that reweighting cannot follow, as a Deterministic "

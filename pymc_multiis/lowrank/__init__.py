@@ -1,1 +1,11 @@
-"""x"""
+"""Shortcuts for dense grids, behind one entry: `Shortcuts.find`.
+
+Neighbouring points have nearly the same log densities, and nearly the same weights. As matrices
+(points, draws) these have a low rank, so a few points, evaluated on all draws, give the others as
+linear combinations. Each shortcut is checked against direct evaluation, to a hundredth of the MCSE,
+and gives way where the check fails. Leaving this package out would change only the speed.
+"""
+
+from pymc_multiis.lowrank.shortcuts import Shortcuts
+
+__all__ = ["Shortcuts"]

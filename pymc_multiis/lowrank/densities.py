@@ -12,22 +12,30 @@ import numpy as np
 from scipy import linalg
 
 from pymc_multiis.core.arrays import Array, thinned
+from pymc_multiis.fallback import GiveWay
 
-# From the positions of points, and of draws or None for all, to log densities (points, draws).
-Evaluate = Callable[[Array, Array | None], Array]
-
+# The numbers that the rows of one shortcut may take in memory.
+MAX_BASIS_ELEMENTS = 20_000_000
+# The draws on which every point is evaluated: to fit its coefficients, and to check them.
 _PROBES, _HELD_OUT = 192, 48
-_MIN_POINTS, _MAX_POINTS, _MIN_DRAWS = 24, 50_000, 2000
-_MAX_RANK, _MAX_BASIS_ELEMENTS, _MAX_AXES = 80, 20_000_000, 4
+# The probes determine only so many coefficients.
+_MAX_RANK = 80
 # The error allowed in any log density, in MCSEs of independent draws: a hundredth, with a margin.
 _TOLERANCE = 1 / 300
 # The fit aims this far below the tolerance, since the draws that check it are more extreme.
 _AIM = 0.01
+# A grid has 2^d corners, so only those of its widest few axes are checked.
+_MAX_AXES = 4
+
+Evaluate = Callable[[Array, Array | None], Array]
 
 
 @dataclass(frozen=True)
 class LowRankDensities:
-    """Rows ``coefficients @ basis``, which hold at the `usable` points."""
+    """Log densities ``coefficients @ basis``, which hold at the `usable` points.
+
+    The rows of the basis are orthonormal, and the first is constant.
+    """
 
     coefficients: Array
     basis: Array
@@ -35,73 +43,68 @@ class LowRankDensities:
 
 
 def low_rank_densities(
-    evaluate: Evaluate,
-    baseline: Callable[[Array], Array],
-    places: Array,
-    offset: Array,
-    outermost: Callable[[], Array],
-) -> LowRankDensities | None:
-    """Approximate the rows of the points at `places`, or give None if that would not pay or hold.
-
-    Adding `offset` (draws,) to a row gives log weights. `baseline` gives, at some draws, the row
-    that the others are compared with: points near it have the smallest MCSEs to stay under.
-    `outermost` locates the draws that a moving support would cut first.
-    """
+    evaluate: Evaluate, places: Array, offset: Array, outermost: Array
+) -> LowRankDensities:
+    """Approximate the log densities of a grid, which is given as for `Shortcuts.find`."""
     size, count, points = len(offset), len(places), np.arange(len(places))
-    if not _MIN_POINTS <= count <= _MAX_POINTS or size < _MIN_DRAWS:
-        return None
-    probes = np.union1d(thinned(np.arange(size), _PROBES), outermost())
-    known, base = evaluate(points, probes), baseline(probes)
-    # An edge of the support may cut any draw at any point.
-    if not (np.isfinite(known).all() and np.isfinite(base).all()):
-        return None
-    spread = np.minimum((known - base).std(axis=1), 1.0)
+    if count * _PROBES > MAX_BASIS_ELEMENTS:
+        raise GiveWay("the grid is too large to probe at once")
+    probes = np.union1d(thinned(np.arange(size), _PROBES), outermost)
+    known, baseline = np.split(_finite(evaluate(np.arange(count + 1), probes)), [count])
+    # Points near the baseline have the smallest MCSEs to stay under.
+    spread = np.minimum((known - baseline).std(axis=1), 1.0)
     rounding = 1e-11 * np.maximum(np.abs(known).max(axis=1), 1.0)
     tolerance = np.maximum(_TOLERANCE * spread / np.sqrt(size), rounding)
-    limit = min(_MAX_RANK, count // 2, _MAX_BASIS_ELEMENTS // size)
-    aim = _AIM * np.sqrt(len(probes)) * tolerance[:, None]
-    if (pivots := pick_rows((known - known.mean(axis=1, keepdims=True)) / aim, limit)) is None:
-        return None
-    rows = evaluate(pivots, None)
-    if not np.isfinite(rows).all():
-        return None
-    # Orthonormal rows keep the digits that nearly equal ones would lose.
-    basis = np.ascontiguousarray(
-        linalg.qr(np.vstack([np.ones(size), rows]).T, mode="economic")[0].T
-    )
 
-    leverage = np.einsum("ij,ij->j", basis, basis)
-    unusual = np.argpartition(leverage, -4 * len(basis))[-4 * len(basis) :]
-    unusual = unusual[np.argsort(leverage[unusual])]
-    heaviest = np.unique([np.argpartition(row + offset, -3)[-3:] for row in rows])
-    ordinary = np.random.default_rng(0).integers(size, size=_HELD_OUT)
-    fitted = np.setdiff1d(unusual[1::2], heaviest)
-    held_out = np.setdiff1d([*heaviest, *unusual[::2], *ordinary], probes)
-    more = evaluate(points, np.concatenate([fitted, held_out]))
-    if not np.isfinite(more).all():
-        return None
+    aim = _AIM * np.sqrt(len(probes)) * tolerance[:, None]
+    limit = min(_MAX_RANK, count // 2, MAX_BASIS_ELEMENTS // size)
+    pivots = pick_rows((known - known.mean(axis=1, keepdims=True)) / aim, limit)
+    rows = _finite(evaluate(pivots, None))
+    # Orthonormal rows keep the digits that nearly equal ones would lose.
+    basis = linalg.qr(np.vstack([np.ones(size), rows]).T, mode="economic")[0].T.copy()
+
+    fitted, held_out = _further_probes(basis, rows + offset)
+    held_out = np.setdiff1d(held_out, probes)
+    more = _finite(evaluate(points, np.concatenate([fitted, held_out])))
     given = np.hstack([known, more[:, : len(fitted)]])
     coefficients = given @ np.linalg.pinv(basis[:, np.concatenate([probes, fitted])])
     coefficients[pivots] = rows @ basis.T
-    error = (
-        np.abs(coefficients @ basis[:, held_out] - more[:, len(fitted) :]).max(axis=1) / tolerance
-    )
-    usable = error <= 1
+    gaps = np.abs(coefficients @ basis[:, held_out] - more[:, len(fitted) :])
+    error = gaps.max(axis=1) / tolerance
 
-    others = np.setdiff1d(np.flatnonzero(usable), pivots)
-    if not len(others):
-        return None
-    checks = full_checks(places, others, error)
-    gaps = np.abs(evaluate(checks, None) - coefficients[checks] @ basis).max(axis=1)
-    holds = (gaps <= tolerance[checks]).all()
-    return LowRankDensities(coefficients, basis, usable) if holds else None
+    checks = _full_checks(places, np.setdiff1d(np.flatnonzero(error <= 1), pivots), error)
+    gaps = np.abs(evaluate(checks, None) - coefficients[checks] @ basis)
+    if not (gaps.max(axis=1) <= tolerance[checks]).all():
+        raise GiveWay("a check on all draws failed")
+    return LowRankDensities(coefficients, basis, error <= 1)
 
 
-def full_checks(places: Array, among: Array, error: Array) -> Array:
+def _further_probes(basis: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Pick more draws to fit, and draws to hold out, from those that a fit would miss most.
+
+    These are the draws with the highest leverage in the basis, and those with the largest weights.
+    """
+    leverage = np.einsum("ij,ij->j", basis, basis)
+    unusual = np.argsort(leverage)[-4 * len(basis) :]
+    heaviest = np.unique(np.argpartition(log_weights, -3, axis=1)[:, -3:])
+    ordinary = np.random.default_rng(0).integers(len(leverage), size=_HELD_OUT)
+    return np.setdiff1d(unusual[1::2], heaviest), np.concatenate([heaviest, unusual[::2], ordinary])
+
+
+def _finite(values: Array) -> Array:
+    """Pass on finite `values`. An edge of the support may cut any draw at any point."""
+    if not np.isfinite(values).all():
+        raise GiveWay("some values are not finite, as where a support moves")
+    return values
+
+
+def _full_checks(places: Array, among: Array, error: Array) -> Array:
     """Pick points to check on every draw, since a feature of a few draws may escape the probes.
 
     Such a feature is most often largest at an end or a corner of the grid, `places` (points, d).
     """
+    if not len(among):
+        raise GiveWay("no point passed its check on held-out draws")
     varying = places[among][:, np.ptp(places[among], axis=0) > 0]
     scaled = (varying - varying.mean(axis=0)) / varying.std(axis=0)
     if scaled.shape[1] > _MAX_AXES:
@@ -111,12 +114,12 @@ def full_checks(places: Array, among: Array, error: Array) -> Array:
     return np.asarray(among[np.unique([*ends, len(among) // 2, error[among].argmax()])])
 
 
-def pick_rows(rows: Array, limit: int) -> Array | None:
-    """Pick up to `limit` rows that leave every row a residual of norm under one, or give None.
+def pick_rows(rows: Array, limit: int) -> Array:
+    """Pick up to `limit` rows whose span leaves every row a residual of norm under one.
 
-    This is pivoted QR, which LAPACK would not stop early. It may overwrite `rows`.
+    This is QR with pivoting, stopped as soon as it may be, which LAPACK's cannot.
     """
-    left = np.ascontiguousarray(rows)
+    left = np.array(rows)
     chosen: list[int] = []
     while len(chosen) <= limit:
         squares = np.vecdot(left, left)
@@ -125,6 +128,5 @@ def pick_rows(rows: Array, limit: int) -> Array | None:
             return np.sort(chosen)
         chosen.append(worst)
         direction = left[worst] / max(np.sqrt(squares[worst]), 1e-300)
-        # In place: an outer product would cost three times as much.
-        left = linalg.blas.dger(-1.0, direction, left @ direction, a=left.T, overwrite_a=True).T
-    return None
+        left -= np.outer(left @ direction, direction)
+    raise GiveWay("too many points would have to be evaluated for the shortcut to pay")

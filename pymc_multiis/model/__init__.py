@@ -41,15 +41,11 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from numpy.typing import ArrayLike
-
-from pymc_multiis.model.base import Density, ModelLike, Point, Provenance
+from pymc_multiis.model.base import Density, LogDensity, ModelLike, Point, Provenance
 from pymc_multiis.model.function import FunctionDensity
 
 if TYPE_CHECKING:
     from pymc_multiis.model.source import Source
-
-LogDensity = Callable[..., ArrayLike]
 
 
 def find_source(

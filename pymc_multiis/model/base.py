@@ -4,12 +4,13 @@ Nothing here imports PyMC, so the estimators treat a PyMC model and a NumPy func
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array, Index, thinned
 from pymc_multiis.exceptions import ProbeError, probing
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 Point = dict[str, Any]
 # A pm.Model, a Bambi model, an object with a `.model`, a function that builds one, or None.
 ModelLike = object
+# The user's functions of the draws, and perhaps of hyperparameters: a log density, or a quantity.
+LogDensity = Callable[..., ArrayLike]
+Function = LogDensity
 # For each intercept, the means that were taken from the predictors of each coefficient.
 Centring = dict[str, dict[str, list[float]]]
 

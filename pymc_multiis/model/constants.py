@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_multiis.model.base import Density, Point
 from pymc_multiis.text import choices
 
 if TYPE_CHECKING:
@@ -47,9 +48,6 @@ def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
 
     model, found = at.model, Constants()
     potentials = normalisers.potentials(model)
-    for name in set(normalised) - {var.name for var in potentials}:
-        known = [var.name for var in potentials]
-        raise ValueError(f"The model has no Potential {name!r}. {choices(name, known)}")
     with graph_work():
         flat = [rv for rv in model.free_RVs if normalisers.is_improper(model, rv)]
         for rv in model.basic_RVs:
@@ -108,3 +106,15 @@ def digest_observations(arrays: Iterable[ArrayLike]) -> str:
     return (
         f"{len(values)}:{hashlib.sha256(values.tobytes()).hexdigest()[:16]}" if len(values) else ""
     )
+
+
+def check_potentials(density: Density, point: Point, names: Collection[str]) -> None:
+    """Refuse `names` that are not Potentials of the model at `point`, if there is a model."""
+    if not names or density.layout() is None:
+        return
+    from pymc_multiis.model.graphs.normalisers import potentials
+
+    with density.model_at(point) as model:
+        known = [var.name for var in potentials(model)]
+    for name in set(names) - set(known):
+        raise ValueError(f"The model has no Potential {name!r}. {choices(name, known)}")

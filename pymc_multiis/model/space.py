@@ -10,6 +10,7 @@ undoes PyMC's transforms, the density of a row is
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -36,6 +37,7 @@ _MAX_DIFFERENCES = 12
 _STEP = 1e-5
 
 
+@dataclass
 class _Batched:
     """Evaluates graphs that are written for one draw on many draws.
 
@@ -43,25 +45,22 @@ class _Batched:
     used from then on. `what` names the fast path in the reason that is kept if it gives way.
     """
 
-    def __init__(
-        self,
-        what: str,
-        model: Model,
-        outputs: Sequence[Var],
-        roots: Mapping[str, Var],
-        data: Sequence[Var],
-    ) -> None:
-        self._what = what
-        self._outputs, self._roots, self._data = list(outputs), roots, list(data)
-        self._plain = DrawByDraw(model, outputs, roots, data)
+    what: str
+    model: Model
+    data: Sequence[Var]
+    roots: Mapping[str, Var]
+    outputs: list[Var]
+
+    def __post_init__(self) -> None:
+        self._plain = DrawByDraw(self.model, self.outputs, self.roots, self.data)
         self._expression: Expression | None = None
         self._trusted: bool | None = None
 
     def _fast(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         with graph_work():
             if self._expression is None:
-                given = dict(zip(self._data, data, strict=True))
-                self._expression = _expression(self._outputs, self._roots, given, draws)
+                given = dict(zip(self.data, data, strict=True))
+                self._expression = _expression(self.outputs, self.roots, given, draws)
         return [value[0] for value in self._expression.each([data], draws)]
 
     def _check(self, data: Sequence[ArrayLike], probes: Draws) -> bool:
@@ -74,7 +73,7 @@ class _Batched:
     def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         if self._trusted is None:
             probes = draws.take(draws.spread(3))
-            self._trusted = bool(attempt(self._what, self._check, data, probes))
+            self._trusted = bool(attempt(self.what, self._check, data, probes))
         return self._fast(data, draws) if self._trusted else self._plain(data, draws)
 
 
@@ -105,23 +104,12 @@ class _Maps:
         rvs = [model[name] for name in self.changed]
         self.has_covariance = any(map(gaussian_parameters, model.observed_RVs))
         with graph_work():
-            self.forward = _Batched(
-                f"vectorised transforms of {self.changed}",
-                model,
-                [graphs.unconstrained(rv) for rv in rvs],
-                graphs.values,
-                data,
-            )
-            jacobian = sum(
-                (self._log_jacobian(rv) for rv in rvs), pt.constant(0.0, dtype="float64")
-            )
-            self.backward = _Batched(
-                f"vectorised inverse transforms of {self.changed}",
-                model,
-                model.replace_rvs_by_values([*rvs, jacobian]),
-                self._roots,
-                data,
-            )
+            jacobian = sum(map(self._log_jacobian, rvs), pt.constant(0.0, dtype="float64"))
+            there = [graphs.unconstrained(rv) for rv in rvs]
+            back = model.replace_rvs_by_values([*rvs, jacobian])
+        what = f"transforms of {self.changed}"
+        self.forward = _Batched(f"vectorised {what}", model, data, graphs.values, there)
+        self.backward = _Batched(f"vectorised inverse {what}", model, data, self._roots, back)
 
     def _log_jacobian(self, rv: Var) -> Var:
         """Write log |det dx/du| for one variable, in terms of its unconstrained value u."""

@@ -1,27 +1,43 @@
-"""Where points lie: hulls, distances, and the spacing of a grid."""
+"""Where points lie: their scale, their distances, and the hull of a skeleton.
+
+The functions take coordinates (points, d), as `points.coordinates` gives them.
+"""
 
 import numpy as np
 from scipy import optimize, spatial
 
 from pymc_multiis.core.arrays import Array
 
+# Differences below this, in coordinates of order one, are rounding.
 _TOLERANCE = 1e-9
 
 
-def is_geometric(values: Array) -> bool:
-    """Say whether `values` are spaced more evenly on the log scale than on their own."""
+def is_logarithmic(values: Array) -> bool:
+    """Say whether a hyperparameter that takes these `values` belongs on the log scale.
+
+    This is the one rule for searches, maps, designs and axes. Positive values are taken for a
+    scale, which is logarithmic, unless there are enough of them to show that they are spaced about
+    as evenly on their own scale. So the two ends of a positive range are always logarithmic.
+    """
     unique = np.unique(values)
-    if len(unique) < 3 or unique[0] <= 0:
+    if len(unique) < 2 or unique[0] <= 0:
         return False
     plain, logged = np.diff(unique), np.diff(np.log(unique))
-    return bool(logged.std() / logged.mean() < 0.75 * plain.std() / plain.mean() - 1e-9)
+    more_even = logged.std() / logged.mean() < 0.75 * plain.std() / plain.mean() - _TOLERANCE
+    return len(unique) == 2 or bool(more_even)
+
+
+def spaced(low: float, high: float, count: int) -> Array:
+    """Space `count` values evenly from `low` to `high`, on the scale that suits that range."""
+    space = np.geomspace if is_logarithmic(np.array([low, high])) else np.linspace
+    return np.asarray(space(low, high, count))
 
 
 def in_unit_box(points: Array, grid: Array) -> Array:
-    """Map `points` so that `grid` spans 0 to 1, on the log scale where it is geometric."""
+    """Map `points` so that `grid` spans 0 to 1, on the log scale where that is the grid's own."""
     points, grid = points.copy(), grid.copy()
     for axis in range(grid.shape[1]):
-        if is_geometric(grid[:, axis]) and points[:, axis].min() > 0:
+        if is_logarithmic(grid[:, axis]) and points[:, axis].min() > 0:
             points[:, axis], grid[:, axis] = np.log(points[:, axis]), np.log(grid[:, axis])
     span = np.ptp(grid, axis=0)
     return np.asarray((points - grid.min(axis=0)) / np.where(span > 0, span, 1.0))

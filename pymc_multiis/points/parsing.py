@@ -20,45 +20,12 @@ from pymc_multiis.points.points import Points, as_column
 PointsLike: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]] | pd.DataFrame
 
 # Names that results use at the root of a sweep, as groups, or as dimensions.
-RESERVED = frozenset(
-    {
-        "log_bf",
-        "mcse_log_bf",
-        "bf",
-        "mcse_bf",
-        "cov_log_bf",
-        "weights",
-        "ess",
-        "pareto_k",
-        "extrapolated",
-        "reliable",
-        "reason",
-        "mean",
-        "sd",
-        "quantile",
-        "mcse_mean",
-        "mcse_sd",
-        "mcse_quantile",
-        "skeleton",
-        "other_skeleton",
-        "variance",
-        "diagnostics",
-        "stage",
-        "cause",
-        "by_run",
-        "by_stage",
-        "failed",
-        "ess_mcmc",
-        "tail_ratio",
-        "reliable_expectations",
-        "point",
-        "hyperparameter",
-        "chain",
-        "draw",
-        "chains",
-        "draws",
-    }
-)
+RESERVED = """
+    log_bf mcse_log_bf bf mcse_bf cov_log_bf weights ess pareto_k extrapolated reliable reason mean
+    sd quantile mcse_mean mcse_sd mcse_quantile skeleton other_skeleton variance diagnostics stage
+    cause by_run by_stage failed ess_mcmc tail_ratio reliable_expectations point hyperparameter
+    chain draw chains draws
+""".split()  # noqa: SIM905
 # Beyond this size, each number stored per point takes over 400 MB, and a sweep stores dozens.
 _MAX_POINTS = 50_000_000
 

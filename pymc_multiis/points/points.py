@@ -1,11 +1,13 @@
-"""Skeletons and grids, in one clean form."""
+"""Skeletons and grids, in one clean form.
+
+A point gives each hyperparameter a value: a number, an array, a boolean or a label. The skeleton
+is the points at which there are runs, and the grid is the points at which answers are wanted.
+"""
 
 import math
-import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
 
 import numpy as np
 
@@ -39,11 +41,7 @@ class Points:
         return {n: v.item(i) if v.ndim == 1 else v[i].copy() for n, v in self.values.items()}
 
     def __iter__(self) -> Iterator[Point]:
-        columns = [
-            zip(repeat(name), v.tolist() if v.ndim == 1 else v.copy())
-            for name, v in self.values.items()
-        ]
-        return map(dict, zip(*columns, strict=True) if columns else [()])
+        return map(self.__getitem__, range(len(self)))
 
     @property
     def names(self) -> list[str]:
@@ -52,9 +50,11 @@ class Points:
 
     @cached_property
     def matrix(self) -> Array:
-        """One row per point, with arrays flattened, and an arbitrary number for each label."""
+        """The numbers (points, d), with arrays flattened. Labels are left out."""
         columns = (
-            _as_numbers(v).reshape(len(v), math.prod(v.shape[1:])) for v in self.values.values()
+            v.astype(float).reshape(len(v), math.prod(v.shape[1:]))
+            for v in self.values.values()
+            if v.dtype != object
         )
         return np.hstack([np.zeros((len(self), 0)), *columns])
 
@@ -91,12 +91,12 @@ class Points:
 
     def matches(self, point: Point) -> Array:
         """Say which points equal `point`, up to the rounding of `np.arange`."""
-        row = Points.of([{name: point[name] for name in self.values}]).matrix
-        return np.asarray(np.isclose(self.matrix, row, rtol=1e-12, atol=0).all(axis=1))
+        own, other = coordinates(self, Points.of([{name: point[name] for name in self.values}]))
+        return np.asarray(np.isclose(own, other, rtol=1e-12, atol=0).all(axis=1))
 
     def unique(self) -> "Points":
         """Drop repeats, keeping the order."""
-        return self.take(np.sort(np.unique(self.matrix, axis=0, return_index=True)[1]))
+        return self.take(np.sort(np.unique(coordinates(self)[0], axis=0, return_index=True)[1]))
 
     def describe(self, chosen: Array, limit: int = 4) -> str:
         """Name the points where `chosen` is true, briefly."""
@@ -137,10 +137,18 @@ def _storable(values: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def _as_numbers(values: Array) -> Array:
-    if values.dtype == object:
-        return np.array([zlib.crc32(text.encode()) for text in values], float)
-    return values.astype(float, copy=False)
+def coordinates(*sets: Points) -> list[Array]:
+    """Place sets of points that have the same names in one space, for measuring between them.
+
+    Labels have no distance: two are the same or they differ. So after the numbers, each label has
+    an indicator of its own, which leaves no label nearer to one than to another.
+    """
+    columns = [[points.matrix] for points in sets]
+    for name in sets[0].labelled:
+        known = list(dict.fromkeys(text for points in sets for text in points.values[name]))
+        for own, points in zip(columns, sets, strict=True):
+            own.append(points.values[name][:, None] == np.array(known, object))
+    return [np.hstack(own) for own in columns]
 
 
 def as_column(values: Sequence[object]) -> Array:

@@ -15,8 +15,8 @@ import xarray as xr
 from scipy import optimize
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.model import LogDensity, make_density
-from pymc_multiis.model.base import Centring, Density, Draws, Effects, Point, Provenance
+from pymc_multiis.model import make_density
+from pymc_multiis.model.base import Centring, Density, Draws, Effects, LogDensity, Point, Provenance
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs import checks
 from pymc_multiis.runs.fits import SAMPLE_DIMS, labelled_data, whole_posterior

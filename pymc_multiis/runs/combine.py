@@ -6,20 +6,19 @@ the runs tree, for the fits that `sample` makes too.
 
 import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.agreement import swapped
 from pymc_multiis.core.stages import Stage
 from pymc_multiis.exceptions import RunWarning, warn
 from pymc_multiis.model import find_source, taken_by
-from pymc_multiis.model.base import Density, Effects, Layout, ModelLike, check_effect
+from pymc_multiis.model.base import Density, Effects, Layout, LogDensity, ModelLike, check_effect
 from pymc_multiis.points.parsing import PointsLike, parse_points
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs import checks
@@ -38,7 +37,7 @@ def combine(
     skeleton: PointsLike | None = None,
     *,
     model: ModelLike = None,
-    log_density: Callable[..., ArrayLike] | None = None,
+    log_density: LogDensity | None = None,
 ) -> xr.DataTree:
     """Make runs from fits that you already have.
 

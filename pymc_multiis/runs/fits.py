@@ -131,36 +131,27 @@ def names_in(fit: xr.DataTree, group: str) -> Collection[Hashable]:
     return fit.children[group].variables.keys() if group in fit.children else ()
 
 
-def labels_along(variables: Mapping[Hashable, xr.Variable], dim: str) -> pd.Index:
-    """Take the labels of a dimension of some `variables`, or its positions if it has none."""
-    if dim in variables and variables[dim].dims == (dim,):
-        return variables[dim].to_index()
-    return pd.RangeIndex(next((v.sizes[dim] for v in variables.values() if dim in v.dims), 1))
-
-
 def statistic(fit: xr.DataTree, name: str, group: str = "sample_stats") -> xr.Variable | None:
     """Take a variable (chain, draw, ...) of `group`, at the draws that the posterior holds.
 
     The posterior may have been thinned by itself, so draws are matched by label. The result is None
     if the variable is absent, or lacks some of those draws.
     """
-    # This is called often, and Variables are much cheaper to make than Datasets.
-    held = fit.children[group].variables if group in fit.children else {}
-    if name not in held or "draw" not in held[name].dims or name in fit.children[group].coords:
+    if group not in fit.children or name not in fit.children[group].data_vars:
         return None
-    found, posterior = held[name], fit.children["posterior"].variables
-    if "chain" not in found.dims:
-        # A selected chain keeps its label, as a scalar.
-        chain = held["chain"].values if "chain" in held and not held["chain"].ndim else 0
-        found = found.set_dims(("chain", *found.dims))
-        held = {**held, "chain": xr.Variable("chain", [chain])}
+    found, posterior = fit.children[group].data_vars[name], whole_posterior(fit)
+    if "draw" not in found.dims:
+        return None
+    # A selected chain keeps its label, as a scalar.
+    found = found if "chain" in found.dims else found.expand_dims("chain")
+    posterior = posterior if "chain" in posterior.dims else posterior.expand_dims("chain")
     for dim in SAMPLE_DIMS:
-        wanted, own = labels_along(posterior, dim), labels_along(held, dim)
+        wanted, own = posterior.get_index(dim), found.get_index(dim)
         if not wanted.equals(own):
             if not own.is_unique or not wanted.isin(own).all():
                 return None
             found = found.isel({dim: own.get_indexer(wanted)})
-    return found if found.dims[:2] == SAMPLE_DIMS else found.transpose(*SAMPLE_DIMS, ...)
+    return found.variable.transpose(*SAMPLE_DIMS, ...)
 
 
 def divergences(fit: xr.DataTree) -> Array | None:

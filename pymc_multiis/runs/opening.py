@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_multiis.model import LogDensity, find_source
-from pymc_multiis.model.base import Density, ModelLike, Point, Prior
+from pymc_multiis.model import find_source
+from pymc_multiis.model.base import Density, LogDensity, ModelLike, Point, Prior
 from pymc_multiis.model.function import defaults
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs import checks

@@ -1,16 +1,20 @@
-"""The runs tree: writing it, and reading it back as arrays."""
+"""Runs: the fits at the skeleton's points, as they are stored and as arrays.
+
+The runs tree has one child for each run. That child holds the fit itself, the run's
+``hyperparameters``, and the ``log_density`` of its draws at every skeleton point. Wherever the
+draws of all runs lie along one axis, they are pooled by run, then chain, then draw.
+"""
 
 import json
-from collections.abc import Hashable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
 from pymc_multiis import compat
-from pymc_multiis.blas import product_threads, products_on
 from pymc_multiis.core.arrays import Array, Shape, run_slices
 from pymc_multiis.formats import FORMAT, check_format
 from pymc_multiis.model.base import Density, Draws, Effects, Layout, Point, Prior
@@ -19,12 +23,11 @@ from pymc_multiis.runs.fits import (
     SAMPLE_DIMS,
     aligned_posteriors,
     divergences,
-    labels_along,
     pool,
     read_fit,
     statistic,
 )
-from pymc_multiis.scheduler import threads
+from pymc_multiis.scheduler import map_on_threads, threads
 from pymc_multiis.text import label
 
 UNKNOWN_POINT = Points({"fit": np.zeros(1)})
@@ -151,9 +154,7 @@ class Runs:
 
     def _stored_matrix(self, fit: xr.DataTree) -> Array:
         if (found := statistic(fit, "log_density", "log_density")) is not None:
-            columns = labels_along(fit.children["log_density"].variables, "skeleton")
-            if columns.tolist() == self.labels:
-                return found.values
+            columns = fit.children["log_density"].to_dataset().get_index("skeleton")
             if (index := columns.get_indexer(self.labels)).min() >= 0:
                 return np.asarray(found.values[..., index])
         raise ValueError(
@@ -203,15 +204,13 @@ class Runs:
 
 
 def rows_on_threads(density: Density, points: Sequence[Point], draws: Draws) -> Array:
-    """Evaluate (points, draws), on several cores if there is enough work and the density allows."""
-    count = min(threads(), len(points)) if density.thread_safe and draws.size >= 2000 else 1
-    if count == 1:
+    """Evaluate the log density (points, draws), on several cores if the density allows that."""
+    if not density.thread_safe:
         return density.rows(points, draws)
-    parts = [
-        points[i * len(points) // count : (i + 1) * len(points) // count] for i in range(count)
-    ]
-    with products_on(product_threads() // count), ThreadPoolExecutor(count) as pool:
-        return np.vstack(list(pool.map(lambda part: density.rows(part, draws), parts)))
+    count = min(threads(), len(points))
+    cuts = [i * len(points) // count for i in range(count + 1)]
+    parts = [points[start:stop] for start, stop in pairwise(cuts)]
+    return np.vstack(map_on_threads(lambda part: density.rows(part, draws), parts))
 
 
 def check_rows(

@@ -138,7 +138,7 @@ class Campaign:
         advance(len(tasks) - len(left))
         try:
             with closing(
-                run_tasks(self._executor, self._sampler, [tasks[i] for i in left])
+                run_tasks(self._sampler, [tasks[i] for i in left], self._executor)
             ) as done:
                 for position, fit in done:
                     task = tasks[left[position]]

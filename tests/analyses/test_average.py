@@ -44,7 +44,9 @@ def test_a_quantity_that_moves_and_the_hyperposterior(normal_runs):
     found.to_netcdf("average.nc")
     with xr.open_datatree("average.nc") as reopened:
         assert list(pmi.summary(reopened).index[-2:]) == ["ratio", "h"]
-        assert len(pmi.plot_hyperposterior(reopened).lines) == 2
+        x, before = pmi.plot_hyperposterior(reopened).lines[0].get_data()
+        np.testing.assert_allclose(before, prior.pdf(x), atol=0.01)
+        assert pmi.summary(reopened).loc["h", "mean"] == own["mean"].item()
 
 
 def test_two_hyperparameters_of_which_one_has_a_few_values():

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import pymc_multiis as pmi
-from pymc_multiis.design.criteria import CRITERIA, propose
+from pymc_multiis.design.criteria import CRITERIA, extend_design
 from pymc_multiis.design.survey import Survey
-from pymc_multiis.engine.problem import Analysis
+from pymc_multiis.engine.problem import open_problem
 from pymc_multiis.points.parsing import parse_points
 from tests.benchmarks.design import PROBLEMS, build_model, solve
 from tests.engine.test_verdict import located, location
@@ -69,5 +69,5 @@ def test_a_hopeless_target_is_given_up_at_once_and_a_spent_budget_returns_what_t
 def test_each_criterion_fills_the_hole(criterion):
     runs = pmi.combine(located([0, 1]), {"m": [0, 1]}, log_density=location)
     grid = parse_points({"m": np.linspace(0, 2.5, 11)}, "grid")
-    survey = Survey(*Analysis.open(runs, grid, model=None, log_density=location), None, None)
-    assert survey.point(propose(survey, criterion, 1)[0][-1])["m"] >= 1.75
+    survey = Survey(open_problem(runs, grid, model=None, log_density=location), None, None)
+    assert survey.point(extend_design(survey, criterion, 1)[0][-1])["m"] >= 1.75

@@ -15,15 +15,14 @@ import pymc as pm
 from scipy import special
 
 import pymc_multiis as pmi
-from pymc_multiis.engine.estimate import Request
 from pymc_multiis.engine.pipeline import answer
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.engine.quantities import select
+from pymc_multiis.engine.problem import Problem
+from pymc_multiis.engine.solved_runs import SolvedRuns
+from pymc_multiis.engine.transport import fitting
 from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Effects
 from pymc_multiis.points.parsing import parse_points
 from pymc_multiis.runs.runs import Runs
-from pymc_multiis.transport import fitting
 from tests.benchmarks.evidence import on_the_same_draws
 from tests.benchmarks.gallery import fitted, scores, timed
 from tests.exact import GammaShapes, as_fit
@@ -66,9 +65,9 @@ def repeat(family, skeleton, grid, rho, repeats):
         runs = Runs(
             family.fits(rng, skeleton.values["h"], rho), skeleton, Effects(), density.layout()
         )
-        analysis = Analysis(runs, density, pmi.Estimator(transport=True), None)
-        request = Request(select(analysis, [], [], {"three": lambda draws: draws["x"][:, :3]}))
-        found = answer(analysis, parse_points({"h": grid}, "grid"), request)
+        given = SolvedRuns.of(runs, density, pmi.Estimator(transport=True), skeleton[0])
+        problem = Problem(given, density, parse_points({"h": grid}, "grid"), skeleton[0])
+        found = answer(problem.summarising([], {"three": lambda draws: draws["x"][:, :3]}))
         factors, means = found.factors, found.summaries
         columns = {
             "log BF": np.abs(factors.log_bf - exact[0]) <= 1.96 * factors.mcse_log_bf,

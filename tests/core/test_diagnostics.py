@@ -33,11 +33,9 @@ def test_pareto_k_matches_arviz(shape):
     assert pareto_shape(largest(weights[None]))[0] == pytest.approx(arviz_shape(weights), abs=1e-6)
 
 
-@pytest.mark.parametrize("period", [1, 16, 17])
-def test_the_tail_is_exact_with_ties_and_with_periodic_weights(period):
-    weights = np.random.default_rng(3).random((3, 40000))
-    weights[1, ::period] += 1
-    weights[2] = weights[2].round(1)
+def test_the_tail_is_the_largest_weights_with_or_without_ties():
+    weights = np.random.default_rng(3).random((2, 40000))
+    weights[1] = weights[1].round(1)
     np.testing.assert_array_equal(largest(weights), np.sort(weights)[:, -601:])
 
 

@@ -139,7 +139,8 @@ def test_labels_and_booleans_for_a_function(fit):
     exact = stats.norm.logpdf(FAMILY.y, 0, np.hypot(0.8, 1.1)).sum() - FAMILY.log_m(1.0)
     there = sweep.sel(kind="tight", noisy=True)
     assert_within(there["log_bf"], exact, there["mcse_log_bf"])
-    assert len(pmi.plot_sensitivity(sweep, "tau").get_xticklabels()) == 4
+    ticks = [tick.get_text() for tick in pmi.plot_sensitivity(sweep, "tau").get_xticklabels()]
+    assert ticks == ["usual, False", "usual, True", "tight, False", "tight, True"]
 
 
 def test_a_screen_ranks_the_priors_and_shows_what_is_out_of_reach(fit, model):
@@ -154,6 +155,7 @@ def test_a_screen_ranks_the_priors_and_shows_what_is_out_of_reach(fit, model):
     assert table["change"].abs().is_monotonic_decreasing
     bars = pmi.plot_screen(screen).patches
     assert len(bars) == 4
+    assert table.loc["x", "change"] in [bar.get_width() for bar in bars]
     assert sum(bool(bar.get_hatch()) for bar in bars) == (~screen["reliable"]).sum()
 
 

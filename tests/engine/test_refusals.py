@@ -141,7 +141,7 @@ def test_the_wrong_tree_or_a_newer_format(normal_runs):
     with pytest.raises(TypeError, match="not runs"):
         xr.DataTree().multiis.ratios()
     with pytest.raises(TypeError, match="not a sweep"):
-        pmi.summary(normal_runs)
+        pmi.summary(xr.DataTree())
     for tree, use in (
         (normal_runs.copy(), lambda tree: tree.multiis.overlap()),
         (FAMILY.sweep(normal_runs, 1), pmi.summary),

@@ -12,15 +12,13 @@ from scipy import optimize, stats
 import pymc_multiis as pmi
 from pymc_multiis.engine.estimate import estimate
 from pymc_multiis.engine.judge import judge
-from pymc_multiis.engine.pipeline import transported
-from pymc_multiis.engine.problem import Analysis
-from pymc_multiis.engine.quantities import SelectedQuantities
+from pymc_multiis.engine.problem import open_problem
+from pymc_multiis.engine.proposals import candidates
+from pymc_multiis.engine.transport import fitting
 from pymc_multiis.model import make_density
-from pymc_multiis.model.base import Effects
 from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
 from pymc_multiis.model.space import Space
 from pymc_multiis.points.parsing import parse_points
-from pymc_multiis.transport import fitting
 from tests.benchmarks import transport as study
 from tests.benchmarks.evidence import on_the_same_draws
 from tests.engine.test_verdict import assert_covers
@@ -179,9 +177,10 @@ def test_a_map_that_evens_the_weights_is_held_to_the_limit_inside_the_hull(share
     fit, grid = {"x": np.random.default_rng(1).normal(size=(4, 500))}, {"x__sigma": [3.0]}
     with pm.Model():
         pm.Normal("x", 0, 1)
-        plain, points = Analysis.open(fit, parse_points(grid, "grid"), model=None, log_density=None)
-    moved = transported(plain, points, SelectedQuantities([], []))
+        problem = open_problem(fit, parse_points(grid, "grid"), model=None, log_density=None)
+    (plain, moved), points = candidates(problem), problem.points
     tail = {"pareto_k": np.array([0.6]), "tail_ratio": np.array([6.0])}
-    factors = replace(estimate(moved, points)[0], ess=np.array([2000 * share]), **tail)
-    assert judge(moved, points, factors, Effects()).reliable[0] == reliable
-    assert not judge(plain, points, factors, Effects()).reliable[0]
+    found = estimate(problem, moved, points)
+    found = replace(found, factors=replace(found.factors, ess=np.array([2000 * share]), **tail))
+    assert judge(found).reliable[0] == reliable
+    assert not judge(replace(found, proposal=plain)).reliable[0]

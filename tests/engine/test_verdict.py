@@ -90,7 +90,7 @@ def test_thin_overlap_is_marked_though_the_error_is_finite():
     runs = pmi.combine(located([0, 5.5]), {"m": [0, 5.5]}, log_density=location)
     with pytest.warns(pmi.OverlapWarning):
         ratios = runs.multiis.ratios()
-    assert np.isfinite(ratios["mcse_log_bf"][1])
+    assert_within(ratios["log_bf"][1], 0, ratios["mcse_log_bf"][1])
     assert not ratios["reliable"][1]
 
 

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_multiis as pmi
-from pymc_multiis.core.weights import DirectWeights
-from pymc_multiis.engine.quantities import SelectedQuantities
+from pymc_multiis.core.weights import Weights
 from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Draws
 from tests.exact import NormalMeans, assert_same
@@ -77,13 +76,13 @@ DENSE = {"h": np.geomspace(0.4, 3.2, 600)}
 @pytest.fixture
 def weighed(monkeypatch):
     """The number of points in each block whose weights are computed for every draw."""
-    counts, whole = [], DirectWeights.__init__
+    counts, whole = [], Weights.__init__
 
     def counted(self, mixture, log_density, **options):
         counts.append(len(log_density))
         whole(self, mixture, log_density, **options)
 
-    monkeypatch.setattr(DirectWeights, "__init__", counted)
+    monkeypatch.setattr(Weights, "__init__", counted)
     return counts
 
 
@@ -155,28 +154,22 @@ MOVES = {
 
 
 @pytest.mark.parametrize("name", MOVES)
-def test_moving_deterministics_agree_with_direct_ones(name, monkeypatch):
-    fit, sizes = {"x": np.random.default_rng(1).normal(size=(4, 1000))}, []
-    evaluate = SelectedQuantities.values
-
-    def counted(self, moves, density, point, draws):
-        sizes.append(draws.size * moves)
-        return evaluate(self, moves, density, point, draws)
-
-    monkeypatch.setattr(SelectedQuantities, "values", counted)
+def test_moving_deterministics_agree_with_direct_ones(name):
+    fit = {"x": np.random.default_rng(1).normal(size=(4, 1000))}
     with pm.Model():
         h = pm.Data("h", 1.0)
         pm.Deterministic("f", MOVES[name](pm.Normal("x", 0, h**-0.5), h, 1.2137))
         density, draws = make_density(None, None, [{"h": 1.0}]), Draws({"x": fit["x"].ravel()})
         stored = density.deterministics(["f"], {"h": 1.0}, draws)["f"]
         runs = pmi.combine([fit | {"f": stored.reshape(4, 1000, *stored.shape[1:])}], {"h": [1.0]})
-        fast = pmi.sweep(runs, {"h": GRID}, progressbar=False)
-        evaluated, estimator = sum(sizes), pmi.Estimator(interpolate=False)
+        fast, estimator = (
+            pmi.sweep(runs, {"h": GRID}, progressbar=False),
+            pmi.Estimator(interpolate=False),
+        )
         direct = pmi.sweep(runs, {"h": GRID}, estimator=estimator, progressbar=False)
     for group in ("mean", "sd", "change"):
         gap = abs(fast[group]["f"] - direct[group]["f"])
         assert (gap <= direct[f"mcse_{group}"]["f"] / 100 + 1e-10).all()
-    assert name != "smooth" or evaluated < (sum(sizes) - evaluated) / 3
 
 
 @pytest.mark.parametrize(

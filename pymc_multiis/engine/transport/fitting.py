@@ -8,14 +8,14 @@ from scipy import optimize, spatial
 
 from pymc_multiis.core.arrays import Array, thinned
 from pymc_multiis.core.folds import FOLD, FOLDS, STANDARD, cross_fitting, standardise
-from pymc_multiis.exceptions import TransportError
+from pymc_multiis.engine.transport.maps import Maps, Scaling, Transport
+from pymc_multiis.fallback import GiveWay
 from pymc_multiis.model.base import Density, Draws, Point
 from pymc_multiis.model.checked import CheckedDensity
 from pymc_multiis.model.space import Space
 from pymc_multiis.points import geometry
-from pymc_multiis.points.points import Points
+from pymc_multiis.points.points import Points, coordinates
 from pymc_multiis.runs.runs import Runs
-from pymc_multiis.transport.maps import Maps, Scaling, Transport
 
 # Draws of each fold that fit a run's map, and that steer one beyond the runs.
 _FITTING, _STEERING = 500, 64
@@ -44,9 +44,9 @@ def fit_transport(
     assert runs.layout is not None
     space, draws = Space.of(density), runs.draws
     if odd := set(needed) - {*runs.layout.shapes, *runs.layout.deterministics, *density.names}:
-        raise TransportError(f"the model does not define {sorted(odd)}")
+        raise GiveWay(f"the model does not define {sorted(odd)}")
     if not space.names or min(length for _, length in runs.shapes) < 10 * FOLDS:
-        raise TransportError("the model has no continuous variable, or the chains are too short")
+        raise GiveWay("the model has no continuous variable, or the chains are too short")
     try:
         rows = np.vstack(
             [
@@ -55,9 +55,9 @@ def fit_transport(
             ]
         )
     except (NotImplementedError, ValueError) as error:
-        raise TransportError(f"the draws cannot be unconstrained ({error})") from error
+        raise GiveWay(f"the draws cannot be unconstrained ({error})") from error
     if not np.isfinite(rows).all():
-        raise TransportError("some draws lie on the edge of their support")
+        raise GiveWay("some draws lie on the edge of their support")
 
     fold, training = cross_fitting(runs.shapes, times)
     anchors = []
@@ -75,7 +75,9 @@ def fit_transport(
     known = Points.of(anchor.point for anchor in anchors)
     scaling = Scaling.of(known.joined(targets))
     beyond = _anchors_beyond(known, targets, scaling)
+    labels = [own[:, known.matrix.shape[1] :] for own in coordinates(beyond, known)]
     apart = spatial.distance.cdist(scaling(beyond), scaling(known))
+    apart += spatial.distance.cdist(*labels) if known.labelled else 0
     # Going outwards, each map starts from a near one.
     order = np.argsort(apart.min(axis=1), kind="stable")
     beyond, maps = beyond.take(order), [anchor.map for anchor in anchors]
@@ -102,7 +104,7 @@ def _map_of_run(
         )
     centres, scales = map(np.array, zip(*found, strict=True))
     if not (scales > 0).all():
-        raise TransportError("a variable does not move in part of a run")
+        raise GiveWay("a variable does not move in part of a run")
     return np.array([centres, np.log(scales)])
 
 
@@ -166,9 +168,7 @@ class _Steering:
             spread = np.exp(log_scale)[:, None] * self._z
             rows = (centre[:, None] + spread).reshape(-1, spread.shape[2])
             if (found := self._space.slope(point, rows, self._others)) is None:
-                raise TransportError(
-                    "going beyond the runs needs a gradient, which the model lacks"
-                )
+                raise GiveWay("going beyond the runs needs a gradient, which the model lacks")
             value, slope = found[0].mean() * FOLDS + log_scale.sum(), found[1].reshape(spread.shape)
             gradient = np.array([slope.mean(1) * np.exp(start[1]), (slope * spread).mean(1) + 1])
         finite = np.isfinite(value) and np.isfinite(gradient).all()
@@ -185,8 +185,8 @@ def _check(transport: Transport, standard: Draws, anchors: Points, needed: list[
     z = probes[STANDARD]
     wider = Draws(dict(probes) | {STANDARD: z + (z - z.mean(axis=0)) / 2}, genuine=False)
     if not np.isfinite(transport.rows([anchors[0], anchors[-1]], wider)).all():
-        raise TransportError("the support has an edge that no transform removes")
+        raise GiveWay("the support has an edge that no transform removes")
     try:
         transport.deterministics(needed, anchors[0], probes)
     except ValueError as error:
-        raise TransportError(str(error)) from error
+        raise GiveWay(str(error)) from error

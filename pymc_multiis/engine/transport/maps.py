@@ -15,6 +15,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.folds import FOLD, STANDARD
 from pymc_multiis.model.base import Density, Draws, Point
 from pymc_multiis.model.space import Space
+from pymc_multiis.points.geometry import is_logarithmic
 from pymc_multiis.points.points import Points
 
 
@@ -28,7 +29,8 @@ class Scaling:
     @classmethod
     def of(cls, points: Points) -> "Scaling":
         """Fit the coordinates to `points`."""
-        logged = points.matrix.min(axis=0) > 0
+        ends = zip(points.matrix.min(axis=0), points.matrix.max(axis=0), strict=True)
+        logged = np.array([is_logarithmic(np.array(pair)) for pair in ends], bool)
         span = np.ptp(cls(logged, np.ones(len(logged)))(points), axis=0)
         return cls(logged, np.where(span > 0, span, 1.0))
 

@@ -1,0 +1,166 @@
+"""Every cause of "unreliable": its name, its words, its warning and its advice.
+
+``reliable``, ``reason``, ``diagnostics/failed`` and the warnings are all derived from a `Verdict`,
+which records where each of these causes holds.
+"""
+
+from dataclasses import dataclass
+
+from pymc_multiis.exceptions import (
+    ModelWarning,
+    MultiISWarning,
+    OverlapWarning,
+    RunWarning,
+    SearchWarning,
+    SupportWarning,
+    WeightWarning,
+)
+from pymc_multiis.thresholds import MIN_ESS
+
+
+@dataclass(frozen=True)
+class Cause:
+    """One cause.
+
+    Attributes
+    ----------
+    name : str
+        Its label in ``diagnostics/failed``. Related causes may share one.
+    reason : str
+        Its words in ``reason``.
+    warning : type
+    advice : str
+        The text of the warning. `engine.advice` fills in the fields in braces. Causes with the same
+        advice share one warning.
+    """
+
+    name: str
+    reason: str
+    warning: type[MultiISWarning]
+    advice: str
+
+
+# Causes in the weights of a point, and in how the runs link it to the baseline.
+
+_ADD_A_POINT = "{points}: {reasons}. Add a skeleton point near {typical}{or_more_draws}.{refine}"
+HEAVY_TAIL = Cause("heavy_tail", "heavy-tailed weights", WeightWarning, _ADD_A_POINT)
+LOW_ESS = Cause("low_ess", "too few effective draws", WeightWarning, _ADD_A_POINT)
+NO_OVERLAP = Cause(
+    "no_overlap",
+    "runs do not overlap",
+    OverlapWarning,
+    "{points}: the runs overlap too little to link them to the baseline. Add a skeleton point near "
+    "{gap}.{refine}",
+)
+UNCOVERED_SUPPORT = Cause(
+    "uncovered_support",
+    "support that no run covers",
+    SupportWarning,
+    "{points}: they allow values{of_variables} that no run could have drawn. Add a skeleton point "
+    "at {farthest}.{refine}",
+)
+BAD_BASELINE = Cause(
+    "bad_baseline",
+    "unreliable baseline",
+    WeightWarning,
+    "{points}, because the baseline {baseline} is. Choose a baseline on the skeleton, or add a "
+    "skeleton point there.",
+)
+MISSING_CONSTANT = Cause(
+    "missing_constant",
+    "missing normalising constant",
+    ModelWarning,
+    "The Bayes factors are wrong, though the expectations stand: {missing}. Write that prior with "
+    "its normalising constant, or use the expectations only.",
+)
+
+# Faults of a run. They share one warning, which names the runs.
+
+
+def _fault(fault: str, remedy: str) -> Cause:
+    advice = f"The runs at {{runs}} are {fault}: {remedy}."
+    return Cause("bad_runs", f"runs {fault}", RunWarning, advice)
+
+
+STUCK = _fault("stuck", "reparameterise, or change the sampler")
+DIVERGENT = _fault("divergent", "raise target_accept, or reparameterise")
+TOO_SHORT = _fault("too short", f"sample until each has {MIN_ESS} effective draws")
+UNCONVERGED = _fault("unconverged", "R-hat is high, so sample longer, or reparameterise")
+REPEATED = _fault(
+    "repeated", "a chain is there twice, or the draws were resampled, so give the original ones"
+)
+WEIGHTED = _fault("weighted", "their draws have unequal weights, so give draws from MCMC")
+APPROXIMATE = _fault("approximate", "they are variational or Laplace fits, so give draws from MCMC")
+AT_ODDS = _fault(
+    "at odds with the density", "check the density, and that each fit is from its stated point"
+)
+NOT_INDEPENDENT = _fault("not independent", "give each fit its own seed")
+OWN_FAULTS = (STUCK, DIVERGENT, TOO_SHORT, UNCONVERGED, REPEATED, WEIGHTED, APPROXIMATE)
+# The last two belong to a pair of runs, and do not show which run to blame.
+RUN_FAULTS = (*OWN_FAULTS, AT_ODDS, NOT_INDEPENDENT)
+
+# Causes in a marginal likelihood.
+
+_BRIDGE = (
+    "The evidence is unreliable: {reasons} at {bridged}. The posterior is far from normal, or the "
+    "draws missed part of it. Reparameterise, or sample more draws."
+)
+BRIDGE_APART = Cause("bad_bridge", "the reference does not overlap", OverlapWarning, _BRIDGE)
+BRIDGE_TAIL = Cause("bad_bridge", "heavy-tailed bridge", OverlapWarning, _BRIDGE)
+BRIDGE_AT_ODDS = Cause(
+    "bad_bridge", "draws at odds with the whole density", OverlapWarning, _BRIDGE
+)
+UNKNOWN_CONSTANT = Cause(
+    MISSING_CONSTANT.name,
+    MISSING_CONSTANT.reason,
+    ModelWarning,
+    "The evidence lacks a constant: {unknown}. Write that part as a distribution, or vouch for a "
+    "Potential with normalised=[name].",
+)
+IMPROPER_PRIOR = Cause(
+    "improper_prior",
+    "improper prior",
+    ModelWarning,
+    "The evidence has no meaning of its own, since these priors are improper: {improper}. It "
+    "serves for a Bayes factor against a model that shares them.",
+)
+UNSHARED_IMPROPER_PRIOR = Cause(
+    IMPROPER_PRIOR.name,
+    "improper prior that the models do not share",
+    ModelWarning,
+    "The Bayes factor has no meaning, since only one model has that prior. Make it proper.",
+)
+
+OTHER_EVIDENCE = Cause(
+    "other_evidence",
+    "another model's evidence is unreliable",
+    ModelWarning,
+    "The other model's evidence is unreliable. Its own reason says why.",
+)
+OF_EVIDENCE = (BRIDGE_APART, BRIDGE_TAIL, BRIDGE_AT_ODDS, UNKNOWN_CONSTANT)
+
+# Causes that one analysis finds.
+
+MASS_OUT_OF_REACH = Cause(
+    "mass_out_of_reach",
+    "hyperposterior mass that the runs do not reach",
+    SearchWarning,
+    "The average is unreliable: {reason}. Add a skeleton point near {needed}, for example with "
+    "pmi.refine.",
+)
+COARSE_NODES = Cause(
+    "coarse_nodes",
+    "a hyperposterior too narrow or too far out to integrate",
+    SearchWarning,
+    "The average is unreliable: {reason}. The data conflict with the hyperprior, or tie the "
+    "hyperparameters together. Sample the hierarchical model.",
+)
+FLAT_MAXIMUM = Cause(
+    "flat_maximum",
+    "flat or jagged maximum",
+    SearchWarning,
+    "The surface is flat or jagged at its maximum, {typical}, which therefore has no standard "
+    "error. Look at a sweep, or fix one hyperparameter with equal bounds.",
+)
+UNDEFINED = Cause("undefined", "undefined", SearchWarning, "Define the quantity for every draw.")
+GRAZE = Cause("graze", "grazes the value within its error", SearchWarning, "Sample more draws.")

@@ -1,0 +1,100 @@
+"""An answer: estimates at a problem's points, with their verdict and the proposals behind them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from pymc_multiis.core.arrays import Array, Index
+from pymc_multiis.core.results import Result, Summaries, gather, take
+from pymc_multiis.diagnostics.verdict import Verdict
+from pymc_multiis.engine.estimate import DiagnosedFactors, Estimates
+from pymc_multiis.engine.problem import Problem
+from pymc_multiis.engine.proposals import Proposal
+from pymc_multiis.points.points import Points
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The results at `points`. `chosen` gives each point's place among the `proposals`."""
+
+    problem: Problem
+    points: Points
+    factors: DiagnosedFactors
+    summaries: Summaries
+    verdict: Verdict
+    proposals: tuple[Proposal, ...]
+    chosen: Array
+
+    @classmethod
+    def of(cls, estimates: Estimates, verdict: Verdict) -> "Answer":
+        """Hold what one proposal gave."""
+        problem, proposal, points = estimates.problem, estimates.proposal, estimates.points
+        factors = _over_all_runs(estimates.factors, proposal.runs.kept, len(problem.runs))
+        summaries = _over_all_runs(estimates.summaries, proposal.runs.kept, len(problem.runs))
+        return cls(
+            problem, points, factors, summaries, verdict, (proposal,), np.zeros(len(points), int)
+        )
+
+    @classmethod
+    def gather(
+        cls, problem: Problem, places: Sequence[Array], parts: Sequence["Answer"]
+    ) -> "Answer":
+        """Put each part at its `places` among the problem's points. Later parts override."""
+        order = np.empty(len(problem.points), int)
+        order[np.concatenate(places)] = np.arange(sum(map(len, places)))
+        before = np.cumsum([0, *(len(part.proposals) for part in parts)])
+        return cls(
+            problem,
+            problem.points,
+            gather(places, [part.factors for part in parts]),
+            gather(places, [part.summaries for part in parts]),
+            Verdict.join([part.verdict for part in parts]).take(order),
+            tuple(proposal for part in parts for proposal in part.proposals),
+            np.concatenate([part.chosen + n for part, n in zip(parts, before, strict=False)])[
+                order
+            ],
+        )
+
+    def take(self, index: Index) -> "Answer":
+        """Select some of the points."""
+        return replace(
+            self,
+            points=self.points.take(index),
+            factors=take(self.factors, index),
+            summaries=take(self.summaries, index),
+            verdict=self.verdict.take(index),
+            chosen=self.chosen[index],
+        )
+
+    def proposal_at(self, point: int) -> Proposal:
+        """Give the proposal that answered one point."""
+        return self.proposals[int(self.chosen[point])]
+
+    @property
+    def transported(self) -> Array:
+        """Which points were answered with moved draws."""
+        return np.array([proposal.transported for proposal in self.proposals])[self.chosen]
+
+    @property
+    def extrapolated(self) -> Array:
+        """Which points lie outside the hull of the runs that answered them."""
+        outside = [self.points.outside(proposal.runs.skeleton) for proposal in self.proposals]
+        return np.asarray(np.array(outside)[self.chosen, np.arange(len(self.points))])
+
+    @property
+    def left_out(self) -> Array:
+        """Which runs some point was answered without."""
+        runs, used = self.problem.given.kept, np.unique(self.chosen)
+        return np.asarray(np.any([~np.isin(runs, self.proposals[i].runs.kept) for i in used], 0))
+
+
+def _over_all_runs(result: Result, kept: Array, count: int) -> Result:
+    """Widen what is split by run to all `count` runs. Those that were left out have no share."""
+    widened = dict(vars(result))
+    for name, values in vars(result).items():
+        if name.endswith("_by_run") and values.shape[-1]:
+            widened[name] = np.zeros((*values.shape[:-1], count))
+            widened[name][..., kept] = values
+    return cast(Result, type(result)(**widened))
