@@ -9,19 +9,15 @@ that is wrong is mended by changing the method, not by adding a number here.
 # A mean is about normal, and its MCSE usable, from this many effective draws. Vehtari et al. (2021)
 # ask as much of each chain. It applies to a point's weights, and to each variable of a run.
 MIN_ESS = 100
-# The limit on Pareto k between the runs (Vehtari et al., 2024).
+# The limit on Pareto k (Vehtari et al., 2024), where runs surround a point or draws were added.
 MAX_K = 0.7
-# Outside the skeleton, a limit of 0.7 mostly accepts fits that by chance have no draw in the tail.
-# Their estimates are biased. From 0.5 on, the weights have no finite variance.
-MAX_K_EXTRAPOLATED = 0.5
-# Pareto k ignores scale, so it can be large for weights that hardly vary. A tail is taken as flat
-# if its largest weight is under this many times its smallest.
-FLAT_TAIL, FLAT_TAIL_EXTRAPOLATED = 4.0, 2.0
-# A map that leaves an ESS of this share of the draws has in effect put a run at the point.
-NEARLY_EQUAL_WEIGHTS = 0.8
-# An estimated k of this much is within two standard errors of an infinite variance. If the tail
-# also rises this much, transport gives an extrapolated point a second opinion.
-DOUBTFUL_K, DOUBTFUL_TAIL = 0.25, 3.0
+# Elsewhere, nothing has looked beyond the draws. A limit of 0.7 then mostly accepts fits that by
+# chance have no draw in the tail, whose estimates are biased. The weights have no finite variance
+# from 0.5 on, and this limit is two standard errors of an estimated k below that.
+MAX_K_UNSEARCHED = 0.3
+# The MCSE of a quantile takes the count of draws beyond it to be about normal. By the usual rule
+# for a binomial count, that needs this many.
+MIN_TAIL_DRAWS = 10
 # Each fold of the draws estimates the same integral, so each should hold a third of the weight.
 # The limit is four standard errors of that share, times the root of the ESS.
 MAX_FOLD_GAP = 4 * (2 / 9) ** 0.5
@@ -31,6 +27,17 @@ MAX_DIVERGENT_WEIGHT = 0.02
 MIN_SHARE_OF_RUN = 0.01
 # An edge of the support matters if it is nearer to the outermost draw than this quantile is.
 EDGE_QUANTILE = 0.02
+
+# The search for modes
+
+# A mode is given draws if its mass, times one plus its squared distance in sds, exceeds this. That
+# is its effect on a variance, and this much is far below any MCSE, even at the next grid point.
+MIN_MODE_EFFECT = 1e-4
+# A run of a few thousand draws should have visited a mode with this share of its posterior.
+MIN_MISSED_MASS = 2e-3
+# A mode with no part of its own among the added draws is covered if its weights are under this many
+# times the highest ordinary weight.
+MAX_WEIGHT_AT_A_MODE = 20.0
 
 # The chains of a run
 

@@ -21,7 +21,7 @@ from pymc_multiis.engine.estimate import Estimates, denominator, diagnose, diagn
 from pymc_multiis.engine.judge import judge
 from pymc_multiis.engine.label import check_names, label_sweep
 from pymc_multiis.engine.problem import open_problem
-from pymc_multiis.engine.proposals import candidates
+from pymc_multiis.engine.proposals import propose
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.model.base import Function, LogDensity, ModelLike, Point
 from pymc_multiis.points.points import Points
@@ -82,12 +82,15 @@ def average(
     ).summarising(var_names, quantities, quantiles)
     check_names(nowhere, problem.quantities, bool(problem.probabilities))
 
-    tried = []
-    for proposal in candidates(problem):
-        tried.append(Quadrature(problem, proposal, priors))
-        if tried[-1].out_of_reach <= MAX_MASS_OUT_OF_REACH:
-            break
-    best = min(tried, key=lambda quadrature: quadrature.out_of_reach)
+    # The nodes follow the hyperposterior, which may lie beyond the first ones. The proposal is then
+    # made again, for where they ended.
+    best = Quadrature(problem, propose(problem, together=True)[0].proposal, priors)
+    if (
+        any(best.priors[name] is not priors[name] for name in priors)
+        and problem.runs.layout is not None
+    ):
+        problem = problem.at(best.nodes)
+        best = Quadrature(problem, propose(problem, together=True)[0].proposal, best.priors)
     pool = best.proposal.pool
     weights, drawn, shares = best.weigh(fine=bool(pool.quantities.part(moves=True)))
     found, at_baseline = _summarise(best, weights, drawn)

@@ -15,12 +15,12 @@ from scipy import optimize
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.mixture import Influence
-from pymc_multiis.diagnostics.causes import FLAT_MAXIMUM, MISSING_CONSTANT
+from pymc_multiis.diagnostics.causes import FLAT_MAXIMUM
 from pymc_multiis.engine.advice import Advice
 from pymc_multiis.engine.estimate import denominator
 from pymc_multiis.engine.pipeline import answer_from
 from pymc_multiis.engine.problem import Problem, open_problem
-from pymc_multiis.engine.proposals import Proposal, candidates
+from pymc_multiis.engine.proposals import Proposal, propose
 from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.model.base import LogDensity, ModelLike
@@ -209,15 +209,10 @@ def empirical_bayes(
     box = _Box(corners, opened.runs.skeleton)
     # A point with no round coordinate shows a hyperparameter that must be whole.
     opened.density.check_domain(list(box.points(np.full((1, len(box.free)), np.exp(-1)))))
-    problem, tried = opened.at(box.points(_starts(len(box.free)))), []
-    for proposal in candidates(problem):
-        surface, best = _search(problem, proposal, corners)
-        found = answer_from(problem, proposal, surface.points(best[None]))
-        tried.append((surface, best, found))
-        if found.verdict.without(MISSING_CONSTANT).reliable[0]:
-            break
-    else:
-        surface, best, found = tried[0]
+    problem = opened.at(box.points(_starts(len(box.free))))
+    proposal = propose(problem, together=True)[0].proposal
+    surface, best = _search(problem, proposal, corners)
+    found = answer_from(problem, proposal, surface.points(best[None]))
 
     on_edge = (best < 1e-6) | (best > 1 - 1e-6)
     edge = surface.values(best.round()[None])

@@ -5,7 +5,6 @@ weight is the integral of its weight at h against pi. So an average is one more 
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -20,7 +19,6 @@ from pymc_multiis.engine.estimate import denominator
 from pymc_multiis.engine.pipeline import answer_from
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.engine.proposals import Proposal
-from pymc_multiis.engine.quantities import Quantities
 from pymc_multiis.model.base import Point
 from pymc_multiis.points.parsing import complete
 from pymc_multiis.points.points import Points
@@ -60,7 +58,7 @@ class Quadrature:
     ) -> None:
         self.problem, self.proposal, self.priors = problem, proposal, dict(priors)
         # The nodes need only their Bayes factors.
-        bare = replace(proposal, pool=replace(proposal.pool, quantities=Quantities()))
+        bare = proposal.without_quantities()
         for round_ in range(_ROUNDS):
             typed, self.prior, self.positions = nodes_of(self.priors)
             self.nodes = complete(typed, problem.runs.skeleton, "hyperprior")

@@ -79,12 +79,16 @@ def resample(
         *unusable(problem.given, stale, [n for n in runs.draws if n not in where], ()),
         *where,
     }
-    if proposal.transported and runs.layout is not None:
+    if (proposal.transported or proposal.sample.added) and runs.layout is not None:
+        # Only the model can supply the values of draws that were moved or added.
         stale = [n for n in (*runs.layout.shapes, *runs.layout.deterministics) if n in runs.draws]
         dropped |= set(runs.draws) - set(stale)
-    arrays = {name: chosen[name] for name in runs.draws if name not in dropped}
-    if stale and runs.layout is not None:
-        arrays |= proposal.pool.density.deterministics(stale, where, chosen)
+    arrays = dict(chosen)
+    if runs.layout is not None:
+        kept = [] if proposal.transported else runs.layout.shapes
+        if recomputed := [name for name in stale if name not in kept]:
+            arrays |= proposal.pool.density.deterministics(recomputed, where, chosen)
+    arrays = {name: arrays[name] for name in runs.draws if name not in dropped}
 
     like = runs.posteriors[0]
     coords = {n: v.variable for n, v in like.coords.items() if not set(v.dims) & set(SAMPLE_DIMS)}

@@ -24,11 +24,11 @@ def spans(found: Answer) -> Array:
         return np.zeros((0, 3))
     ends = kept[np.array([means[kept].argmin(axis=0), means[kept].argmax(axis=0)])]
     # Only points that one proposal answered share their series.
-    counts = np.bincount(ends.ravel(), minlength=len(means)) * (found.chosen == 0)
+    counts = np.bincount(ends.ravel(), minlength=len(means)) * (found.chosen == found.main_proposal)
     chosen = [i for i in np.argsort(-counts, kind="stable")[:_MAX_POINTS] if counts[i]]
     known = np.isin(ends, chosen).all(axis=0)
 
-    pool = found.proposals[0].pool
+    pool = found.proposals[found.main_proposal].pool
     solved, count = pool.solved, len(known)
     sums, gradient = np.zeros((solved.segments.count, count)), np.zeros((solved.count, count))
     for i in np.unique(ends[:, known]):

@@ -41,9 +41,13 @@ class Estimator:
         and both stages have the same weights, since stage 1 has then done the same work.
     transport : "auto" or bool
         Move the draws with the hyperparameters before weighing them, which reaches much further
-        in large models. It needs a PyMC model and pooled draws. "auto" uses it for the points
-        that plain reweighting leaves unreliable and that it mends, and to check those
-        that pass narrowly.
+        in large models. It needs a PyMC model and pooled draws. "auto" uses it where pilot draws
+        show it to be clearly more precise.
+    add_draws : "auto" or bool
+        Search the posterior at new points for mass that the runs did not see, and pool independent,
+        heavy-tailed draws with theirs. It needs a PyMC model with continuous variables, pooled
+        draws and the weights "draws" or "ess". "auto" does so wherever it can, unless `transport`
+        is False. Without it, the verdict beyond the runs is stricter.
     interpolate : bool
         On a dense grid, evaluate the density and the weights of all draws at a few points only,
         and combine those for the rest, wherever checks put the error under a
@@ -57,6 +61,7 @@ class Estimator:
     weights: str | Sequence[float] = "draws"
     control_variates: bool = False
     transport: bool | Literal["auto"] = "auto"
+    add_draws: bool | Literal["auto"] = "auto"
     interpolate: bool = True
 
     def __post_init__(self) -> None:
@@ -78,14 +83,27 @@ class Estimator:
         for name in ("control_variates", "interpolate"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {value!r}.")
-        if isinstance(self.transport, bool | np.bool_):
-            object.__setattr__(self, "transport", bool(self.transport))
-        elif self.transport != "auto":
-            raise ValueError(f"transport must be 'auto', True or False, not {self.transport!r}.")
+        for name in ("transport", "add_draws"):
+            if isinstance(value := getattr(self, name), bool | np.bool_):
+                object.__setattr__(self, name, bool(value))
+            elif value != "auto":
+                raise ValueError(f"{name} must be 'auto', True or False, not {value!r}.")
         if self.transport is True and self.stage1 is not None:
             raise ValueError("Transport pools the draws of both stages. Leave stage1 out.")
         self._check_weights("stage1_weights", ("draws", "ess", "optimal"))
         self._check_weights("weights", ("draws", "ess", *DISTANCE_RULES))
+        if self.add_draws is True and not self.adds_draws:
+            raise ValueError(
+                "Added draws are one more pooled run. Leave out stage1, regeneration, and weights "
+                "that are given by run or by distance."
+            )
+
+    @property
+    def adds_draws(self) -> bool:
+        """Whether these choices ask for added draws, and leave room for one more run."""
+        wanted = self.transport is not False if self.add_draws == "auto" else self.add_draws
+        by_rule = self.weights in ("draws", "ess") and isinstance(self.stage1_weights, str)
+        return bool(wanted) and by_rule and self.stage1 is None and self.se != "regeneration"
 
     def _check_weights(self, field: str, rules: tuple[str, ...]) -> None:
         value = getattr(self, field)

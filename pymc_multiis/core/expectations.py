@@ -17,6 +17,8 @@ from pymc_multiis.core.quantiles import quantile, quantiles_at_point
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.core.weights import Weights
 
+_OF_QUANTILES = ("quantile", "mcse_quantile", "tail_draws")
+
 
 def check_probabilities(probabilities: Sequence[float]) -> list[float]:
     """Refuse probabilities that no quantile has."""
@@ -56,7 +58,7 @@ class QuantityValues:
 
 def blank(points: int, quantities: int, runs: int, probabilities: int) -> Summaries:
     """Make summaries that are all NaN."""
-    further = {"variance_by_run": runs, "quantile": probabilities, "mcse_quantile": probabilities}
+    further = {"variance_by_run": runs} | dict.fromkeys(_OF_QUANTILES, probabilities)
     shapes = {f.name: (further[f.name],) if f.name in further else () for f in fields(Summaries)}
     return Summaries(**{n: np.full((points, quantities, *s), np.nan) for n, s in shapes.items()})
 
@@ -102,13 +104,15 @@ def expectations(
             found = quantiles_at_point(
                 weights.row(0), values[block], quantities.probabilities, variance
             )
-            out["quantile"][0, block], out["mcse_quantile"][0, block] = found
+            for name, array in zip(_OF_QUANTILES, found, strict=True):
+                out[name][0, block] = array
     elif quantities.probabilities:
         for (block, piece), (row, order) in product(weights.pieces(), enumerate(quantities.order)):
             for i, probability in enumerate(quantities.probabilities):
                 with np.errstate(invalid="ignore"):
                     found = quantile(piece, values[row], order, probability, variance)
-                out["quantile"][block, row, i], out["mcse_quantile"][block, row, i] = found
+                for name, array in zip(_OF_QUANTILES, found, strict=True):
+                    out[name][block, row, i] = array
     for array in out.values():
         array[undefined] = np.nan
     return Summaries(**out)

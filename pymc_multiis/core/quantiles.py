@@ -56,10 +56,20 @@ def _reach(weights: Weights, sums: Array, by_member: Array, variance: VarianceBy
     return np.asarray(_Z * np.sqrt(variance(weights.mixture.influence(*series)).sum(axis=0)))
 
 
+def _effective(parts: Array) -> Array:
+    """Give Kish's effective number of the draws whose weights are the rows of `parts`."""
+    return np.asarray(
+        parts.sum(axis=1) ** 2 / np.maximum(np.einsum("ij,ij->i", parts, parts), 1e-300)
+    )
+
+
 def quantile(
     weights: Weights, values: Array, order: Array, probability: float, variance: VarianceByRun
-) -> tuple[Array, Array]:
-    """Estimate one quantile of `values` (draws,), which `order` sorts, and its SE at each point."""
+) -> tuple[Array, Array, Array]:
+    """Estimate one quantile of `values` (draws,), which `order` sorts, at each point.
+
+    The results are the quantile, its MCSE, and the effective number of draws at or beyond it.
+    """
     (sign, mass), mixture = _tail(probability), weights.mixture
     step = 1 + len(order) // _RESAMPLE
     roughly = step * np.cumsum(weights.of_draws(order[::sign][::step]), axis=0).min(axis=1)
@@ -70,7 +80,10 @@ def quantile(
         ordered = np.broadcast_to(line, running.shape)
         estimate = _invert(ordered, running, mass)
         cut = np.maximum(np.searchsorted(line, estimate), np.searchsorted(line, line[0], "right"))
-        first, last = cut.min(), cut.max()
+        through = np.searchsorted(line, estimate, "right")
+        first, last = cut.min(), through.max()
+        parts[first:last] *= np.arange(first, last)[:, None] < through
+        in_tail = _effective(parts[:last].T)
         parts[first:last] *= np.arange(first, last)[:, None] < cut
         sums = indicator(mixture.segments.of_draw[draws[:last]], len(weights.sums)) @ parts[:last]
         reach = _reach(weights, sums, mixture.by_draw[draws[:last]].T @ parts[:last], variance)
@@ -78,12 +91,13 @@ def quantile(
         upper = _invert(ordered, running, mass + reach)
         if (running[:, -1] >= mass + reach).all() and (upper < line[-1]).all():
             break
-    return sign * estimate, (upper - _invert(ordered, running, mass - reach)) / (2 * _Z)
+    width = upper - _invert(ordered, running, mass - reach)
+    return sign * estimate, width / (2 * _Z), in_tail
 
 
 def quantiles_at_point(
     weights: Weights, values: Array, probabilities: Sequence[float], variance: VarianceByRun
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Do as `quantile` does, for many `values` (q, draws) at one point. Give (q, probabilities).
 
     Sorting is most of the work, so a small resample tells how much of each tail is needed.
@@ -114,6 +128,12 @@ def quantiles_at_point(
             width = _invert(ordered, running, mass + reach) - _invert(
                 ordered, running, mass - reach
             )
-        found.append((sign * estimate, width / (2 * _Z)))
-    estimates, errors = np.transpose(found, (1, 2, 0))
-    return estimates, errors
+        found.append(
+            (
+                sign * estimate,
+                width / (2 * _Z),
+                _effective(own[draws] * (ordered <= estimate[:, None])),
+            )
+        )
+    estimates, errors, drawn = np.transpose(found, (1, 2, 0))
+    return estimates, errors, drawn

@@ -88,10 +88,19 @@ class Expectations:
 
 @dataclass(frozen=True, kw_only=True)
 class Summaries(Expectations):
-    """Expectations, with each mean's `change` (g, q) from a baseline, or NaN if there is none."""
+    """Expectations, with what a sweep needs besides.
+
+    Attributes
+    ----------
+    change, mcse_change : ndarray (g, q)
+        Each mean less that at a baseline, or NaN if there is none.
+    tail_draws : ndarray (g, q, number of probabilities)
+        The effective number of draws beyond each quantile.
+    """
 
     change: Array
     mcse_change: Array
+    tail_draws: Array
 
 
 Result = TypeVar("Result", bound=BayesFactors | Expectations)
@@ -110,7 +119,7 @@ def take(result: Result, index: Index) -> Result:
 
 
 def gather(places: Sequence[Array], parts: Sequence[Result]) -> Result:
-    """Put the points of each part at their `places` in one result. Later parts override."""
+    """Put the points of each part at their `places` in one result."""
     count = 1 + max(index.max(initial=-1) for index in places)
     arrays = {name: np.empty((count, *v.shape[1:])) for name, v in vars(parts[0]).items()}
     for index, part in zip(places, parts, strict=True):

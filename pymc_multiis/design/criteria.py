@@ -92,7 +92,7 @@ def extend_design(survey: Survey, criterion: str, count: int) -> tuple[list[int]
 def repairs(survey: Survey) -> list[Point]:
     """Find the points that bridge gaps between runs, or that reach what the runs cannot."""
     skeleton, grid = survey.problem.runs.skeleton, survey.grid
-    groups = survey.solved.overlap.well_linked.labels
+    groups = survey.groups
     found: list[Point] = []
     if survey.verdict.where(causes.NO_OVERLAP).any() and groups.any():
         for group in np.unique(groups):

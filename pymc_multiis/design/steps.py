@@ -70,7 +70,7 @@ def central_baseline(survey: Survey) -> Point | None:
 def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step | None:
     """Choose the next runs, of at least `pilot` draws each. None means that none would help."""
     given, sizes = survey.problem.given, survey.sizes
-    skeleton, times = given.skeleton, survey.solved.times
+    skeleton, times = given.skeleton, survey.times
     least = max(pilot, AIMED_ESS * float(np.median(times)))
     # A fault matters if it makes a point unreliable, or has its run left out with a warning.
     left_out, verdict = survey.answer.left_out, survey.verdict
@@ -89,7 +89,9 @@ def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step
         here = [skeleton.matches(point) for point in points]
         wanted = [max(OUTWEIGHS * sizes[at].sum(), AIMED_ESS * times[at].max()) for at in here]
         return Step("lengthen", points, np.array(wanted))
-    if verdict.where(causes.STUCK).any() or (survey.good.all() and survey.max_mcse <= target):
+    if verdict.where(causes.STUCK, causes.MISSED_MODE).any() or (
+        survey.good.all() and survey.max_mcse <= target
+    ):
         return None
     if points := repairs(survey):
         return Step("bridge", points, np.full(len(points), least), least * _bridges(survey))
@@ -105,12 +107,11 @@ def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step
 
 def _bridges(survey: Survey) -> int:
     """Estimate, on the low side, how many more runs it takes to link all that lie apart."""
-    stage, groups = survey.solved.stage, survey.solved.overlap.well_linked.labels
+    stage, groups = survey.proposal.pool.solved.stage, survey.groups
     if not survey.verdict.where(causes.NO_OVERLAP).any():
         return 0
-    gains = [
-        stage.log_density[:, run] - stage.log_density[i, run] for i, run in enumerate(stage.slices)
-    ]
+    logs = stage.log_density[: len(groups)]
+    gains = [logs[:, run] - logs[i, run] for i, run in enumerate(stage.slices[: len(groups)])]
     medians = np.array([np.median(gain, axis=1) for gain in gains])
     # The root of the symmetric Kullback-Leibler divergence counts standard deviations.
     apart = np.sqrt(np.nan_to_num(-(medians + medians.T), posinf=0).clip(0))

@@ -12,7 +12,7 @@ from pymc_multiis.core.forecast import Forecast
 from pymc_multiis.diagnostics import causes
 from pymc_multiis.engine.pipeline import answer
 from pymc_multiis.engine.problem import Problem
-from pymc_multiis.engine.proposals import plain
+from pymc_multiis.engine.proposals import of_all_runs
 from pymc_multiis.model.base import Function, Point
 from pymc_multiis.points.geometry import in_unit_box, spread_out
 from pymc_multiis.points.points import Points, coordinates
@@ -46,7 +46,8 @@ class Survey:
     proposal : Proposal
         The one whose draws the forecast rests on.
     variances : ndarray (points, elements, runs)
-    sizes, chains : ndarray (runs,)
+    sizes, chains, times, groups : ndarray (runs,)
+        The runs' draws, chains, autocorrelation times, and groups of overlapping runs.
     run_places, grid_places : ndarray
         The coordinates of the runs and of the points, where the grid spans a unit box.
 
@@ -64,14 +65,13 @@ class Survey:
         self.of_means = bool(asked.quantities.listed)
         self.answer = answer(self.problem)
         self.factors, self.verdict = self.answer.factors, self.answer.verdict
-        # Forecasts follow transport where it answers some point, or links runs that lie apart.
-        first, last = self.answer.proposals[0], self.answer.proposals[-1]
-        groups = [own.pool.solved.overlap.well_linked.labels.max() for own in (first, last)]
-        helps = self.answer.transported.any() or groups[1] < groups[0]
-        self.proposal = last if helps and len(last.runs.kept) == len(problem.runs) else first
+        # Forecasts follow the proposal of the least precise point, provided that it has all runs.
+        worst = int(np.nan_to_num(self.factors.mcse_log_bf, nan=np.inf).argmax())
+        self.proposal = self.answer.proposal_at(worst)
         if len(self.proposal.runs.kept) < len(problem.runs):
-            self.proposal = plain(self.problem, problem.given)
-        self.solved = self.proposal.pool.solved
+            self.proposal = of_all_runs(self.problem)
+        self.groups = self.proposal.pool.solved.overlap.well_linked.labels[: len(problem.runs)]
+        self.times = problem.given.solved.times
         variances = self.factors.variance_by_run[:, None]
         if self.of_means:
             variances = self.answer.summaries.variance_by_run
@@ -100,9 +100,14 @@ class Survey:
     @property
     def out_of_reach(self) -> Array:
         """The points that need another skeleton point, since more draws cannot help them."""
-        beyond = self.verdict.where(causes.HEAVY_TAIL, causes.UNCOVERED_SUPPORT)
+        beyond = self.verdict.where(
+            causes.HEAVY_TAIL,
+            causes.UNSEARCHED_TAIL,
+            causes.UNREACHED_MODE,
+            causes.UNCOVERED_SUPPORT,
+        )
         # Where transport links the runs, a point that stays apart is one that it did not reach.
-        linked = self.proposal.transported and not self.solved.overlap.well_linked.labels.any()
+        linked = self.proposal.transported and not self.groups.any()
         apart = self.verdict.where(causes.NO_OVERLAP) & ~self.good & linked
         return np.asarray(beyond | (self.factors.ess == 0) | apart)
 
@@ -111,7 +116,7 @@ class Survey:
         """The draws that each run needs for a good verdict, whatever the target."""
         reached = self.factors.ess_mcmc[self.factors.ess > 0]
         factor = AIMED_ESS / reached.min() if len(reached) else 1.0
-        times = np.maximum(self.solved.times, 1.0)
+        times = np.maximum(self.times, 1.0)
         return np.asarray(np.maximum(AIMED_ESS * times, self.sizes * factor))
 
     @cached_property

@@ -45,6 +45,22 @@ class Cause:
 _ADD_A_POINT = "{points}: {reasons}. Add a skeleton point near {typical}{or_more_draws}.{refine}"
 HEAVY_TAIL = Cause("heavy_tail", "heavy-tailed weights", WeightWarning, _ADD_A_POINT)
 LOW_ESS = Cause("low_ess", "too few effective draws", WeightWarning, _ADD_A_POINT)
+UNSEARCHED_TAIL = Cause(
+    HEAVY_TAIL.name,
+    "heavy-tailed weights, and the posterior could not be searched",
+    WeightWarning,
+    _ADD_A_POINT,
+)
+THIN_TAIL = Cause("thin_tail", "too few draws beyond a quantile", WeightWarning, _ADD_A_POINT)
+UNREACHED_MODE = Cause("unreached_mode", "a mode that no draws reach", WeightWarning, _ADD_A_POINT)
+OF_WEIGHTS = (HEAVY_TAIL, LOW_ESS, UNSEARCHED_TAIL, THIN_TAIL, UNREACHED_MODE)
+MISSED_MODE = Cause(
+    "missed_mode",
+    "a mode that the fit missed",
+    RunWarning,
+    "{points}: the posterior has a mode that no chain visited. Start chains in more places, or "
+    "remove a symmetry, for example by ordering the parts of a mixture.",
+)
 NO_OVERLAP = Cause(
     "no_overlap",
     "runs do not overlap",
@@ -137,7 +153,7 @@ OTHER_EVIDENCE = Cause(
     ModelWarning,
     "The other model's evidence is unreliable. Its own reason says why.",
 )
-OF_EVIDENCE = (BRIDGE_APART, BRIDGE_TAIL, BRIDGE_AT_ODDS, UNKNOWN_CONSTANT)
+OF_EVIDENCE = (BRIDGE_APART, BRIDGE_TAIL, BRIDGE_AT_ODDS, UNKNOWN_CONSTANT, MISSED_MODE)
 
 # Causes that one analysis finds.
 

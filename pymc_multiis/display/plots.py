@@ -25,7 +25,7 @@ from pymc_multiis.display.robustness import plot_robustness
 from pymc_multiis.display.view import Element, View
 from pymc_multiis.points.points import Points
 from pymc_multiis.text import Names, label
-from pymc_multiis.thresholds import MAX_K, MAX_K_EXTRAPOLATED, MIN_ESS
+from pymc_multiis.thresholds import MAX_K, MAX_K_UNSEARCHED, MIN_ESS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -216,6 +216,14 @@ def _spread(view: View, element: Element) -> tuple[Array, Array, str]:
     return ends[:, 0], ends[:, -1], f"{100 * np.ptp(levels):.4g}% interval"
 
 
+def _limit_on_k(view: View) -> Array:
+    """Give each point's limit on Pareto k. It is stricter beyond the runs, without added draws."""
+    searched = "added_draws" in view.tree["diagnostics"] and view["diagnostics/added_draws"] > 0
+    return np.where(
+        view["extrapolated"].astype(bool) & ~np.asarray(searched), MAX_K_UNSEARCHED, MAX_K
+    )
+
+
 def plot_diagnostics(
     sweep: xr.DataTree, *, coords: Mapping[str, object] | None = None, ax: "Panels | None" = None
 ) -> "Axes | Array":
@@ -250,7 +258,7 @@ def plot_diagnostics(
     axes = make_axes(ax, 3 * len(chart.columns), 3, (3.7, 3.0))
     limits = (
         np.full(len(ess), MIN_ESS),
-        np.where(view["extrapolated"], MAX_K_EXTRAPOLATED, MAX_K),
+        _limit_on_k(view),
         None,
     )
     panels, simple = iter(axes), len(chart.columns) == len(chart.curves) == 1 and not chart.ticks

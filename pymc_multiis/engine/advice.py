@@ -22,7 +22,7 @@ from pymc_multiis.points.points import Points, coordinates
 from pymc_multiis.text import label, reasons
 
 # Faulty runs spoil the weights and the overlap too, and more points would not help with that.
-_EXPLAINED_BY_FAULTS = (causes.HEAVY_TAIL, causes.LOW_ESS, causes.NO_OVERLAP, causes.BAD_BASELINE)
+_EXPLAINED_BY_FAULTS = (*causes.OF_WEIGHTS, causes.NO_OVERLAP, causes.BAD_BASELINE)
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,11 @@ class _Fields:
 
     def or_more_draws(self) -> str:
         # More draws do not lighten a heavy tail.
-        return ", or sample more draws" if self.found == [causes.LOW_ESS] else ""
+        return (
+            ", or sample more draws"
+            if set(self.found) <= {causes.LOW_ESS, causes.THIN_TAIL}
+            else ""
+        )
 
     def refine(self) -> str:
         runs = self.advice.given.runs

@@ -31,8 +31,8 @@ class Answer:
     def of(cls, estimates: Estimates, verdict: Verdict) -> "Answer":
         """Hold what one proposal gave."""
         problem, proposal, points = estimates.problem, estimates.proposal, estimates.points
-        factors = _over_all_runs(estimates.factors, proposal.runs.kept, len(problem.runs))
-        summaries = _over_all_runs(estimates.summaries, proposal.runs.kept, len(problem.runs))
+        factors = _over_all_runs(estimates.factors, proposal, len(problem.runs))
+        summaries = _over_all_runs(estimates.summaries, proposal, len(problem.runs))
         return cls(
             problem, points, factors, summaries, verdict, (proposal,), np.zeros(len(points), int)
         )
@@ -41,9 +41,8 @@ class Answer:
     def gather(
         cls, problem: Problem, places: Sequence[Array], parts: Sequence["Answer"]
     ) -> "Answer":
-        """Put each part at its `places` among the problem's points. Later parts override."""
-        order = np.empty(len(problem.points), int)
-        order[np.concatenate(places)] = np.arange(sum(map(len, places)))
+        """Put each part at its `places` among the problem's points."""
+        order = np.argsort(np.concatenate(places))
         before = np.cumsum([0, *(len(part.proposals) for part in parts)])
         return cls(
             problem,
@@ -78,6 +77,16 @@ class Answer:
         return np.array([proposal.transported for proposal in self.proposals])[self.chosen]
 
     @property
+    def added_draws(self) -> Array:
+        """How many draws were added to the runs' for each point."""
+        return np.array([proposal.sample.added for proposal in self.proposals])[self.chosen]
+
+    @property
+    def main_proposal(self) -> int:
+        """The place of the proposal that answered the most points."""
+        return int(np.bincount(self.chosen).argmax())
+
+    @property
     def extrapolated(self) -> Array:
         """Which points lie outside the hull of the runs that answered them."""
         outside = [self.points.outside(proposal.runs.skeleton) for proposal in self.proposals]
@@ -90,11 +99,11 @@ class Answer:
         return np.asarray(np.any([~np.isin(runs, self.proposals[i].runs.kept) for i in used], 0))
 
 
-def _over_all_runs(result: Result, kept: Array, count: int) -> Result:
-    """Widen what is split by run to all `count` runs. Those that were left out have no share."""
-    widened = dict(vars(result))
+def _over_all_runs(result: Result, proposal: Proposal, count: int) -> Result:
+    """Split by all `count` runs that were given. Those that were left out have no share."""
+    arrays = dict(vars(result))
     for name, values in vars(result).items():
         if name.endswith("_by_run") and values.shape[-1]:
-            widened[name] = np.zeros((*values.shape[:-1], count))
-            widened[name][..., kept] = values
-    return cast(Result, type(result)(**widened))
+            arrays[name] = np.zeros((*values.shape[:-1], count))
+            arrays[name][..., proposal.runs.kept] = proposal.by_given_run(values)
+    return cast(Result, type(result)(**arrays))

@@ -180,7 +180,7 @@ class _Job:
         covered, tasks = self.shortcuts.covers(everywhere), []
         for index in filter(len, (everywhere[covered], everywhere[~covered])):
             count = len(self.pool.solved.blocks(len(index)))
-            if self.pool.quantities.part(moves=True) or FOLD in self.pool.draws:
+            if self.pool.quantities.part(moves=True) or self.pool.transported:
                 # Each point is then work enough to share out.
                 count = max(count, 4 * threads())
             elif covered[index[0]]:

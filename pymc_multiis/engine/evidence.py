@@ -7,6 +7,7 @@ and so through the same checks.
 
 import json
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -20,10 +21,12 @@ from pymc_multiis.core.folds import MIN_LENGTH
 from pymc_multiis.diagnostics import causes
 from pymc_multiis.diagnostics.verdict import Spoils, Verdict
 from pymc_multiis.engine.answer import Answer
+from pymc_multiis.engine.exploring.explore import missed_a_mode
 from pymc_multiis.engine.judge import judge_bridge
-from pymc_multiis.engine.pipeline import answer
+from pymc_multiis.engine.pipeline import answer_from
 from pymc_multiis.engine.problem import Problem
-from pymc_multiis.engine.quantities import Quantities
+from pymc_multiis.engine.proposals import Proposal
+from pymc_multiis.fallback import attempt
 from pymc_multiis.formats import IMPROPER_PRIORS, OBSERVED, OTHER_REASON
 from pymc_multiis.model.bounded import BoundedSpace, Bounds
 from pymc_multiis.model.constants import Constants, constants_of, digest_observations
@@ -92,6 +95,7 @@ class Integrand:
     observed: str
     random_seed: Seed
     _bridges: dict[int, Bridge] = field(default_factory=dict)
+    _missed: dict[int, bool] = field(default_factory=dict)
 
     @classmethod
     def open(
@@ -135,35 +139,25 @@ class Integrand:
         verdict = Verdict(len(bridges))
         for fault, runs in given.faults.items():
             verdict = verdict.adding(fault, runs)
-        verdict |= Verdict.join([judge_bridge(link, 1) for link in bridges])
+        verdict |= Verdict.join([self._judged(run, 1) for run in range(len(bridges))])
         log_m, mcse = np.transpose([(link.log_m, link.mcse) for link in bridges])
         return self._concluded(given.skeleton, log_m, mcse, verdict)
 
     def at(self, found: Answer, executor: Executor | None = None) -> Evidence:
-        """Estimate the evidence at the points of `found`.
+        """Estimate the evidence at the points of `found`, from the proposals that answered them.
 
-        Each group of overlapping runs is anchored by the sound run that gives its points the most
-        weight. The bridge shares that run's draws, so its error joins each point's series.
+        A bridge shares its run's draws, so its error joins each point's series.
         """
-        given, weight = self.problem.given, found.factors.weight_by_run
-        groups = given.solved.overlap.well_linked.labels
-        own = groups[weight.argmax(axis=1)]
+        given, count = self.problem.given, len(found.points)
+        log_m, mcse = np.full(count, np.nan), np.full(count, np.inf)
         places, verdicts = [], []
-        log_m, mcse = np.full(len(own), np.nan), np.full(len(own), np.inf)
-        for group in np.unique(own):
-            index = np.flatnonzero(own == group)
-            merit = (weight[index].sum(axis=0) + 1e-9) * np.where(given.faulty, 1e-12, 1)
-            run = int(np.argmax(np.where(groups == group, merit, -1)))
+        for proposal, run, index in _anchors(found):
             link = self.bridge(run)
-            verdict = judge_bridge(link, len(index))
+            verdict = self._judged(run, len(index))
             if np.isfinite(link.log_m):
-                anchored = replace(
-                    self.problem.at(found.points.take(index)),
-                    quantities=Quantities(),
-                    baseline=given.skeleton[run],
-                    anchor=(run, link),
-                )
-                part = answer(anchored, Work(executor))
+                anchored = replace(self.problem, baseline=given.skeleton[run], anchor=(run, link))
+                bare, points = proposal.without_quantities(), found.points.take(index)
+                part = answer_from(anchored, bare, points, Work(executor))
                 log_m[index] = part.factors.log_bf
                 mcse[index] = np.sqrt(part.factors.mcse_log_bf**2 + link.reference_variance)
                 # Here every constant counts, and not only those that move. They are judged below.
@@ -173,6 +167,14 @@ class Integrand:
         verdict = Verdict.join(verdicts).take(np.argsort(np.concatenate(places)))
         points = given.skeleton.joined(found.points)
         return self._concluded(points, log_m, mcse, verdict.spoiling(Spoils.BAYES_FACTOR))
+
+    def _judged(self, run: int, size: int) -> Verdict:
+        """Judge the bridge of one run, and search for a mode that the run missed."""
+        if run not in self._missed:
+            wanted = self.problem.estimator.adds_draws and self.problem.runs.layout is not None
+            found = wanted and attempt("the search", missed_a_mode, self.problem, run)
+            self._missed[run] = bool(found)
+        return judge_bridge(self.bridge(run), size).adding(causes.MISSED_MODE, self._missed[run])
 
     def bridge(self, run: int) -> Bridge:
         """Estimate the marginal likelihood of one run, once."""
@@ -234,3 +236,21 @@ class Integrand:
                 "an improper prior, or a Potential on one, changes with a hyperparameter"
             )
         return Constants(found[0].improper, unknown)
+
+
+def _anchors(found: Answer) -> Iterator[tuple[Proposal, int, Array]]:
+    """Yield a proposal, a run that anchors it, and the positions of the points that they serve.
+
+    Each group of overlapping runs is anchored by the sound run that gives its points most weight.
+    """
+    for i, proposal in enumerate(found.proposals):
+        kept, answered = proposal.runs.kept, np.flatnonzero(found.chosen == i)
+        weight = found.factors.weight_by_run[np.ix_(answered, kept)]
+        groups = proposal.pool.solved.overlap.well_linked.labels[: len(kept)]
+        own = groups[weight.argmax(axis=1)]
+        for group in np.unique(own):
+            merit = (weight[own == group].sum(axis=0) + 1e-9) * np.where(
+                proposal.runs.faulty, 1e-12, 1
+            )
+            run = kept[np.argmax(np.where(groups == group, merit, -1))]
+            yield proposal, int(run), answered[own == group]

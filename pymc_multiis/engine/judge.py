@@ -23,21 +23,28 @@ def judge(estimates: Estimates) -> Verdict:
     problem, proposal, points = estimates.problem, estimates.proposal, estimates.points
     factors, overlap = estimates.factors, proposal.pool.solved.overlap
     weight, baseline = factors.weight_by_run, estimates.denominator.weight_by_run
+    verdict = _of_weights(proposal, points, factors) | _of_overlap(overlap, weight, baseline)
+    verdict |= _of_support(proposal, points)
+    shares = map(proposal.by_given_run, (weight, factors.variance_by_run, baseline))
+    verdict |= _of_runs(proposal.runs, overlap, *shares)
+
+    # Weights that rest on a few draws are unreliable already, whichever draws those are.
+    enough = ~verdict.where(causes.LOW_ESS)
+    divergent = factors.divergent_weight > thresholds.MAX_DIVERGENT_WEIGHT
+    thin = (estimates.summaries.tail_draws < thresholds.MIN_TAIL_DRAWS).any(axis=(1, 2))
     bad_baseline = False
     if estimates.at_baseline is not None:
         there = Points.of([problem.baseline])
         own = _of_weights(proposal, there, estimates.at_baseline) | _of_support(proposal, there)
-        bad_baseline = not own.reliable[0]
-    weights = _of_weights(proposal, points, factors)
-    # Weights that rest on a few draws are unreliable already, whichever draws those are.
-    divergent = factors.divergent_weight > thresholds.MAX_DIVERGENT_WEIGHT
-    divergent &= ~weights.where(causes.LOW_ESS)
+        bad_baseline = not own.reliable[0] or proposal.unreached(there)[0]
+    sites = proposal.exploration.sites if proposal.exploration else []
     return (
-        weights | _of_overlap(overlap, weight, baseline) | _of_support(proposal, points)
-    ) | _of_runs(proposal.runs, overlap, weight, factors.variance_by_run, baseline).adding(
-        causes.DIVERGENT, divergent
-    ).adding(causes.BAD_BASELINE, bad_baseline, Spoils.CHANGE).adding(
-        causes.MISSING_CONSTANT, bool(problem.effects.missing), Spoils.BAYES_FACTOR
+        verdict.adding(causes.DIVERGENT, divergent & enough)
+        .adding(causes.BAD_BASELINE, bad_baseline, Spoils.CHANGE)
+        .adding(causes.MISSING_CONSTANT, bool(problem.effects.missing), Spoils.BAYES_FACTOR)
+        .adding(causes.THIN_TAIL, thin & enough)
+        .adding(causes.UNREACHED_MODE, proposal.unreached(points))
+        .adding(causes.MISSED_MODE, any(site.missed for site in sites))
     )
 
 
@@ -63,16 +70,17 @@ def judge_bridge(bridge: Bridge, size: int) -> Verdict:
 
 def _of_weights(proposal: Proposal, points: Points, factors: DiagnosedFactors) -> Verdict:
     """Test whether the weights have a light tail, and rest on enough draws."""
-    strict = points.outside(proposal.runs.skeleton)
-    if proposal.transported:
-        strict &= factors.ess <= thresholds.NEARLY_EQUAL_WEIGHTS * proposal.pool.draws.size
-    max_k = np.where(strict, thresholds.MAX_K_EXTRAPOLATED, thresholds.MAX_K)
-    flat = np.where(strict, thresholds.FLAT_TAIL_EXTRAPOLATED, thresholds.FLAT_TAIL)
-    heavy = (factors.pareto_k >= max_k) & (factors.tail_ratio > flat)
+    heavy = factors.pareto_k >= thresholds.MAX_K
     # A fold whose map missed the posterior lacks the rare large weights that it should have.
     heavy |= factors.fold_gap * np.sqrt(factors.ess_mcmc) > thresholds.MAX_FOLD_GAP
-    few = ~(factors.ess_mcmc >= thresholds.MIN_ESS)
-    return Verdict(len(points)).adding(causes.HEAVY_TAIL, heavy).adding(causes.LOW_ESS, few)
+    unsearched = points.outside(proposal.runs.skeleton) & ~proposal.sample.searched(points)
+    doubtful = factors.pareto_k >= thresholds.MAX_K_UNSEARCHED
+    return (
+        Verdict(len(points))
+        .adding(causes.HEAVY_TAIL, heavy & ~unsearched)
+        .adding(causes.UNSEARCHED_TAIL, (heavy | doubtful) & unsearched)
+        .adding(causes.LOW_ESS, ~(factors.ess_mcmc >= thresholds.MIN_ESS))
+    )
 
 
 def _of_support(proposal: Proposal, points: Points) -> Verdict:
@@ -111,7 +119,7 @@ def _of_runs(
         Spoils.BAYES_FACTOR: (finite > share * finite.sum(axis=1, keepdims=True))
         & (finite > 1e-20),
     }
-    verdict, groups = Verdict(len(weight)), overlap.linked.labels
+    verdict, groups = Verdict(len(weight)), overlap.linked.labels[: len(given.runs)]
     for fault, faulty in given.faults.items():
         # A stuck run shows no variance, yet it distorts every ratio that it is linked to.
         reach = np.isin(groups, groups[faulty]) if fault == causes.STUCK else faulty

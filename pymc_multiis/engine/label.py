@@ -79,6 +79,7 @@ def label_sweep(found: Answer, grid: Points, at_baseline: Summaries) -> xr.DataT
         "reliable_expectations": verdict.reliable_expectations,
         "reliable_change": verdict.reliable_change,
         "transported": found.transported,
+        "added_draws": found.added_draws,
         "divergent_weight": factors.divergent_weight,
         "ess_mcmc": factors.ess_mcmc,
         "tail_ratio": factors.tail_ratio,

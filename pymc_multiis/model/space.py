@@ -18,6 +18,10 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.distributions.transforms import CircularTransform
+from pymc.pytensorf import compile as compile_graphs
+from pymc.pytensorf import find_rng_nodes
+from pytensor import shared
+from pytensor.graph.replace import clone_replace
 
 from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.fallback import GiveWay, attempt
@@ -26,9 +30,9 @@ from pymc_multiis.model.checked import CheckedDensity, Setting, same_values
 from pymc_multiis.model.graphs.extract import ModelGraphs, as_tensors
 from pymc_multiis.model.graphs.gaussian import gaussian_parameters, gaussian_terms
 from pymc_multiis.model.graphs.prepare import Expression
-from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
-from pymc_multiis.model.plain import DrawByDraw
+from pymc_multiis.model.plain import DrawByDraw, Function
 
 # The most dimensions in which a gradient is taken by differences. Each costs one more evaluation.
 _MAX_DIFFERENCES = 12
@@ -98,6 +102,7 @@ class _Maps:
         self._graphs, self._data, model = graphs, data, graphs.model
         self._names = names
         self._slope: Expression | None = None
+        self._priors: dict[tuple[str, ...], tuple[Function, list[Var]]] = {}
         self._roots = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
         # Variables without a transform are passed through, which saves two copies of them.
         self.changed = [name for name in names if model.rvs_to_transforms[model[name]] is not None]
@@ -121,6 +126,38 @@ class _Maps:
             # One turn of the circle is enough.
             return pt.switch((abs(value) <= np.pi).all(), total, -np.inf)
         return total
+
+    def prior(
+        self,
+        names: tuple[str, ...],
+        data: Sequence[ArrayLike],
+        rng: np.random.Generator,
+        count: int,
+    ) -> Array:
+        """Draw the unconstrained values of some variables from their prior, side by side."""
+        with graph_work(), np.errstate(all="ignore"):
+            if names not in self._priors:
+                self._priors[names] = self._prior_function(names)
+            function, generators = self._priors[names]
+            for generator, own in zip(generators, rng.spawn(len(generators)), strict=True):
+                generator.set_value(own, borrow=True)
+            fixed = [np.asarray(x, var.dtype) for var, x in zip(self._data, data, strict=True)]
+            return np.array([np.concatenate(function(*fixed), axis=None) for _ in range(count)])
+
+    def _prior_function(self, names: tuple[str, ...]) -> tuple[Function, list[Var]]:
+        """Compile one draw. It gets generators of its own, so the user's model keeps its state."""
+        model, outputs = self._graphs.model, []
+        for rv in (model[name] for name in names):
+            transform = model.rvs_to_transforms[rv]
+            value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            outputs.append(value.values if is_labelled(value) else value)
+        generators = {old: shared(np.random.default_rng(0)) for old in find_rng_nodes(outputs)}
+        inputs = {var: var.type() for var in self._data}
+        outputs = clone_replace(outputs, generators | inputs)
+        function = compile_graphs(
+            [*inputs.values()], outputs, mode=INTERPRETED, on_unused_input="ignore"
+        )
+        return function, list(generators.values())
 
     def _terms(self) -> list[Var]:
         """Write the terms of the log density, Jacobians included."""
@@ -181,6 +218,17 @@ class Space:
         self._shapes = {name: arrays[name].shape[1:] for name in self.names}
         return np.hstack([arrays[name].reshape(draws.size, -1) for name in self.names], dtype=float)
 
+    def prior_rows(
+        self, point: Point, columns: Array, rng: np.random.Generator, count: int
+    ) -> Array:
+        """Draw some `columns` of the rows from the prior at `point`, giving (count, columns)."""
+        (maps, data), sizes = self._at(point), [math.prod(s) for s in self._shapes.values()]
+        owners = np.repeat(self.names, sizes)
+        names = tuple(name for name in self.names if name in owners[columns])
+        rows = np.zeros((count, len(owners)))
+        rows[:, np.isin(owners, names)] = maps.prior(names, data, rng, count)
+        return rows[:, columns]
+
     def _split(self, rows: Array, others: Mapping[str, Array]) -> dict[str, Array]:
         ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])[:-1]
         parts = zip(self._shapes.items(), np.split(rows, ends, axis=1), strict=True)
@@ -214,22 +262,26 @@ class Space:
         return np.where(out < np.inf, out, -np.inf)
 
     def slope(
-        self, point: Point, rows: Array, others: Mapping[str, Array]
+        self, point: Point, rows: Array, others: Mapping[str, Array], spread: Array | None = None
     ) -> tuple[Array, Array] | None:
         """Evaluate the log density and its gradient (n, d), if the fast path can.
 
         The results only shape a transport map or a reference distribution. A poor shape costs
-        precision but causes no bias, so they are not checked against PyMC.
+        precision but causes no bias, so they are not checked against PyMC. `spread` is the scale of
+        each column, by default that of the rows.
         """
-        return attempt("vectorised gradient of the log density", self._slope, point, rows, others)
+        what = "vectorised gradient of the log density"
+        return attempt(what, self._slope, point, rows, others, spread)
 
-    def _slope(self, point: Point, rows: Array, others: Mapping[str, Array]) -> tuple[Array, Array]:
+    def _slope(
+        self, point: Point, rows: Array, others: Mapping[str, Array], spread: Array | None
+    ) -> tuple[Array, Array]:
         """Differentiate the graph, or take forward differences where those are cheaper."""
         (maps, data), (count, size) = self._at(point), rows.shape
         if not maps.has_covariance or size > _MAX_DIFFERENCES or self.density.slow:
             return maps.slope(data, Draws(self._split(rows, others)))
         # The gradient through a covariance costs many factorisations, and the density one or none.
-        steps = _STEP * rows.std(axis=0)
+        steps = _STEP * (rows.std(axis=0) if spread is None else spread)
         moved = (rows + np.vstack([np.zeros(size), np.diag(steps)])[:, None]).reshape(-1, size)
         repeated = {name: np.concatenate([others[name]] * (size + 1)) for name in self.discrete}
         values = self.log_density(point, moved, repeated, check=False).reshape(-1, count)

@@ -15,10 +15,10 @@ import pymc as pm
 from scipy import special
 
 import pymc_multiis as pmi
+from pymc_multiis.engine.exploring import unconstrained
 from pymc_multiis.engine.pipeline import answer
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.engine.solved_runs import SolvedRuns
-from pymc_multiis.engine.transport import fitting
 from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Effects
 from pymc_multiis.points.parsing import parse_points
@@ -95,7 +95,7 @@ def coverage(repeats):
     family, grid = GammaShapes(40), np.array([1.4, 2.8, 5.6, 8.0])
     for rho in (0, 0.9):
         show(f"four runs, {rho}", repeat(family, family.skeleton, grid, rho, repeats))
-    with mock.patch.object(fitting, "cross_fitting", on_the_same_draws):
+    with mock.patch.object(unconstrained, "cross_fitting", on_the_same_draws):
         show("control, 0.9", repeat(family, family.skeleton, grid, 0.9, repeats // 8))
     show("one run", repeat(family, [2.0], np.array([0.7, 1.2, 3.5, 8.0]), 0.5, repeats // 3))
     show("too few runs", repeat(GammaShapes(100), [0.3, 8.0], grid, 0.5, repeats // 4))

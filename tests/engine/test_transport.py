@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytest
+from pymc_multiis.engine.transport import fitting
 from scipy import optimize, stats
 
 import pymc_multiis as pmi
@@ -14,7 +15,6 @@ from pymc_multiis.engine.estimate import estimate
 from pymc_multiis.engine.judge import judge
 from pymc_multiis.engine.problem import open_problem
 from pymc_multiis.engine.proposals import candidates
-from pymc_multiis.engine.transport import fitting
 from pymc_multiis.model import make_density
 from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
 from pymc_multiis.model.space import Space

@@ -1,28 +1,130 @@
-"""The runs' draws, moved with the hyperparameters by transport."""
+"""The runs' draws, moved with the hyperparameters by transport.
 
-from dataclasses import replace
+With q the whole density in the unconstrained space and T the map at a point, ``q(T(z)) |T'|`` has
+the same integral as q. So the draws are put in standard form z, and the paper's estimator runs on
+those. Heavy-tailed draws of z are added as one more run.
+"""
 
-from pymc_multiis.core.solved import SolvedSkeleton
-from pymc_multiis.engine.problem import Problem
-from pymc_multiis.engine.proposals.proposal import Proposal
-from pymc_multiis.engine.solved_runs import SolvedRuns, run_at
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.defensive import Blend, Inverse
+from pymc_multiis.core.folds import FOLD, STANDARD
+from pymc_multiis.core.references import Normal
+from pymc_multiis.engine.exploring.explore import Exploration
+from pymc_multiis.engine.exploring.transport import Maps
+from pymc_multiis.engine.proposals.order import Order, weightless, with_added_run
+from pymc_multiis.engine.proposals.proposal import Sample, everywhere
 from pymc_multiis.fallback import GiveWay
+from pymc_multiis.model.base import Density, Draws, Point
 from pymc_multiis.points.points import Points
+from pymc_multiis.runs.runs import rows_on_threads
+
+if TYPE_CHECKING:
+    from pymc_multiis.model.space import Space
 
 
-def moved(problem: Problem, given: SolvedRuns, points: Points) -> Proposal:
-    """Propose the draws of the `given` runs, under maps that reach `points` and the baseline."""
-    runs = given.runs
-    if runs.layout is None:
-        raise GiveWay("it needs the whole density, which a log_density may leave out")
-    from pymc_multiis.engine.transport.fitting import fit_transport
+class Transport(Density):
+    """The density of z. Every variable of the model is a Deterministic of z and the point."""
 
-    targets = points.joined(Points.of([problem.baseline]))
-    density, draws = fit_transport(
-        runs, problem.density, targets, given.solved.times, problem.quantities.read
+    def __init__(self, space: "Space", maps: Sequence[Maps]) -> None:
+        self._space, self._maps = space, maps
+        self.names, self.held = space.density.names, space.density.held
+        self.thread_safe = space.density.thread_safe
+
+    def _by_fold(self, point: Point, fold: Array) -> Iterator[tuple[Array, Normal, Normal]]:
+        """Yield the draws of each fold, with the two maps that carry z to x at `point`."""
+        shares = self._maps[0].scaling.shares(self._maps[0].anchors, point)
+        for i, maps in enumerate(self._maps):
+            yield fold == i, maps.family.map(shares @ maps.vectors), maps.base
+
+    def standard(self, point: Point, rows: Array, fold: Array) -> Array:
+        """Turn the draws of a run at `point` into z."""
+        z = np.empty(rows.shape)
+        for members, inner, base in self._by_fold(point, fold):
+            z[members] = inner.inverse(base.inverse(rows[members]))
+        return z
+
+    def _moved(self, point: Point, draws: Draws) -> tuple[Array, Array]:
+        """Give x at `point`, and the log Jacobian of the map."""
+        rows, jacobian = np.empty(draws[STANDARD].shape), np.empty(draws.size)
+        for members, inner, base in self._by_fold(point, draws[FOLD]):
+            rows[members] = base.forward(inner.forward(draws[STANDARD][members]))
+            jacobian[members] = inner.log_volume + base.log_volume
+        return rows, jacobian
+
+    def rows(self, points: Sequence[Point], draws: Draws) -> Array:
+        """Evaluate (points, draws)."""
+        out = np.empty((len(points), draws.size))
+        for i, point in enumerate(points):
+            rows, jacobian = self._moved(point, draws)
+            check = draws.genuine and i in (0, len(points) - 1)
+            out[i] = self._space.log_density(point, rows, draws, check) + jacobian
+        return out
+
+    def deterministics(self, names: Sequence[str], point: Point, draws: Draws) -> dict[str, Array]:
+        """Move the free variables to `point`, and recompute the Deterministics among `names`."""
+        check = self._space.density.compiles_once or self not in draws.cache
+        draws.cache[self] = True
+        natural, _ = self._space.backward(point, self._moved(point, draws)[0], draws, check)
+        derived = [name for name in names if name not in natural]
+        return dict(natural) | self._space.density.deterministics(derived, point, natural)
+
+
+def moved(order: Order) -> Sample:
+    """Put the runs' draws in standard form, and add draws of that form if there was a search."""
+    found, runs = order.explored, order.given.runs
+    assert runs.layout is not None
+    density, fold = Transport(found.draws.space, found.maps), found.draws.fold[order.index]
+    z = found.draws.rows[order.index].copy()
+    run = np.repeat(np.arange(len(runs)), order.given.stages[0].sizes.astype(int))[order.index]
+    for i, point in enumerate(runs.skeleton):
+        z[run == i] = density.standard(point, z[run == i], fold[run == i])
+    discrete = {name: order.draws[name] for name in found.draws.space.discrete}
+    draws = Draws(discrete | {STANDARD: z, FOLD: fold})
+    _check(density, draws, list(found.maps[0].anchors), order)
+
+    quantities = order.problem.quantities.on_moved_draws(
+        [*runs.layout.shapes, *runs.layout.deterministics]
     )
-    stage = replace(given.stages[0], log_density=runs.rows(density, draws))
-    solved = SolvedSkeleton(stage, given.estimator, None, run_at(runs.skeleton, problem.baseline))
-    variables = [*runs.layout.shapes, *runs.layout.deterministics]
-    quantities = problem.quantities.on_moved_draws(variables)
-    return replace(Proposal.of(given, draws, density, solved, quantities), transported=True)
+    if not found.sites:
+        rows = rows_on_threads(density, list(runs.skeleton), draws)
+        return Sample(draws, density, quantities, rows, transported=True)
+
+    parts = [site.cover([], [Inverse(site.normal)]) for site in found.sites]
+    mixture = Blend(parts, [1.0] * len(parts))
+    new, new_fold = order.draw([mixture] * len(found.maps))
+    points = [runs.skeleton[0], *found.points]
+    probes = Draws({STANDARD: new, FOLD: new_fold}, genuine=False)
+    dropped = weightless(rows_on_threads(density, points, probes) - mixture.log_density(new))
+    new[dropped], new_fold[dropped] = z[0], fold[0]
+    draws = Draws({STANDARD: np.vstack([z, new]), FOLD: np.concatenate([fold, new_fold])})
+    rows = rows_on_threads(density, list(runs.skeleton), draws)
+    rows = with_added_run(rows, mixture.log_density(draws[STANDARD]), dropped)
+    unreached = partial(_unreached, found)
+    return Sample(draws, density, quantities, rows, len(new), True, everywhere, unreached)
+
+
+def _unreached(found: Exploration, points: Points) -> Array:
+    """Flag the points between sites with several modes. One map cannot follow them all there."""
+    between = found.scaling.distances(points, found.points).min(axis=1) > 1e-9
+    several = found.near(points, [bool(site.modes) for site in found.sites])
+    return np.asarray((several & between) | found.near(points, [s.crowded for s in found.sites]))
+
+
+def _check(density: Transport, draws: Draws, anchors: list[Point], order: Order) -> None:
+    """Refuse a support with an edge that no transform removes: a map would move draws over it."""
+    probes = draws.take(draws.spread(200))
+    z = probes[STANDARD]
+    wider = Draws(dict(probes) | {STANDARD: z + (z - z.mean(axis=0)) / 2}, genuine=False)
+    if not np.isfinite(density.rows([anchors[0], anchors[-1]], wider)).all():
+        raise GiveWay("the support has an edge that no transform removes")
+    needed = [name for name in order.problem.quantities.read if name not in density.names]
+    try:
+        density.deterministics(needed, anchors[0], probes)
+    except ValueError as error:
+        raise GiveWay(str(error)) from error

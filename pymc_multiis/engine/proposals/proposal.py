@@ -1,19 +1,31 @@
 """A proposal: draws, and the mixture that they come from, against which any point is weighed."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array, Shape
+from pymc_multiis.core.arrays import Array, Shape, run_slices
 from pymc_multiis.core.solved import SolvedSkeleton
+from pymc_multiis.core.stages import Stage
 from pymc_multiis.core.weights import Weights
+from pymc_multiis.engine.exploring.explore import Exploration
 from pymc_multiis.engine.quantities import Quantities
-from pymc_multiis.engine.solved_runs import SolvedRuns
+from pymc_multiis.engine.solved_runs import SolvedRuns, run_at
 from pymc_multiis.model.base import Density, Draws, Point
 from pymc_multiis.points import geometry
 from pymc_multiis.points.points import Points, coordinates
 from pymc_multiis.runs.runs import check_rows
+
+
+def everywhere(points: Points) -> Array:
+    """Flag every point."""
+    return np.ones(len(points), bool)
+
+
+def nowhere(points: Points) -> Array:
+    """Flag no point."""
+    return np.zeros(len(points), bool)
 
 
 @dataclass(frozen=True)
@@ -34,6 +46,8 @@ class DrawPool:
         The points of the runs, and their chains and draws.
     diverged : ndarray
         The positions of the divergent draws.
+    transported : bool
+        Whether the draws move with the point.
     """
 
     draws: Draws
@@ -43,12 +57,16 @@ class DrawPool:
     skeleton: Points
     shapes: list[Shape]
     diverged: Array
+    transported: bool
 
     def rows(self, points: Points) -> Array:
         """Evaluate the log density (points, draws)."""
         listed = list(points)
         rows = self.density.rows(listed, self.draws)
-        check_rows(rows, listed, self.shapes, self.solved.index)
+        given = run_slices(self.shapes)[-1].stop
+        check_rows(rows[:, :given], listed, self.shapes, self.solved.index)
+        # As for a sampler, an added draw at which the density overflows is impossible.
+        rows[:, given:][~(rows[:, given:] < np.inf)] = -np.inf
         return rows
 
     def weigh(self, points: Points, rows: Array | None = None) -> Iterator[Weights]:
@@ -70,27 +88,96 @@ class DrawPool:
 
 
 @dataclass(frozen=True)
+class Sample:
+    """What a kind of proposal supplies: some of the runs' draws, followed by any `added` ones.
+
+    Attributes
+    ----------
+    draws, density, quantities
+        As in `DrawPool`.
+    rows : ndarray (runs, draws)
+        The log density at each skeleton point. With added draws, a last row has their own density.
+    added : int
+    transported : bool
+    searched, unreached : callable
+        From points to flags: where the draws cover what a search of the posterior found, and where
+        the search found mass that they do not cover.
+    """
+
+    draws: Draws
+    density: Density
+    quantities: Quantities
+    rows: Array
+    added: int = 0
+    transported: bool = False
+    searched: Callable[[Points], Array] = nowhere
+    unreached: Callable[[Points], Array] = nowhere
+
+    def stage(self, shapes: list[Shape], times: Array) -> Stage:
+        """Lay the draws out as runs. Added draws are one more run, whose draws are independent."""
+        if self.added:
+            shapes, times = [*shapes, (1, self.added)], np.append(times, 1.0)
+        return Stage.of(self.rows, shapes, times)
+
+
+@dataclass(frozen=True)
 class Proposal:
-    """A `pool` of draws, the `runs` that it rests on, and whether it is `transported`."""
+    """A `pool` of draws, made from a `sample` of the `runs` and any `exploration` of the grid."""
 
     pool: DrawPool
     runs: SolvedRuns
-    transported: bool = False
+    sample: Sample
+    exploration: Exploration | None
 
     @classmethod
     def of(
         cls,
         given: SolvedRuns,
-        draws: Draws,
-        density: Density,
-        solved: SolvedSkeleton,
-        asked: Quantities,
+        sample: Sample,
+        baseline: Point,
+        exploration: Exploration | None = None,
     ) -> "Proposal":
-        """Propose `draws`, which stand for those of the `given` runs in the same order."""
-        runs = given.runs
+        """Solve stage 1 for a sample that has all the draws of the `given` runs."""
+        runs, solved, draws = given.runs, given.solved, sample.draws
+        if sample.added or sample.transported:
+            stage = sample.stage(runs.shapes, given.stages[0].known_times)
+            stage = replace(stage, marks=given.stages[0].marks)
+            solved = SolvedSkeleton(stage, given.estimator, None, run_at(runs.skeleton, baseline))
+        elif not solved.pooled:
+            draws = draws.take(solved.index)
         pairs = zip(runs.diverged, runs.shapes, strict=True)
         flags = [np.zeros(shape) if own is None else own for own, shape in pairs]
-        diverged = np.flatnonzero(np.concatenate(flags, axis=None)[given.solved.index])
-        return cls(
-            DrawPool(draws, density, solved, asked, runs.skeleton, runs.shapes, diverged), given
+        diverged = np.flatnonzero(np.concatenate(flags, axis=None)[solved.index])
+        layout = runs.skeleton, runs.shapes, diverged
+        pool = DrawPool(
+            draws, sample.density, solved, sample.quantities, *layout, sample.transported
         )
+        return cls(pool, given, sample, exploration)
+
+    @property
+    def transported(self) -> bool:
+        """Whether the draws move with the point."""
+        return self.sample.transported
+
+    def unreached(self, points: Points) -> Array:
+        """Say at which `points` the search found mass that these draws cannot weigh."""
+        beyond, found = self.sample.unreached(points), self.exploration
+        groups = self.pool.solved.overlap.well_linked.labels
+        # Added draws that cannot even stand in for a run's own mode say nothing of another.
+        if found is not None and self.sample.added and groups[-1] not in groups[:-1]:
+            beyond = beyond | found.near(points, [bool(site.modes) for site in found.sites])
+        return beyond
+
+    def by_given_run(self, shares: Array) -> Array:
+        """Share the added draws' part of `shares` (..., runs) among the runs, by their sizes.
+
+        The added draws were placed from the runs, and their number grows with them.
+        """
+        if not self.sample.added:
+            return shares
+        sizes = self.runs.stages[0].sizes
+        return np.asarray(shares[..., :-1] + shares[..., -1:] * sizes / sizes.sum())
+
+    def without_quantities(self) -> "Proposal":
+        """Give the same proposal for Bayes factors alone."""
+        return replace(self, pool=replace(self.pool, quantities=Quantities()))

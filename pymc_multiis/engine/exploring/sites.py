@@ -1,0 +1,144 @@
+"""Searching the posterior at one point for mass that its normal approximation misses.
+
+The search follows the variables whose density the point changes, since only those can have led the
+posterior anywhere new. It takes the profile of the density along each of them, and climbs from far
+out along them and from draws of their new prior.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_multiis import thresholds
+from pymc_multiis.core.arrays import Array, thinned
+from pymc_multiis.core.defensive import Blend, Map, Profiles, around_a_mode
+from pymc_multiis.core.maps import Slope, Steering
+from pymc_multiis.core.modes import Mode, search
+from pymc_multiis.core.references import Normal
+from pymc_multiis.engine.exploring.transport import Maps
+from pymc_multiis.engine.exploring.unconstrained import Unconstrained
+from pymc_multiis.fallback import attempt
+from pymc_multiis.model.base import Point
+
+# The elements that get a profile, and those of them that are pushed out one at a time.
+_MAX_PROFILES, _MAX_PUSHED = 64, 12
+# How far a start is pushed out, in posterior sds.
+_PUSHES = np.array([4, 16, 64, 256, -4, -16, -64, -256])
+# A part of a mixture prior with a tenth of its weight is among this many draws 99 times in 100.
+_PRIOR_DRAWS = 48
+# The draws of the run that show what the point changes, and what is ordinary there.
+_PROBES = 64
+
+
+@dataclass(frozen=True)
+class Site:
+    """What the search found at one point.
+
+    Attributes
+    ----------
+    base, normal : Normal
+        The base of the maps that served the search, and the point's own map.
+    profiles : Profiles
+        The posterior along the changed variables, in the standard form of the point's map.
+    modes : list of Mode
+        Further modes, in the standard form of `base`. Each `log_mass` is against the main mode's.
+    crowded : bool
+        Whether there are still more modes, which nothing covers.
+    missed : bool
+        Whether the nearest run has such a mode too, and yet has no draw in it.
+    """
+
+    base: Normal
+    normal: Normal
+    profiles: Profiles
+    modes: list[Mode]
+    crowded: bool = False
+    missed: bool = False
+
+    def cover(self, main: Sequence[Map], others: Sequence[Map]) -> Blend:
+        """Cover all that was found with heavy tails, for the added draws.
+
+        The main mode's part is carried by the maps `main`, from the point's standard form. The
+        other modes' parts are carried by `others`, from the base's. They get up to half of the
+        draws, by the root of their masses, since a small mode may be larger at the next point.
+        """
+        size = len(self.base.centre)
+        parts = [around_a_mode(size, None, [mode.normal, *others]) for mode in self.modes]
+        roots = np.exp([min(mode.log_mass, 0) / 2 for mode in self.modes]).clip(0.2)
+        shares = [max(1.0, roots.sum()), *roots]
+        return Blend([around_a_mode(size, self.profiles, main), *parts], shares)
+
+
+def search_site(
+    draws: Unconstrained, maps: Maps, point: Point, run: Point, rng: np.random.Generator
+) -> Site:
+    """Search at `point`, starting from the draws of the runs at `run`."""
+    base, normal, size = maps.base, maps.at(point), len(maps.base.centre)
+    probes = draws.rows[thinned(draws.training_at(run, 0), _PROBES)]
+    z = maps.at(run).inverse(base.inverse(probes))
+    slope, at_run = draws.slope(point, base), draws.slope(run, base)
+    known = Mode.of(normal, slope, z)
+
+    # Moving z along one of these directions moves one element, and the others by regression on it.
+    changed = _changed(draws, point, run, probes)
+    directions = normal.pull(base.pull(np.arange(size) == changed[:, None]))
+    spread = np.linalg.norm(directions, axis=1)
+    directions /= spread[:, None]
+    prior = attempt("draws of the prior", draws.space.prior_rows, point, changed, rng, _PRIOR_DRAWS)
+    gaps = np.zeros((0, len(changed)))
+    if prior is not None:
+        gaps = (prior - base.forward(normal.centre)[changed]) / spread
+        gaps = np.nan_to_num(gaps).clip(-1e6, 1e6)
+    from_prior = gaps @ np.linalg.pinv(directions).T
+
+    def log_density(rows: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return draws.space.log_density(point, base.forward(normal.forward(rows)), {}, False)
+
+    profiles = Profiles.along(directions, log_density, from_prior[: _PRIOR_DRAWS // 2])
+    pushed = np.vstack([directions[:_MAX_PUSHED], profiles.directions.sum(axis=0)])
+    one = np.arange(len(gaps)) % min(len(changed), _MAX_PUSHED)
+    singly = gaps[np.arange(len(gaps)), one, None] * directions[one]
+    starts = np.vstack([*(push * pushed for push in _PUSHES), singly, from_prior[:8]])
+    # The run's own centre is a start too, in case the map has left the mode that the run saw.
+    starts = np.vstack([normal.forward(starts), maps.at(run).centre])
+    steering = Steering.normal(maps.family, rng, max(_PROBES // 2, 3 * maps.family.basis.shape[1]))
+    found = search(slope, known, starts, steering, directions)
+
+    if not found.modes:
+        return Site(base, normal, profiles, [])
+    main, seen = Mode.of(maps.at(run), at_run, z), base.inverse(draws.rows)
+    missed = [_is_missed(mode, main, at_run, steering.z, seen) for mode in found.modes]
+    modes = [replace(m, log_mass=m.log_mass - known.log_mass) for m in found.modes]
+    site = Site(
+        base, normal, profiles, [m for m, own in zip(modes, missed, strict=True) if not own]
+    )
+    total = known.ceiling + np.logaddexp.reduce([0.0, *(mode.log_mass for mode in modes)])
+    weights = found.values - site.cover([normal], []).log_density(found.left) - total
+    crowded = bool((weights > np.log(thresholds.MAX_WEIGHT_AT_A_MODE)).any())
+    return replace(site, crowded=crowded, missed=any(missed))
+
+
+def _is_missed(mode: Mode, main: Mode, slope: Slope, z: Array, rows: Array) -> bool:
+    """Say whether `mode` has mass beside the `main` one at a run, yet none of its `rows`.
+
+    Draws added there would not help, since the estimator takes the run for a whole posterior.
+    """
+    mass = Mode.of(mode.normal, slope, z).log_mass - main.log_mass
+    nearest = np.sum(mode.normal.inverse(rows) ** 2, axis=1).min()
+    # The squared radius of a draw of the mode is about chi-squared, and never this large.
+    return bool(mass > np.log(thresholds.MIN_MISSED_MASS) and nearest > 4 * (z.shape[1] + 3))
+
+
+def _changed(draws: Unconstrained, point: Point, run: Point, rows: Array) -> Array:
+    """Locate the elements whose gradient differs between two points, most changed first.
+
+    If the draws show no difference, any element may matter.
+    """
+    with np.errstate(all="ignore"):
+        change = np.abs(draws.slope(point)(rows)[1] - draws.slope(run)(rows)[1]) * rows.std(axis=0)
+    size = np.nan_to_num(change, nan=1e300, posinf=1e300).max(axis=0)
+    if not (size > 1e-10).any():
+        return thinned(np.arange(len(size)), _MAX_PROFILES)
+    return np.argsort(-size, kind="stable")[: min(int((size > 1e-10).sum()), _MAX_PROFILES)]

@@ -1,0 +1,102 @@
+"""The runs' draws, and independent draws added wherever the posterior goes along the grid.
+
+The added draws come from one heavy-tailed mixture, with a part at each run, at each site that was
+searched, and at each further mode that was found there. They are one more run in the paper's
+estimator, so its standard errors hold. No draw moves, so the likelihood is evaluated only once.
+"""
+
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.defensive import Blend, around_a_mode
+from pymc_multiis.core.folds import FOLD
+from pymc_multiis.engine.exploring.explore import Exploration
+from pymc_multiis.engine.exploring.transport import Maps
+from pymc_multiis.engine.proposals.order import Order, density_by_fold, weightless, with_added_run
+from pymc_multiis.engine.proposals.proposal import Sample
+from pymc_multiis.fallback import GiveWay
+from pymc_multiis.model.base import Draws, Point
+
+# The share of the added draws that lie at the runs, and so link all the others to them.
+_AT_THE_RUNS = 0.25
+
+
+def added(order: Order) -> Sample:
+    """Add draws to those of the runs."""
+    found, problem, skeleton = order.explored, order.problem, order.given.skeleton
+    space, density = found.draws.space, problem.density
+    usable = [found.draws.same_transforms(point) for point in found.points]
+    if not any(usable) or not all(map(found.draws.same_transforms, skeleton.unique())):
+        raise GiveWay("the support moves, or no point was searched")
+    mixtures = [_mixture(found, maps, usable) for maps in found.maps]
+    new, fold = order.draw(mixtures)
+    fold = np.concatenate([found.draws.fold[order.index], fold])
+    rows = np.vstack([found.draws.rows[order.index], new])
+
+    # The runs' log densities leave out what all points share, so that of the mixture must too.
+    points, count = [*skeleton.unique(), *found.points.take(np.array(usable))], len(rows) - len(new)
+    changing, shared = _split_density(order, points, new)
+    own = density_by_fold(mixtures, rows, fold)
+    with np.errstate(invalid="ignore"):
+        dropped = weightless(changing + shared - own[count:])
+    new[dropped], shared[dropped] = rows[0], 0.0
+    at_runs = order.given.stages[0].log_density[:, order.index]
+    sizes = order.given.stages[0].sizes.astype(int)
+    run = np.repeat(np.arange(len(sizes)), sizes)[order.index]
+    for i, point in enumerate(skeleton):
+        here = np.flatnonzero(run == i)
+        own[here] -= space.log_density(point, rows[here], {}) - at_runs[i, here]
+    own[count:] -= shared
+
+    natural = space.backward(skeleton[0], new, {})[0]
+    derived = sorted(problem.quantities.read & set(order.draws) - set(natural))
+    arrays = dict(natural) | density.deterministics(derived, skeleton[0], natural)
+    pooled = {name: np.concatenate([order.draws[name], values]) for name, values in arrays.items()}
+    at_new = density.rows(list(skeleton), natural)
+    at_runs = np.hstack([at_runs, np.where(at_new < np.inf, at_new, -np.inf)])
+    return Sample(
+        Draws(pooled | {FOLD: fold}),
+        density,
+        problem.quantities,
+        with_added_run(at_runs, own, dropped),
+        len(new),
+        searched=lambda points: ~found.near(points, [not flag for flag in usable]),
+        unreached=partial(found.near, flags=_unreached(found, usable)),
+    )
+
+
+def _unreached(found: Exploration, usable: list[bool]) -> list[bool]:
+    """Flag the sites with modes that have no part in the mixture."""
+    pairs = zip(found.sites, usable, strict=True)
+    return [site.crowded or (bool(site.modes) and not used) for site, used in pairs]
+
+
+def _mixture(found: Exploration, maps: Maps, usable: list[bool]) -> Blend:
+    """Make one fold's mixture."""
+    size, runs = len(maps.base.centre), found.draws.runs.skeleton.unique()
+    parts = [around_a_mode(size, None, [maps.at(point), maps.base]) for point in runs]
+    for point, site in compress(zip(found.points, found.sites, strict=True), usable):
+        parts.append(site.cover([maps.at(point), maps.base], [site.base]))
+    at_sites = [(1 - _AT_THE_RUNS) / sum(usable)] * sum(usable)
+    return Blend(parts, [_AT_THE_RUNS / len(runs)] * len(runs) + at_sites)
+
+
+def _split_density(order: Order, points: list[Point], rows: Array) -> tuple[Array, Array]:
+    """Split the log density of `rows` into the part that changes among `points`, and the rest.
+
+    The rest is found at the point that suits each row best, where the least precision is lost.
+    """
+    space = order.explored.draws.space
+    with np.errstate(all="ignore"):
+        changing = order.problem.density.rows(points, space.backward(points[0], rows, {})[0])
+        changing = np.where(changing < np.inf, changing, -np.inf)
+        # Most rows suit the first run well enough, which spares evaluating at many points.
+        best = np.where(changing[0] > -1e6, 0, changing.argmax(axis=0))
+        shared = np.empty(len(rows))
+        for i in np.unique(best):
+            whole = space.log_density(points[i], rows[best == i], {}, check=False)
+            shared[best == i] = whole - changing[i, best == i]
+    return changing, shared

@@ -1,0 +1,179 @@
+"""Choosing the proposal that will answer each point, before any estimate is made."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_multiis.blas import products_on
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.engine.exploring.explore import explore
+from pymc_multiis.engine.problem import Problem
+from pymc_multiis.engine.proposals.added import added
+from pymc_multiis.engine.proposals.moved import moved
+from pymc_multiis.engine.proposals.order import Order
+from pymc_multiis.engine.proposals.pilot import Forecast, Kind, forecast
+from pymc_multiis.engine.proposals.plain import plain
+from pymc_multiis.engine.proposals.proposal import Proposal
+from pymc_multiis.engine.solved_runs import SolvedRuns, run_at
+from pymc_multiis.fallback import GiveWay, attempt
+from pymc_multiis.points.points import Points
+from pymc_multiis.points.scaling import Scaling
+from pymc_multiis.thresholds import MIN_ESS
+
+T = TypeVar("T")
+
+# How far a proposal could be trusted at a point. The lowest grade is the best, and the last two add
+# up.
+_SOUND, _UNSEARCHED, _FAILS = range(3)
+# The added draws: for each site that was searched, and the least and the most for all of them.
+_PER_SITE, _MIN_ADDED, _MAX_ADDED = 700, 2000, 8000
+# For each dimension of the grid, the points at which pilots are compared.
+_PROBES = 9
+# A dearer kind is tried only while an MCSE of a log Bayes factor is foreseen to exceed the first
+# number, or the effective draws to fall short of the second.
+_PRECISE, _PLENTY = 0.008, 800
+# A dearer kind is taken only if it divides the risk by this much. Less may be the pilot's noise.
+_CLEARLY_BETTER = 1.5
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A `proposal`, and the positions of the points that it is to answer."""
+
+    proposal: Proposal
+    index: Array
+
+
+def propose(problem: Problem, together: bool = False) -> list[Assignment]:
+    """Give each point the proposal that suits it, or with `together`, one proposal to all."""
+    order = _order(problem, _sound_runs(problem))
+    kinds, left_out = _kinds(order), order.given is not problem.given
+    chosen = np.zeros(len(problem.points), int)
+    if problem.estimator.transport is not True and (len(kinds) > 1 or left_out):
+        with products_on(1):
+            chosen, failing = _choose(kinds, order, together)
+        if left_out:
+            # Where the sound runs fail, the faulty ones at least give a hint, which is marked.
+            chosen[failing.all() if together else failing] = -1
+    assignments = []
+    for i in np.unique(chosen):
+        own = of_all_runs(problem) if i < 0 else None
+        if i >= 0 and kinds[i] is not plain:
+            own = _tried(problem, f"{kinds[i].__name__} draws", _made, kinds[i], order)
+        assignments.append(Assignment(own or _made(plain, order), np.flatnonzero(chosen == i)))
+    return assignments
+
+
+def _kinds(order: Order) -> list[Kind]:
+    """List the kinds of proposal that may fill `order`, cheapest first."""
+    found, transport = order.exploration, order.problem.estimator.transport
+    allowed: dict[Kind, bool] = {
+        plain: transport is not True,
+        added: transport is not True and found is not None and bool(found.sites),
+        moved: transport is not False and found is not None,
+    }
+    return [kind for kind, may in allowed.items() if may]
+
+
+def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Array]:
+    """Give each point its place among `kinds`, and say where even that one is foreseen to fail.
+
+    Pilots are compared at some probes. Where those are all the points, each point has its own
+    choice. A denser grid gets one choice for each label, so that its curves have no steps, and
+    departs from that only where another kind has a better grade.
+    """
+    problem, points = order.problem, order.problem.points
+    scaling = Scaling.of(points.joined(order.given.skeleton))
+    probes = scaling.spread(points, points.take([]), _PROBES)
+    grades, risks = np.full((2, len(kinds), len(probes)), np.inf)
+    settled = np.zeros(len(probes), bool)
+    for i, kind in enumerate(kinds):
+        # With a function that builds the model, moving draws costs a compilation at every point.
+        dear = kind is moved and not problem.density.compiles_once
+        if settled.all() or (dear and (grades.min(axis=0) < _FAILS).all()):
+            break
+        if (pilot := attempt(f"{kind.__name__} draws", forecast, kind, order, probes)) is not None:
+            grades[i], risks[i] = _grades(pilot, order, probes), pilot.risk
+            precise = (pilot.variance < _PRECISE**2) & (pilot.ess > _PLENTY)
+            settled = (grades[i] == _SOUND) & precise
+
+    chosen = np.array([_best(grades[:, [j]], risks[:, [j]]) for j in range(len(probes))])
+    everywhere = np.arange(len(probes))
+    if together:
+        chosen[:] = _best(grades, risks)
+    for labels, index in probes.groups().items():
+        if not together and len(index) < len(points.take(points.groups()[labels]).unique()):
+            common = _best(grades[:, index], risks[:, index])
+            chosen[index[grades[common, index] == grades[chosen[index], index]]] = common
+    nearest = scaling.distances(points, probes).argmin(axis=1)
+    return chosen[nearest], (grades[chosen, everywhere] >= _FAILS)[nearest]
+
+
+def _grades(pilot: Forecast, order: Order, probes: Points) -> Array:
+    """Grade one pilot at each probe."""
+    assert order.given.support is not None
+    fails = (pilot.ess < MIN_ESS) | pilot.sample.unreached(probes)
+    fails |= order.given.support.uncovered(probes)[0]
+    unsearched = probes.outside(order.given.skeleton) & ~pilot.sample.searched(probes)
+    return np.asarray(_FAILS * fails + _UNSEARCHED * unsearched)
+
+
+def _best(grades: Array, risks: Array) -> int:
+    """Pick the kind with the best `grades` (kinds, probes), and then with the lowest worst risk."""
+    within_reach = grades.min(axis=0) < _FAILS
+    worst = risks[:, within_reach if within_reach.any() else slice(None)].max(axis=1)
+    best, totals = 0, grades.sum(axis=1)
+    for i in range(1, len(grades)):
+        if (totals[i], _CLEARLY_BETTER * worst[i]) < (totals[best], worst[best]):
+            best = i
+    return best
+
+
+def _sound_runs(problem: Problem) -> SolvedRuns:
+    """Leave out the runs that have faults of their own, if the others can stand alone."""
+    given, faulty = problem.given, problem.given.faulty
+    if faulty.all() or not faulty.any():
+        return given
+    sound = given.without(faulty, problem.baseline)
+    if run_at(sound.skeleton, problem.baseline) is not None:
+        return sound
+    # A baseline that only a faulty run could have drawn leaves nothing to divide by.
+    possible = problem.density.rows([problem.baseline], sound.runs.draws) > -np.inf
+    return sound if possible.any() else given
+
+
+def _order(problem: Problem, given: SolvedRuns) -> Order:
+    """Explore the posterior if any proposal could use that, and settle how many draws to add."""
+    estimator, found = problem.estimator, None
+    wanted = estimator.stage1 is None and (estimator.adds_draws or estimator.transport is not False)
+    everything = given.skeleton.joined(problem.points).joined(Points.of([problem.baseline]))
+    possible = given.runs.layout is not None and len(everything.unique()) > 1
+    if estimator.transport is True or (wanted and possible):
+        found = _tried(problem, "exploring the posterior", explore, problem, given)
+    count = np.clip(_PER_SITE * len(found.sites if found else []), _MIN_ADDED, _MAX_ADDED)
+    count = max(count, given.runs.draws.size // 4, 2 * (estimator.batch_size or 0))
+    return Order(problem, given, found, added=int(count))
+
+
+def _made(kind: Kind, order: Order) -> Proposal:
+    return Proposal.of(order.given, kind(order), order.problem.baseline, order.exploration)
+
+
+def of_all_runs(problem: Problem) -> Proposal:
+    """Propose the draws of all runs as they are, faulty or not."""
+    return _made(plain, Order(problem, problem.given, None))
+
+
+def _tried(problem: Problem, what: str, step: Callable[..., T], *arguments: object) -> T | None:
+    """Take a step that may give way, unless the user insists on transport."""
+    if problem.estimator.transport is not True:
+        return attempt(what, step, *arguments)
+    try:
+        return step(*arguments)
+    except GiveWay as error:
+        raise ValueError(
+            f"Transport cannot be used here: {error}. Give a PyMC model that allows it, or leave "
+            "transport at 'auto'."
+        ) from error

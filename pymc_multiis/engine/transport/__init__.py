@@ -1,1 +1,0 @@
-"""Changing variables so that runs overlap: maps in the unconstrained space."""
