@@ -38,6 +38,9 @@ MIN_MISSED_MASS = 2e-3
 # A mode with no part of its own among the added draws is covered if its weights are under this many
 # times the highest ordinary weight.
 MAX_WEIGHT_AT_A_MODE = 20.0
+# What was found at a site holds for a point unless another site is this many times nearer. So
+# between two sites both count, except close to either.
+REACH_OF_SITE = 4.0
 
 # The chains of a run
 

@@ -88,7 +88,8 @@ def refine(
     estimator : Estimator, optional
         The one that the sweep will use.
     **sample_kwargs
-        As in ``pm.sample``. `draws`, 500 by default, is the length of the shortest chains.
+        As in ``pm.sample``. `draws` is the length of the shortest chains: by default 500, or that
+        of the chains in `runs` if they are longer.
 
     Returns
     -------
@@ -105,6 +106,7 @@ def refine(
     target = np.inf if target_mcse is None else check_target(target_mcse)
     if estimator is not None and not isinstance(estimator.stage1, float | None):
         raise ValueError("refine grows one set of runs. Give stage1 a fraction, or leave it out.")
+    length_given = "draws" in sample_kwargs
     length = cast(float, sample_kwargs.pop("draws", 500))
     if criterion not in CRITERIA:
         raise ValueError(f"criterion={criterion!r} is unknown. Choose from {list(CRITERIA)}.")
@@ -135,6 +137,9 @@ def refine(
     campaign = Campaign(density, random_seed, store, executor, sample_kwargs)
     chains = cast(int, campaign.options["chains"])
     pilot = int(length) * chains
+    if given is not None and not length_given:
+        # The user judged the length that this model needs, and a shorter run may not converge.
+        pilot = max(pilot, chains * min(draws for _, draws in given.shapes))
     step: Step | None = first_step(points, baseline, pilot)
     if given is not None:
         campaign.fits, campaign.points = list(map(read_fit, given.fits)), list(given.skeleton)

@@ -1,6 +1,7 @@
 """Stage 2's importance distribution: the mixture of the runs (section 3 of the paper).
 
-A draw's weight for a target nu is ``u = nu / sum_s (a_s nu_s / m_s)``, with the m of stage 1.
+A draw's weight for a target nu is ``u = nu / sum_s (a_s nu_s / m_s)``, with the m of stage 1. The
+notation is that of `logistic`.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,8 @@
 """Stage 2's importance weights, for a block of points at once.
 
-With ``u`` as in `mixture`, a point's marginal likelihood is ``<u>``. The weights here are the terms
-of that mean divided by their total, so that a posterior mean is a plain weighted sum.
+With ``u`` as in `mixture` and the mean ``<.>`` as in `logistic`, a point's marginal likelihood is
+``<u>``. The weights here are the terms of that mean divided by their total, so that a posterior
+mean is a plain weighted sum.
 """
 
 from collections.abc import Iterator

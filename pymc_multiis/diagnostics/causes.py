@@ -51,9 +51,10 @@ UNSEARCHED_TAIL = Cause(
     WeightWarning,
     _ADD_A_POINT,
 )
+UNEVEN_FOLDS = Cause(HEAVY_TAIL.name, "parts of the draws disagree", WeightWarning, _ADD_A_POINT)
 THIN_TAIL = Cause("thin_tail", "too few draws beyond a quantile", WeightWarning, _ADD_A_POINT)
 UNREACHED_MODE = Cause("unreached_mode", "a mode that no draws reach", WeightWarning, _ADD_A_POINT)
-OF_WEIGHTS = (HEAVY_TAIL, LOW_ESS, UNSEARCHED_TAIL, THIN_TAIL, UNREACHED_MODE)
+OF_WEIGHTS = (HEAVY_TAIL, LOW_ESS, UNSEARCHED_TAIL, UNEVEN_FOLDS, THIN_TAIL, UNREACHED_MODE)
 MISSED_MODE = Cause(
     "missed_mode",
     "a mode that the fit missed",

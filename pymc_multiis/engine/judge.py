@@ -19,7 +19,7 @@ from pymc_multiis.points.points import Points
 
 
 def judge(estimates: Estimates) -> Verdict:
-    """Test every cause at each point of `estimates`."""
+    """Test the causes that any point can have. An analysis may add its own."""
     problem, proposal, points = estimates.problem, estimates.proposal, estimates.points
     factors, overlap = estimates.factors, proposal.pool.solved.overlap
     weight, baseline = factors.weight_by_run, estimates.denominator.weight_by_run
@@ -72,13 +72,14 @@ def _of_weights(proposal: Proposal, points: Points, factors: DiagnosedFactors) -
     """Test whether the weights have a light tail, and rest on enough draws."""
     heavy = factors.pareto_k >= thresholds.MAX_K
     # A fold whose map missed the posterior lacks the rare large weights that it should have.
-    heavy |= factors.fold_gap * np.sqrt(factors.ess_mcmc) > thresholds.MAX_FOLD_GAP
+    uneven = factors.fold_gap * np.sqrt(factors.ess_mcmc) > thresholds.MAX_FOLD_GAP
     unsearched = points.outside(proposal.runs.skeleton) & ~proposal.sample.searched(points)
     doubtful = factors.pareto_k >= thresholds.MAX_K_UNSEARCHED
     return (
         Verdict(len(points))
         .adding(causes.HEAVY_TAIL, heavy & ~unsearched)
-        .adding(causes.UNSEARCHED_TAIL, (heavy | doubtful) & unsearched)
+        .adding(causes.UNSEARCHED_TAIL, doubtful & unsearched)
+        .adding(causes.UNEVEN_FOLDS, uneven & ~heavy)
         .adding(causes.LOW_ESS, ~(factors.ess_mcmc >= thresholds.MIN_ESS))
     )
 

@@ -58,15 +58,15 @@ class Scaling:
             chosen += index[spread_out(self(own), self(known), count)].tolist()
         return points.take(chosen)
 
-    def shares(self, anchors: Points, point: Point) -> Array:
-        """Weigh `anchors` so as to interpolate at `point`, among those that have its labels."""
-        one = Points.of([{name: point[name] for name in anchors.names}])
-        apart, shares = self.distances(one, anchors)[0], np.zeros(len(anchors))
+    def shares(self, knots: Points, point: Point) -> Array:
+        """Weigh `knots` so as to interpolate at `point`, among those that have its labels."""
+        one = Points.of([{name: point[name] for name in knots.names}])
+        apart, shares = self.distances(one, knots)[0], np.zeros(len(knots))
         if not 1e-12 < apart.min() < _OTHER_LABEL:
             shares[apart.argmin()] = 1.0
         else:
             index = np.flatnonzero(apart < _OTHER_LABEL)
-            shares[index] = _spline(self(anchors)[index], self(one)[0])
+            shares[index] = _spline(self(knots)[index], self(one)[0])
         return shares
 
 

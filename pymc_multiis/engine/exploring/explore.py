@@ -15,10 +15,11 @@ from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.points.points import Points
 from pymc_multiis.points.scaling import Scaling
+from pymc_multiis.thresholds import REACH_OF_SITE
 
 # For each dimension of the grid: the points beyond the runs that get a map of their own, and the
 # points among the runs that may be searched.
-_ANCHORS_BEYOND, _SITES_WITHIN = 6, 2
+_KNOTS_BEYOND, _SITES_WITHIN = 6, 2
 # A posterior is searched if it lies this far from all that were, as a mean square in its own sds.
 _NEW_GROUND = 1.0
 
@@ -45,8 +46,7 @@ class Exploration:
         if not self.sites:
             return np.zeros(len(points), bool)
         apart = self.scaling.distances(points, self.points)
-        # Between two sites, the farther one counts unless the point is close to the nearer.
-        beside = apart <= 4 * apart.min(axis=1, keepdims=True)
+        beside = apart <= REACH_OF_SITE * apart.min(axis=1, keepdims=True)
         return np.asarray((beside & flags).any(axis=1))
 
 
@@ -60,7 +60,7 @@ def explore(problem: Problem, given: SolvedRuns) -> Exploration:
             raise GiveWay(f"the model does not define {sorted(odd)}")
         targets = problem.points.joined(Points.of([problem.baseline]))
         scaling, outside = Scaling.of(known.joined(targets)), targets.outside(known)
-        beyond = scaling.spread(targets.take(outside), known, _ANCHORS_BEYOND)
+        beyond = scaling.spread(targets.take(outside), known, _KNOTS_BEYOND)
         maps = [fit_maps(draws, fold, scaling, beyond) for fold in range(FOLDS)]
         unsearched = Exploration(draws, maps, known.take([]), [])
         if not problem.estimator.adds_draws:

@@ -16,6 +16,7 @@ from pymc_multiis.core.defensive import Blend, Map, Profiles, around_a_mode
 from pymc_multiis.core.maps import Slope, Steering
 from pymc_multiis.core.modes import Mode, search
 from pymc_multiis.core.references import Normal
+from pymc_multiis.core.ridges import follow_ridge
 from pymc_multiis.engine.exploring.transport import Maps
 from pymc_multiis.engine.exploring.unconstrained import Unconstrained
 from pymc_multiis.fallback import attempt
@@ -23,6 +24,9 @@ from pymc_multiis.model.base import Point
 
 # The elements that get a profile, and those of them that are pushed out one at a time.
 _MAX_PROFILES, _MAX_PUSHED = 64, 12
+# A ridge is followed if at most this many elements change, in a model with at most the second
+# number. In more dimensions, a row of a few normals has gaps.
+_MAX_RIDGES, _MAX_SIZE_OF_RIDGE = 2, 64
 # How far a start is pushed out, in posterior sds.
 _PUSHES = np.array([4, 16, 64, 256, -4, -16, -64, -256])
 # A part of a mixture prior with a tenth of its weight is among this many draws 99 times in 100.
@@ -41,6 +45,8 @@ class Site:
         The base of the maps that served the search, and the point's own map.
     profiles : Profiles
         The posterior along the changed variables, in the standard form of the point's map.
+    ridges : list of Mode
+        Normal fits along any ridge of the main mode, in the standard form of `base`.
     modes : list of Mode
         Further modes, in the standard form of `base`. Each `log_mass` is against the main mode's.
     crowded : bool
@@ -52,6 +58,7 @@ class Site:
     base: Normal
     normal: Normal
     profiles: Profiles
+    ridges: list[Mode]
     modes: list[Mode]
     crowded: bool = False
     missed: bool = False
@@ -64,10 +71,17 @@ class Site:
         draws, by the root of their masses, since a small mode may be larger at the next point.
         """
         size = len(self.base.centre)
-        parts = [around_a_mode(size, None, [mode.normal, *others]) for mode in self.modes]
+
+        def around(modes: list[Mode]) -> list[Blend]:
+            return [around_a_mode(size, None, [mode.normal, *others]) for mode in modes]
+
+        own = around_a_mode(size, self.profiles, main)
+        if self.ridges:
+            along = np.exp([part.log_mass / 2 for part in self.ridges])
+            own = Blend([own, *around(self.ridges)], [along.sum() / 2, *along])
         roots = np.exp([min(mode.log_mass, 0) / 2 for mode in self.modes]).clip(0.2)
         shares = [max(1.0, roots.sum()), *roots]
-        return Blend([around_a_mode(size, self.profiles, main), *parts], shares)
+        return Blend([own, *around(self.modes)], shares)
 
 
 def search_site(
@@ -106,14 +120,16 @@ def search_site(
     steering = Steering.normal(maps.family, rng, max(_PROBES // 2, 3 * maps.family.basis.shape[1]))
     found = search(slope, known, starts, steering, directions)
 
+    ridges = []
+    if len(changed) <= _MAX_RIDGES and size <= _MAX_SIZE_OF_RIDGE:
+        ridges = [part for own in directions for part in follow_ridge(slope, normal, own, steering)]
+    site = Site(base, normal, profiles, ridges, [])
     if not found.modes:
-        return Site(base, normal, profiles, [])
+        return site
     main, seen = Mode.of(maps.at(run), at_run, z), base.inverse(draws.rows)
     missed = [_is_missed(mode, main, at_run, steering.z, seen) for mode in found.modes]
     modes = [replace(m, log_mass=m.log_mass - known.log_mass) for m in found.modes]
-    site = Site(
-        base, normal, profiles, [m for m, own in zip(modes, missed, strict=True) if not own]
-    )
+    site = replace(site, modes=[m for m, own in zip(modes, missed, strict=True) if not own])
     total = known.ceiling + np.logaddexp.reduce([0.0, *(mode.log_mass for mode in modes)])
     weights = found.values - site.cover([normal], []).log_density(found.left) - total
     crowded = bool((weights > np.log(thresholds.MAX_WEIGHT_AT_A_MODE)).any())

@@ -37,20 +37,20 @@ class Maps:
         The normal fit to the first run. All maps work in its standard form, where the posterior is
         about as wide in every direction, so that errors of interpolation are not magnified.
     family : Family
-    anchors, vectors
+    knots, vectors
         The points at which maps were fitted, and those maps.
     scaling : Scaling
     """
 
     base: Normal
     family: Family
-    anchors: Points
+    knots: Points
     vectors: Array
     scaling: Scaling
 
     def at(self, point: Point) -> Normal:
         """Give the map at `point`, from z to the standard form of the base."""
-        return self.family.map(self.scaling.shares(self.anchors, point) @ self.vectors)
+        return self.family.map(self.scaling.shares(self.knots, point) @ self.vectors)
 
 
 @dataclass(frozen=True)
@@ -92,10 +92,10 @@ class _Training:
 
 def fit_maps(draws: Unconstrained, fold: int, scaling: Scaling, beyond: Points | None) -> Maps:
     """Fit one fold's maps at the runs, and steer them to any points `beyond` the runs."""
-    anchors = draws.runs.skeleton.unique()
-    runs = [_Training.at(draws, point, fold) for point in anchors]
+    knots = draws.runs.skeleton.unique()
+    runs = [_Training.at(draws, point, fold) for point in knots]
     base = _base(runs[0])
-    apart = np.zeros((0, 1)) if beyond is None else scaling.distances(beyond, anchors)
+    apart = np.zeros((0, 1)) if beyond is None else scaling.distances(beyond, knots)
     # Going outwards from the runs, each map starts from the nearest one that is known.
     order = np.argsort(apart.min(axis=1), kind="stable")
     steps = [(beyond[i], int(apart[i].argmin())) for i in order if beyond is not None]
@@ -106,10 +106,10 @@ def fit_maps(draws: Unconstrained, fold: int, scaling: Scaling, beyond: Points |
     }
     for point, run in steps:
         here, (own, index) = Points.of([point]), steering[run]
-        start = vectors[int(scaling.distances(here, anchors).argmin())]
+        start = vectors[int(scaling.distances(here, knots).argmin())]
         vectors.append(own.towards(draws.slope(point, base, index), start))
-        anchors = anchors.joined(here)
-    return Maps(base, family, anchors, np.array(vectors), scaling)
+        knots = knots.joined(here)
+    return Maps(base, family, knots, np.array(vectors), scaling)
 
 
 def _base(run: _Training) -> Normal:

@@ -1,7 +1,7 @@
 """Choosing the proposal that will answer each point, before any estimate is made."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -53,7 +53,8 @@ def propose(problem: Problem, together: bool = False) -> list[Assignment]:
     chosen = np.zeros(len(problem.points), int)
     if problem.estimator.transport is not True and (len(kinds) > 1 or left_out):
         with products_on(1):
-            chosen, failing = _choose(kinds, order, together)
+            chosen, ess, failing = _choose(kinds, order, together)
+        order = _with_enough_draws(order, ess[chosen > 0])
         if left_out:
             # Where the sound runs fail, the faulty ones at least give a hint, which is marked.
             chosen[failing.all() if together else failing] = -1
@@ -67,7 +68,10 @@ def propose(problem: Problem, together: bool = False) -> list[Assignment]:
 
 
 def _kinds(order: Order) -> list[Kind]:
-    """List the kinds of proposal that may fill `order`, cheapest first."""
+    """List the kinds of proposal that may fill `order`, cheapest first.
+
+    With ``transport=True`` there are no pilots, and the first is taken.
+    """
     found, transport = order.exploration, order.problem.estimator.transport
     allowed: dict[Kind, bool] = {
         plain: transport is not True,
@@ -77,8 +81,8 @@ def _kinds(order: Order) -> list[Kind]:
     return [kind for kind, may in allowed.items() if may]
 
 
-def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Array]:
-    """Give each point its place among `kinds`, and say where even that one is foreseen to fail.
+def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Array, Array]:
+    """Give each point its place among `kinds`, that kind's foreseen ESS, and whether it may fail.
 
     Pilots are compared at some probes. Where those are all the points, each point has its own
     choice. A denser grid gets one choice for each label, so that its curves have no steps, and
@@ -87,7 +91,7 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     problem, points = order.problem, order.problem.points
     scaling = Scaling.of(points.joined(order.given.skeleton))
     probes = scaling.spread(points, points.take([]), _PROBES)
-    grades, risks = np.full((2, len(kinds), len(probes)), np.inf)
+    grades, risks, ess = np.full((3, len(kinds), len(probes)), np.inf)
     settled = np.zeros(len(probes), bool)
     for i, kind in enumerate(kinds):
         # With a function that builds the model, moving draws costs a compilation at every point.
@@ -95,12 +99,11 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
         if settled.all() or (dear and (grades.min(axis=0) < _FAILS).all()):
             break
         if (pilot := attempt(f"{kind.__name__} draws", forecast, kind, order, probes)) is not None:
-            grades[i], risks[i] = _grades(pilot, order, probes), pilot.risk
+            grades[i], risks[i], ess[i] = _grades(pilot, order, probes), pilot.risk, pilot.ess
             precise = (pilot.variance < _PRECISE**2) & (pilot.ess > _PLENTY)
-            settled = (grades[i] == _SOUND) & precise
+            settled |= (grades[i] == _SOUND) & precise
 
     chosen = np.array([_best(grades[:, [j]], risks[:, [j]]) for j in range(len(probes))])
-    everywhere = np.arange(len(probes))
     if together:
         chosen[:] = _best(grades, risks)
     for labels, index in probes.groups().items():
@@ -108,7 +111,14 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
             common = _best(grades[:, index], risks[:, index])
             chosen[index[grades[common, index] == grades[chosen[index], index]]] = common
     nearest = scaling.distances(points, probes).argmin(axis=1)
-    return chosen[nearest], (grades[chosen, everywhere] >= _FAILS)[nearest]
+    own = chosen[nearest], nearest
+    return own[0], ess[own], grades[own] >= _FAILS
+
+
+def _with_enough_draws(order: Order, ess: Array) -> Order:
+    """Add more draws if the foreseen `ess` of some point is short of plenty."""
+    wanted = order.added * 2 * _PLENTY / max(ess.min(initial=np.inf), 1.0)
+    return replace(order, added=int(max(order.added, min(wanted, _MAX_ADDED))))
 
 
 def _grades(pilot: Forecast, order: Order, probes: Points) -> Array:

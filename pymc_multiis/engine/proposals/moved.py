@@ -38,7 +38,7 @@ class Transport(Density):
 
     def _by_fold(self, point: Point, fold: Array) -> Iterator[tuple[Array, Normal, Normal]]:
         """Yield the draws of each fold, with the two maps that carry z to x at `point`."""
-        shares = self._maps[0].scaling.shares(self._maps[0].anchors, point)
+        shares = self._maps[0].scaling.shares(self._maps[0].knots, point)
         for i, maps in enumerate(self._maps):
             yield fold == i, maps.family.map(shares @ maps.vectors), maps.base
 
@@ -86,7 +86,7 @@ def moved(order: Order) -> Sample:
         z[run == i] = density.standard(point, z[run == i], fold[run == i])
     discrete = {name: order.draws[name] for name in found.draws.space.discrete}
     draws = Draws(discrete | {STANDARD: z, FOLD: fold})
-    _check(density, draws, list(found.maps[0].anchors), order)
+    _check(density, draws, list(found.maps[0].knots), order)
 
     quantities = order.problem.quantities.on_moved_draws(
         [*runs.layout.shapes, *runs.layout.deterministics]
@@ -116,15 +116,15 @@ def _unreached(found: Exploration, points: Points) -> Array:
     return np.asarray((several & between) | found.near(points, [s.crowded for s in found.sites]))
 
 
-def _check(density: Transport, draws: Draws, anchors: list[Point], order: Order) -> None:
+def _check(density: Transport, draws: Draws, knots: list[Point], order: Order) -> None:
     """Refuse a support with an edge that no transform removes: a map would move draws over it."""
     probes = draws.take(draws.spread(200))
     z = probes[STANDARD]
     wider = Draws(dict(probes) | {STANDARD: z + (z - z.mean(axis=0)) / 2}, genuine=False)
-    if not np.isfinite(density.rows([anchors[0], anchors[-1]], wider)).all():
+    if not np.isfinite(density.rows([knots[0], knots[-1]], wider)).all():
         raise GiveWay("the support has an edge that no transform removes")
     needed = [name for name in order.problem.quantities.read if name not in density.names]
     try:
-        density.deterministics(needed, anchors[0], probes)
+        density.deterministics(needed, knots[0], probes)
     except ValueError as error:
         raise GiveWay(str(error)) from error

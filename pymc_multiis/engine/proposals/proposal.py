@@ -96,7 +96,8 @@ class Sample:
     draws, density, quantities
         As in `DrawPool`.
     rows : ndarray (runs, draws)
-        The log density at each skeleton point. With added draws, a last row has their own density.
+        The log density at each skeleton point. Stage 1 is solved again from these if draws are
+        added or transported. With added draws, a last row has their own density.
     added : int
     transported : bool
     searched, unreached : callable
