@@ -13,8 +13,10 @@ MIN_ESS = 100
 MAX_K = 0.7
 # Elsewhere, nothing has looked beyond the draws. A limit of 0.7 then mostly accepts fits that by
 # chance have no draw in the tail, whose estimates are biased. The weights have no finite variance
-# from 0.5 on, and this limit is two standard errors of an estimated k below that.
-MAX_K_UNSEARCHED = 0.3
+# from 0.5 on, and this limit is a standard error of an estimated k below that.
+MAX_K_UNSEARCHED = 0.4
+# Weights within this share of each other show no shape: at that spread, the ESS falls by 0.1%.
+RESOLUTION_OF_TAIL = 0.1
 # The MCSE of a quantile takes the count of draws beyond it to be about normal. By the usual rule
 # for a binomial count, that needs this many.
 MIN_TAIL_DRAWS = 10

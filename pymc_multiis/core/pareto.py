@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, softmax
+from pymc_multiis.thresholds import MAX_K_UNSEARCHED, RESOLUTION_OF_TAIL
 
 # Fewer weights than this show no shape.
 _MIN_TAIL = 5
@@ -24,10 +25,20 @@ class Tails:
 
     @classmethod
     def of(cls, tails: Array) -> "Tails":
-        """Describe each row of `tails`, as made by `largest`."""
+        """Describe each row of `tails`, as made by `largest`.
+
+        The fit has no scale, so it takes a pile of nearly equal weights, with a few just above it,
+        for a very heavy tail. Weights against a mixture pile up like that. So a high k is fitted
+        again, with each weight at least as high as in an even spread over the tail's resolution. A
+        real tail rises faster than that, and keeps its k.
+        """
+        shape = pareto_shape(tails)
+        if (high := shape >= MAX_K_UNSEARCHED).any():
+            spread = tails[high, :1] * np.linspace(1, 1 + RESOLUTION_OF_TAIL, tails.shape[1])
+            shape[high] = pareto_shape(np.maximum(tails[high], spread))
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             rise = tails[:, -1] / tails[:, 0]
-        return Tails(pareto_shape(tails), rise)
+        return Tails(shape, rise)
 
 
 def tail_length(draws: int) -> int:

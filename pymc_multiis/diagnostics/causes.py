@@ -47,7 +47,7 @@ HEAVY_TAIL = Cause("heavy_tail", "heavy-tailed weights", WeightWarning, _ADD_A_P
 LOW_ESS = Cause("low_ess", "too few effective draws", WeightWarning, _ADD_A_POINT)
 UNSEARCHED_TAIL = Cause(
     HEAVY_TAIL.name,
-    "heavy-tailed weights, and the posterior could not be searched",
+    "heavy-tailed weights, and the posterior was not searched",
     WeightWarning,
     _ADD_A_POINT,
 )

@@ -164,7 +164,13 @@ class _Maps:
         model = self._graphs.model
         variables = model.basic_RVs + model.potentials
         terms = dict(zip(variables, model.logp(variables, sum=False), strict=True))
-        return list((terms | gaussian_terms(model)).values())
+        # PyMC's own terms repeat with every turn of a circle.
+        turns = [
+            self._log_jacobian(rv)
+            for rv in model.free_RVs
+            if isinstance(model.rvs_to_transforms[rv], CircularTransform)
+        ]
+        return [*(terms | gaussian_terms(model)).values(), *turns]
 
     def slope(self, data: Sequence[ArrayLike], draws: Draws) -> tuple[Array, Array]:
         """Evaluate the log density and its gradient (n, d) by the fast path, unchecked."""

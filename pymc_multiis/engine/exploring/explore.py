@@ -42,12 +42,13 @@ class Exploration:
         return self.maps[0].scaling
 
     def near(self, points: Points, flags: list[bool]) -> Array:
-        """Say which `points` are at, or beside, a site that has its flag set."""
+        """Say which `points` are at, or beside, a site that has its flag set. No run's point is."""
         if not self.sites:
             return np.zeros(len(points), bool)
         apart = self.scaling.distances(points, self.points)
         beside = apart <= REACH_OF_SITE * apart.min(axis=1, keepdims=True)
-        return np.asarray((beside & flags).any(axis=1))
+        at_run = np.any([points.matches(run) for run in self.draws.runs.skeleton], axis=0)
+        return np.asarray((beside & flags).any(axis=1) & ~at_run)
 
 
 def explore(problem: Problem, given: SolvedRuns) -> Exploration:
