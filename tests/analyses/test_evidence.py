@@ -157,6 +157,8 @@ def test_runs_and_sweeps_have_their_evidence(normal_fits):
     assert_evidence(sweep, FAMILY.log_m(grid), 0.1)
 
 
+# By chance, about one fit in 40 exceeds the stricter limit on k at h = 1.7. Its score counts too.
+@pytest.mark.filterwarnings(r"ignore:1 of 3 points are unreliable \(h = 1.7\)")
 def test_the_error_of_a_sweep_allows_for_the_draws_that_it_shares():
     rng, grid, scores = np.random.default_rng(8), np.array([1.7, 2.0, 2.4]), []
 

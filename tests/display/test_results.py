@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import pymc_multiis as pmi
 from pymc_multiis import compat
+from pymc_multiis.diagnostics import causes
 from tests.exact import NormalMeans, as_fit, assert_within, two_scale_density, two_scale_runs
 
 FAMILY = NormalMeans()
@@ -120,7 +121,8 @@ def test_a_plan_gives_its_draws_and_its_advice(results):
     saving = plan.assign(new_point=("hyperparameter", [0.6]), new_point_saving=0.25)
     assert repr(pmi.summary(saving)).endswith("A run at h = 0.6 would save 25% of the draws.")
     note = pmi.summary(results["blocked plan"]).attrs["note"]
-    assert "would not help (heavy-tailed weights; too few effective draws)" in note
+    reasons = f"{causes.UNSEARCHED_TAIL.reason}; too few effective draws"
+    assert f"would not help ({reasons})" in note
     assert note.endswith("Add a run at h = 0.02.")
 
 

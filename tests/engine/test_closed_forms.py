@@ -41,7 +41,8 @@ def test_a_plain_density_does_not_report_stale_deterministics(non_centred):
     model, runs = non_centred
     with pytest.warns(pmi.ModelWarning, match="theta"):
         sweep = runs.multiis.sweep({"tau": [3, 8]}, log_density=density)
-    assert_same(sweep, runs.multiis.sweep({"tau": [3, 8]}, model=model, var_names="~theta"))
+    plain = {"model": model, "estimator": pmi.Estimator(transport=False)}
+    assert_same(sweep, runs.multiis.sweep({"tau": [3, 8]}, var_names="~theta", **plain))
 
 
 def test_a_resampled_fit_works_with_pymc_and_arviz(non_centred, in_tmp):

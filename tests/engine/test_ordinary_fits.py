@@ -15,6 +15,7 @@ from tests.gallery.models import GALLERY
 FAMILY = NormalMeans()
 QUICK = {"chains": 2, "cores": 1, "tune": 400, "nuts_sampler": "pymc", "progressbar": False}
 QUIET = {"progressbar": False}
+PLAIN = {"estimator": pmi.Estimator(transport=False)}
 pytestmark = pytest.mark.usefixtures("in_tmp")
 
 
@@ -58,7 +59,8 @@ def test_every_method_takes_a_fit(fit, model):
     with model:
         best = methods.empirical_bayes({"x__sigma": (0.7, 1.3)})
         assert methods.resample(best).posterior.attrs["reliable"]
-        assert methods.plan({"x__sigma": [0.8]}, target_mcse=1e-3)["draws"].item() > 1500
+        plan = methods.plan({"x__sigma": [0.8]}, target_mcse=1e-3, **PLAIN)
+    assert plan["draws"].item() > 1500
     assert_within(best["estimate"], np.sqrt(np.mean(FAMILY.y**2) - 1), best["mcse"])
 
 
@@ -179,8 +181,12 @@ def test_bambi_as_it_comes():
     fit, grid = model.fit(1500, random_seed=1, **options), {entry.name: [entry.other, entry.own]}
     sweep = pmi.sweep(fit, grid, model=model, **QUIET)
     assert set(sweep["mean"].data_vars) == set(fit.posterior.data_vars)
-    assert sweep["mean/Intercept"][1] == pytest.approx(fit.posterior["Intercept"].mean())
-    assert_same(pmi.sweep(fit, grid, model=model.backend.model, **QUIET), sweep, 1e-5)
+    own = pmi.sweep(fit, {entry.name: entry.own}, model=model, **QUIET)
+    assert own["mean/Intercept"].item() == pytest.approx(fit.posterior["Intercept"].mean().item())
+    assert_within(sweep["mean/Intercept"][1], own["mean/Intercept"], own["mcse_mean/Intercept"])
+    # The two models round the draws differently, which would seed different added draws.
+    both = (pmi.sweep(fit, grid, model=m, **PLAIN, **QUIET) for m in (model, model.backend.model))
+    assert_same(*both, 1e-5)
     assert "Intercept__sigma" in pmi.hyperparameters(model).index
     runs = pmi.sample({entry.name: entry.other}, model=model, random_seed=2, **options)
     refit = pmi.sweep(runs, {entry.name: entry.other}, model=model, **QUIET)
@@ -212,7 +218,7 @@ def test_a_flat_prior_has_no_bayes_factor_against_a_proper_one_and_a_screen_name
 def test_stored_files_with_names_and_labels_open(model):
     folder, grid = Path(__file__).parents[1] / "format_1", {"x__sigma": [1.0, 1.1]}
     sweep = pmi.sweep(
-        folder / "runs_named.nc", grid | {"tau__prior": ["own", "gamma"]}, model=model
+        folder / "runs_named.nc", grid | {"tau__prior": ["own", "gamma"]}, model=model, **PLAIN
     )
     with xr.open_datatree(folder / "sweep_named.nc") as stored:
         found, expected = (pmi.summary(s, kind="report") for s in (sweep, stored))

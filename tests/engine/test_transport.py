@@ -7,14 +7,15 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytest
-from pymc_multiis.engine.transport import fitting
 from scipy import optimize, stats
 
 import pymc_multiis as pmi
+from pymc_multiis.diagnostics import causes
 from pymc_multiis.engine.estimate import estimate
+from pymc_multiis.engine.exploring import unconstrained
 from pymc_multiis.engine.judge import judge
 from pymc_multiis.engine.problem import open_problem
-from pymc_multiis.engine.proposals import candidates
+from pymc_multiis.engine.proposals import propose
 from pymc_multiis.model import make_density
 from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
 from pymc_multiis.model.space import Space
@@ -62,14 +63,16 @@ def test_everything_follows_the_map(sweep):
     assert_within(sweep["mean/total"], exact.mean().sum(axis=1) / GRID, sweep["mcse_mean/total"])
 
 
-def test_points_that_were_reliable_stay_as_they_were(runs, model, sweep):
+def test_points_that_plain_weights_reach_agree_and_are_no_less_precise(runs, model, sweep):
     with pytest.warns(pmi.MultiISWarning):
         plain = pmi.sweep(runs, {"h": GRID}, model=model, **study.PLAIN, **QUIET)
+    assert not plain["diagnostics/transported"].any()
+    assert not plain["diagnostics/added_draws"].any()
     kept = plain["reliable"].values
-    assert list(sweep["diagnostics/transported"]) == list(~kept)
-    np.testing.assert_array_equal(sweep["mean/x"][kept], plain["mean/x"][kept])
-    with mock.patch.object(fitting, "fit_transport", None):
-        assert not pmi.sweep(runs, {"h": GRID[kept]}, model=model, **QUIET).attrs["transport"]
+    assert sweep["diagnostics/transported"][~kept].all()
+    errors = sweep["mcse_mean/x"].values[kept], plain["mcse_mean/x"].values[kept]
+    assert_within(sweep["mean/x"][kept], plain["mean/x"][kept], np.hypot(*errors))
+    assert (errors[0].mean(axis=1) <= errors[1].mean(axis=1)).all()
 
 
 def test_an_executor_gives_the_same(runs, model, sweep):
@@ -128,7 +131,7 @@ def test_intervals_cover_unless_the_map_is_fitted_to_the_same_draws():
         return table.groupby("repeat")[["log BF", "mean", "score"]].mean()
 
     own = scores(16)
-    with mock.patch.object(fitting, "cross_fitting", on_the_same_draws):
+    with mock.patch.object(unconstrained, "cross_fitting", on_the_same_draws):
         control = scores(16)
     assert_covers(own[["log BF", "mean"]])
     # Bias shows in far fewer repeats than a loss of coverage does.
@@ -172,15 +175,25 @@ def test_the_differenced_slope_of_a_marginal_gp_is_pymcs_gradient():
     np.testing.assert_allclose(space.slope(point, rows, {})[1], expected, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize(("share", "reliable"), [(0.95, True), (0.5, False)])
-def test_a_map_that_evens_the_weights_is_held_to_the_limit_inside_the_hull(share, reliable):
+@pytest.mark.parametrize(
+    ("add_draws", "k", "reason"),
+    [
+        (True, 0.6, ""),
+        (True, 0.8, "heavy-tailed weights"),
+        (False, 0.2, ""),
+        (False, 0.4, causes.UNSEARCHED_TAIL.reason),
+    ],
+)
+def test_a_map_that_evens_the_weights_does_not_excuse_their_tail(add_draws, k, reason):
     fit, grid = {"x": np.random.default_rng(1).normal(size=(4, 500))}, {"x__sigma": [3.0]}
+    estimator = pmi.Estimator(transport=True, add_draws=add_draws)
     with pm.Model():
         pm.Normal("x", 0, 1)
-        problem = open_problem(fit, parse_points(grid, "grid"), model=None, log_density=None)
-    (plain, moved), points = candidates(problem), problem.points
-    tail = {"pareto_k": np.array([0.6]), "tail_ratio": np.array([6.0])}
-    found = estimate(problem, moved, points)
-    found = replace(found, factors=replace(found.factors, ess=np.array([2000 * share]), **tail))
-    assert judge(found).reliable[0] == reliable
-    assert not judge(replace(found, proposal=plain)).reliable[0]
+        problem = open_problem(
+            fit, parse_points(grid, "grid"), model=None, log_density=None, estimator=estimator
+        )
+    (moved,) = propose(problem)
+    found = estimate(problem, moved.proposal, problem.points)
+    assert found.factors.ess[0] > 0.95 * 2000
+    verdict = judge(replace(found, factors=replace(found.factors, pareto_k=np.array([k]))))
+    assert (verdict.reliable[0], verdict.reason[0]) == (not reason, reason)

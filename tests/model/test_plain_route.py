@@ -123,7 +123,8 @@ def test_a_result_records_the_plain_route_of_a_deterministic(monkeypatch):
     x = np.random.default_rng(2).normal(size=(2, 300))
     with pm.Model():
         pm.Deterministic("d", pt.arctan(pm.Normal("x") + pm.Data("h", 0.0)))
-        sweep = pmi.sweep({"x": x, "d": np.arctan(x)}, {"h": [1.0]}, progressbar=False)
+        options = {"estimator": pmi.Estimator(transport=False), "progressbar": False}
+        sweep = pmi.sweep({"x": x, "d": np.arctan(x)}, {"h": [1.0]}, **options)
     assert sweep["mean/d"].item() == pytest.approx(np.arctan(x + 1).mean())
     assert sweep.attrs["plain_route"] == '["d"]'
 

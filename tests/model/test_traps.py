@@ -142,10 +142,12 @@ def test_a_stale_variable_that_the_model_lacks_is_left_out_despite_a_short_run(n
     fits = [{"x": x, "z": x / h} for x, h in zip(draws, FAMILY.skeleton, strict=True)]
     with normal_means():
         runs = pmi.combine(fits, {"h": FAMILY.skeleton})
-        with pytest.warns(pmi.ModelWarning, match=r"\['z'\]"):
-            assert "z" not in runs.multiis.sweep({"h": 0.6})["mean"].data_vars
-        with pytest.warns(pmi.ModelWarning, match=r"\['z'\]"):
-            assert "z" not in runs.multiis.resample({"h": 0.6}).posterior
+        for analysis, group in ((pmi.sweep, "mean"), (pmi.resample, "posterior")):
+            with (
+                pytest.warns(pmi.RunWarning, match="h = 3.2 were left out"),
+                pytest.warns(pmi.ModelWarning, match=r"\['z'\]"),
+            ):
+                assert list(analysis(runs, {"h": 0.6})[group].data_vars) == ["x"]
 
 
 def test_a_resampled_fit_holds_a_fixed_variable_at_its_value(normal_fits):
