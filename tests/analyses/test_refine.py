@@ -1,8 +1,10 @@
 """Asking for a precision."""
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_multiis as pmi
 from pymc_multiis.design.criteria import CRITERIA, extend_design
@@ -56,6 +58,7 @@ def test_given_runs_are_kept_bridged_and_lengthened(model, tmp_path):
 
 def test_a_hopeless_target_is_given_up_at_once_and_a_spent_budget_returns_what_there_is(model):
     grid, options = {"scale": [1, 1.5, 2]}, {"max_draws": 7000, "model": model, **QUICK}
+    options["estimator"] = pmi.Estimator(transport=False)
     with pytest.warns(pmi.SearchWarning, match="will not do.*the target takes about"):
         start = pmi.refine(None, grid, 1e-4, **options)
     assert list(start["step_draws"]) == [3000]
@@ -71,3 +74,38 @@ def test_each_criterion_fills_the_hole(criterion):
     grid = parse_points({"m": np.linspace(0, 2.5, 11)}, "grid")
     survey = Survey(open_problem(runs, grid, model=None, log_density=location), None, None)
     assert survey.point(extend_design(survey, criterion, 1)[0][-1])["m"] >= 1.75
+
+
+def ten_rates():
+    with pm.Model() as model:
+        lam = pm.Gamma("lam", 1, pm.Data("rate", 1.0), shape=10)
+        pm.Poisson("y", lam * EXPOSURES, observed=COUNTS)
+    return model
+
+
+COUNTS, EXPOSURES = np.array([2, 1, 4, 3, 9, 2, 17, 6, 11, 8]), np.geomspace(1, 120, 10)
+
+
+def test_a_wide_grid_takes_few_draws_where_transport_suits_it():
+    model, rates = ten_rates(), np.geomspace(0.02, 50, 60)
+    runs = pmi.refine(None, {"rate": rates}, 0.05, model=model, random_seed=1, progressbar=False)
+    assert runs["step_draws"].values[-1] <= 42_000
+    sweep = pmi.sweep(runs, {"rate": rates}, model=model, var_names=[])
+
+    def log_m(rate):
+        return stats.nbinom.logpmf(COUNTS, 1, rate / (rate + EXPOSURES)).sum()
+
+    exact = np.array([log_m(rate) for rate in rates]) - log_m(sweep["skeleton/baseline_rate"].item())
+    assert sweep["reliable"].all()
+    assert sweep["mcse_log_bf"].max() <= 0.05
+    assert (abs(sweep["log_bf"] - exact) <= 4 * sweep["mcse_log_bf"] + 1e-9).all()
+
+
+def test_a_run_added_to_a_fit_is_no_shorter_than_the_fit():
+    rng = np.random.default_rng(0)
+    fit = {"lam": rng.gamma(1 + COUNTS, 1 / (1 + EXPOSURES), (2, 1500, 10))}
+    options = {"estimator": pmi.Estimator(transport=False), "random_seed": 1, "progressbar": False}
+    runs = pmi.refine(fit, {"rate": [1.0, 8.0]}, model=ten_rates(), **options)
+    lengths = [run["posterior"].sizes["draw"] for run in runs.children.values()]
+    assert len(lengths) > 1
+    assert min(lengths) >= 1500
