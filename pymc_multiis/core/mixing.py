@@ -6,6 +6,7 @@ so they are vectorised here and tested against ArviZ.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, special
@@ -59,14 +60,17 @@ def _split(series: Array) -> Array:
 def _normal_scores(series: Array) -> Array:
     """Replace each of a series' n values by the normal quantile of ``(rank - 3/8) / (n + 1/4)``."""
     rows = series.reshape(len(series), -1)
-    size = rows.shape[1]
-    # Tied values share their mean rank, so every rank is a multiple of one half.
-    table = special.ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
-    scores = np.empty(rows.shape)
+    table, scores = _scores_of_ranks(rows.shape[1]), np.empty(rows.shape)
     for row, out in zip(rows, scores, strict=True):
         _, position, counts = np.unique(row, return_inverse=True, return_counts=True)
         out[:] = table[2 * np.cumsum(counts) - counts + 1][position]
     return scores.reshape(series.shape)
+
+
+@lru_cache(maxsize=4)
+def _scores_of_ranks(size: int) -> Array:
+    """Tabulate the ranks 0, 1/2, 1 and so on, since tied values share their mean rank."""
+    return np.asarray(special.ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)))
 
 
 def _rhat(scores: Array) -> Array:

@@ -218,6 +218,8 @@ def _mismatch(new: Array, old: Array, own: int) -> Array:
 def check_same_density(runs: Runs, matrices: list[Array], density: Density) -> None:
     """Compare `matrices` with those that the runs store, up to a term common to all points."""
     for i, (new, old) in enumerate(zip(matrices, runs.stored_matrices(), strict=True)):
+        if np.array_equal(new, old):
+            continue
         wrong = _mismatch(new, old, i)
         if wrong.any():
             # Stored runs may lack the constants that are added to PyMC's density.
