@@ -36,7 +36,8 @@ def judge(estimates: Estimates) -> Verdict:
     if estimates.at_baseline is not None:
         there = Points.of([problem.baseline])
         own = _of_weights(proposal, there, estimates.at_baseline) | _of_support(proposal, there)
-        bad_baseline = not own.reliable[0] or proposal.unreached(there)[0]
+        diverged = estimates.at_baseline.divergent_weight[0] > thresholds.MAX_DIVERGENT_WEIGHT
+        bad_baseline = not own.reliable[0] or diverged or proposal.unreached(there)[0]
     sites = proposal.exploration.sites if proposal.exploration else []
     return (
         verdict.adding(causes.DIVERGENT, divergent & enough)

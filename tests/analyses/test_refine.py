@@ -95,7 +95,9 @@ def test_a_wide_grid_takes_few_draws_where_transport_suits_it():
     def log_m(rate):
         return stats.nbinom.logpmf(COUNTS, 1, rate / (rate + EXPOSURES)).sum()
 
-    exact = np.array([log_m(rate) for rate in rates]) - log_m(sweep["skeleton/baseline_rate"].item())
+    exact = np.array([log_m(rate) for rate in rates]) - log_m(
+        sweep["skeleton/baseline_rate"].item()
+    )
     assert sweep["reliable"].all()
     assert sweep["mcse_log_bf"].max() <= 0.05
     assert (abs(sweep["log_bf"] - exact) <= 4 * sweep["mcse_log_bf"] + 1e-9).all()
