@@ -184,6 +184,9 @@ def test_divergences_count_by_their_share_and_by_their_weight():
         sweep = FAMILY.sweep(runs, [0.85, 1.6])
     assert list(sweep["reliable"]) == [False, True]
     assert sweep["reason"][0] == "runs divergent"
+    with pytest.warns(pmi.WeightWarning, match="baseline"):
+        against = FAMILY.sweep(runs, [1.6], baseline={"h": 0.85})
+    assert against["reason"].item() == "unreliable baseline"
 
 
 def test_fits_that_share_a_seed_are_reported():
