@@ -40,7 +40,9 @@ class Normal:
     def _stretched(self, z: Array, factors: Array) -> Array:
         if not len(factors):
             return z
-        return np.asarray(z + ((z @ self.axes) * (factors - 1)) @ self.axes.T)
+        out = ((z @ self.axes) * (factors - 1)) @ self.axes.T
+        out += z
+        return np.asarray(out)
 
     @property
     def log_volume(self) -> float:
@@ -49,7 +51,9 @@ class Normal:
 
     def forward(self, z: Array) -> Array:
         """Map z (n, d) to x."""
-        return np.asarray(self.centre + self.scale * self._stretched(z, self.stretch))
+        rows = self.scale * self._stretched(z, self.stretch)
+        rows += self.centre
+        return np.asarray(rows)
 
     def inverse(self, rows: Array) -> Array:
         """Map x (n, d) to z."""
