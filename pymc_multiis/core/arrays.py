@@ -55,3 +55,8 @@ def safe_log(x: Array) -> Array:
     """Take a logarithm in which zero is expected."""
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(x))
+
+
+def without_overflow(log_density: Array) -> Array:
+    """Take a draw whose `log_density` is NaN or plus infinity as impossible, as samplers do."""
+    return np.where(log_density < np.inf, log_density, -np.inf)

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, without_overflow
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.function import FunctionDensity
 from pymc_multiis.text import choices
@@ -119,7 +119,7 @@ class BoundedSpace:
                 arrays[name], jacobian = self._backward(name, part.reshape(len(rows), *shape))
                 total += jacobian.reshape(len(rows), -1).sum(axis=1)
             total += self._density.rows([point], Draws(arrays))[0]
-        return np.where(total < np.inf, total, -np.inf)
+        return without_overflow(total)
 
     def _backward(self, name: str, u: Array) -> tuple[Array, Array]:
         """Turn `u` into values of one variable, and give the terms of the log Jacobian."""

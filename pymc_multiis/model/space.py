@@ -23,7 +23,7 @@ from pymc.pytensorf import find_rng_nodes
 from pytensor import shared
 from pytensor.graph.replace import clone_replace
 
-from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.core.arrays import Array, blocks, without_overflow
 from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.checked import CheckedDensity, Setting, same_values
@@ -264,8 +264,7 @@ class Space:
             draws, jacobian = self.backward(point, rows[part], given, check and not part.start)
             with np.errstate(invalid="ignore"):
                 out[part] = self.density.whole([point], draws)[0] + jacobian
-        # As for a sampler, what overflows is impossible.
-        return np.where(out < np.inf, out, -np.inf)
+        return without_overflow(out)
 
     def slope(
         self, point: Point, rows: Array, others: Mapping[str, Array], spread: Array | None = None

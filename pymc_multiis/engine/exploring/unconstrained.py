@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array, thinned
+from pymc_multiis.core.arrays import Array, thinned, without_overflow
 from pymc_multiis.core.folds import FOLDS, MIN_LENGTH, cross_fitting
 from pymc_multiis.core.maps import Slope
 from pymc_multiis.core.references import Normal
@@ -87,7 +87,7 @@ class Unconstrained:
                 )
                 if found is None:
                     raise GiveWay("going beyond the runs needs a gradient, which the model lacks")
-                values = np.where(found[0] < np.inf, found[0], -np.inf)
+                values = without_overflow(found[0])
                 return values, base.pull(found[1]) if base else found[1]
 
         return evaluate

@@ -10,7 +10,7 @@ from itertools import compress
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, without_overflow
 from pymc_multiis.core.defensive import Blend, around_a_mode
 from pymc_multiis.core.folds import FOLD
 from pymc_multiis.engine.exploring.explore import Exploration
@@ -44,8 +44,7 @@ def added(order: Order) -> Sample:
         dropped = weightless(changing + shared - own[count:])
     new[dropped], shared[dropped] = rows[0], 0.0
     at_runs = order.given.stages[0].log_density[:, order.index]
-    sizes = order.given.stages[0].sizes.astype(int)
-    run = np.repeat(np.arange(len(sizes)), sizes)[order.index]
+    run = order.run
     for i, point in enumerate(skeleton):
         here = np.flatnonzero(run == i)
         own[here] -= space.log_density(point, rows[here], {}) - at_runs[i, here]
@@ -56,7 +55,7 @@ def added(order: Order) -> Sample:
     arrays = dict(natural) | density.deterministics(derived, skeleton[0], natural)
     pooled = {name: np.concatenate([order.draws[name], values]) for name, values in arrays.items()}
     at_new = density.rows(list(skeleton), natural)
-    at_runs = np.hstack([at_runs, np.where(at_new < np.inf, at_new, -np.inf)])
+    at_runs = np.hstack([at_runs, without_overflow(at_new)])
     return Sample(
         Draws(pooled | {FOLD: fold}),
         density,
@@ -92,7 +91,7 @@ def _split_density(order: Order, points: list[Point], rows: Array) -> tuple[Arra
     space = order.explored.draws.space
     with np.errstate(all="ignore"):
         changing = order.problem.density.rows(points, space.backward(points[0], rows, {})[0])
-        changing = np.where(changing < np.inf, changing, -np.inf)
+        changing = without_overflow(changing)
         # Most rows suit the first run well enough, which spares evaluating at many points.
         best = np.where(changing[0] > -1e6, 0, changing.argmax(axis=0))
         shared = np.empty(len(rows))

@@ -81,7 +81,7 @@ def moved(order: Order) -> Sample:
     assert runs.layout is not None
     density, fold = Transport(found.draws.space, found.maps), found.draws.fold[order.index]
     z = found.draws.rows[order.index].copy()
-    run = np.repeat(np.arange(len(runs)), order.given.stages[0].sizes.astype(int))[order.index]
+    run = order.run
     for i, point in enumerate(runs.skeleton):
         z[run == i] = density.standard(point, z[run == i], fold[run == i])
     discrete = {name: order.draws[name] for name in found.draws.space.discrete}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, without_overflow
 from pymc_multiis.core.defensive import Distribution
 from pymc_multiis.engine.exploring.explore import Exploration
 from pymc_multiis.engine.problem import Problem
@@ -38,6 +38,12 @@ class Order:
         return whole if isinstance(self.index, slice) else whole.take(self.index)
 
     @property
+    def run(self) -> Array:
+        """The run that each of those draws is from."""
+        sizes = self.given.stages[0].sizes.astype(int)
+        return np.repeat(np.arange(len(sizes)), sizes)[self.index]
+
+    @property
     def explored(self) -> Exploration:
         """The exploration, for a kind that cannot do without one."""
         if self.exploration is None:
@@ -67,7 +73,7 @@ def weightless(log_weights: Array) -> Array:
     Heavy tails reach values at which densities and quantities overflow. Such a draw keeps its place
     in the run, with no weight, but takes harmless values.
     """
-    logs = np.where(log_weights < np.inf, log_weights, -np.inf)
+    logs = without_overflow(log_weights)
     return np.asarray(~(logs > logs.max(axis=1, keepdims=True) - _NEGLIGIBLE).any(axis=0))
 
 

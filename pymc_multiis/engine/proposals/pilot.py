@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array, thinned
+from pymc_multiis.core.arrays import Array, thinned, without_overflow
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.solved import SolvedSkeleton
 from pymc_multiis.core.weights import Weights
@@ -55,7 +55,7 @@ def forecast(kind: Kind, order: Order, points: Points) -> Forecast:
     solved = SolvedSkeleton(stage, Estimator(se="bm", batch_size=1))
 
     rows = rows_on_threads(sample.density, [*points, order.problem.baseline], sample.draws)
-    weights = Weights(solved.mixture, np.where(rows < np.inf, rows, -np.inf))
+    weights = Weights(solved.mixture, without_overflow(rows))
     # The pilot's draws are taken as independent, and each stands for so many effective ones.
     effective = np.append(sizes / np.maximum(given.solved.times, 1), order.added)[: solved.count]
     cost = stage.sizes / effective
