@@ -15,6 +15,8 @@ MAX_K = 0.7
 # chance have no draw in the tail, whose estimates are biased. The weights have no finite variance
 # from 0.5 on, and this limit is a standard error of an estimated k below that.
 MAX_K_UNSEARCHED = 0.4
+# From this k on, weights have no finite variance, so a pilot's forecast of it is too hopeful.
+K_OF_INFINITE_VARIANCE = 0.5
 # Weights within this share of each other show no shape: at that spread, the ESS falls by 0.1%.
 RESOLUTION_OF_TAIL = 0.1
 # The MCSE of a quantile takes the count of draws beyond it to be about normal. By the usual rule

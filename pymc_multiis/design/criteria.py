@@ -102,7 +102,7 @@ def repairs(survey: Survey) -> list[Point]:
             known |= bool(skeleton.labelled) and skeleton.matches(middle).any()
             found += [] if known else [middle]
     if not found:
-        needy = np.flatnonzero(survey.out_of_reach | survey.verdict.where(causes.LOW_ESS))
+        needy = np.flatnonzero(survey.needy)
         count = 1 + int(np.ptp(survey.grid_places, axis=0).astype(bool).sum())
         picked = spread_out(survey.grid_places[needy], survey.run_places, count)
         # A run serves its neighbours too, so a round takes only points that are well apart.

@@ -95,7 +95,7 @@ def next_step(survey: Survey, target: float, criterion: str, pilot: int) -> Step
         return None
     if points := repairs(survey):
         return Step("bridge", points, np.full(len(points), least), least * _bridges(survey))
-    needy = survey.out_of_reach | survey.verdict.where(causes.LOW_ESS)
+    needy = survey.needy
     if skeleton.labelled and survey.verdict.where(causes.NO_OVERLAP).any() and not survey.of_means:
         return None
     if needy.any():

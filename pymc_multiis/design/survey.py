@@ -60,9 +60,12 @@ class Survey:
         var_names: Names,
         quantities: Mapping[str, Function] | None,
     ) -> None:
-        asked = problem.summarising([] if var_names is None else var_names, quantities)
-        self.problem, self.grid = replace(asked, by_run=True), problem.points
+        asked = problem.summarising([] if var_names is None else var_names, quantities, None)
         self.of_means = bool(asked.quantities.listed)
+        if var_names is None and not self.of_means:
+            # The verdict must be the one that a default sweep will give, quantiles included.
+            asked = problem.summarising(None, None, None)
+        self.problem, self.grid = replace(asked, by_run=self.of_means), problem.points
         self.answer = answer(self.problem)
         self.factors, self.verdict = self.answer.factors, self.answer.verdict
         # Forecasts follow the proposal of the least precise point, provided that it has all runs.
@@ -110,6 +113,12 @@ class Survey:
         linked = self.proposal.transported and not self.groups.any()
         apart = self.verdict.where(causes.NO_OVERLAP) & ~self.good & linked
         return np.asarray(beyond | (self.factors.ess == 0) | apart)
+
+    @property
+    def needy(self) -> Array:
+        """The points that are out of reach, or rest on too few draws."""
+        few = self.verdict.where(causes.LOW_ESS, causes.THIN_TAIL, causes.UNEVEN_FOLDS)
+        return np.asarray(self.out_of_reach | few)
 
     @property
     def least_sizes(self) -> Array:

@@ -20,7 +20,7 @@ from pymc_multiis.engine.solved_runs import SolvedRuns, run_at
 from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.points.points import Points
 from pymc_multiis.points.scaling import Scaling
-from pymc_multiis.thresholds import MIN_ESS
+from pymc_multiis.thresholds import K_OF_INFINITE_VARIANCE, MIN_ESS
 
 T = TypeVar("T")
 
@@ -92,7 +92,7 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     scaling = Scaling.of(points.joined(order.given.skeleton))
     probes = scaling.spread(points, points.take([]), _PROBES)
     grades, risks, ess = np.full((3, len(kinds), len(probes)), np.inf)
-    settled = np.zeros(len(probes), bool)
+    settled, steady = np.zeros(len(probes), bool), np.zeros(grades.shape, bool)
     for i, kind in enumerate(kinds):
         # With a function that builds the model, moving draws costs a compilation at every point.
         dear = kind is moved and not problem.density.compiles_once
@@ -100,15 +100,19 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
             break
         if (pilot := attempt(f"{kind.__name__} draws", forecast, kind, order, probes)) is not None:
             grades[i], risks[i], ess[i] = _grades(pilot, order, probes), pilot.risk, pilot.ess
+            steady[i] = ~(pilot.pareto_k >= K_OF_INFINITE_VARIANCE) & (pilot.ess > _PLENTY / 2)
             precise = (pilot.variance < _PRECISE**2) & (pilot.ess > _PLENTY)
-            settled |= (grades[i] == _SOUND) & precise
+            settled |= (grades[i] == _SOUND) & steady[i] & precise
 
-    chosen = np.array([_best(grades[:, [j]], risks[:, [j]]) for j in range(len(probes))])
+    def best_at(index: Array) -> int:
+        return _best(grades[:, index], steady[:, index], risks[:, index])
+
+    chosen = np.array([best_at(np.array([j])) for j in range(len(probes))])
     if together:
-        chosen[:] = _best(grades, risks)
+        chosen[:] = _best(grades, steady, risks)
     for labels, index in probes.groups().items():
         if not together and len(index) < len(points.take(points.groups()[labels]).unique()):
-            common = _best(grades[:, index], risks[:, index])
+            common = best_at(index)
             chosen[index[grades[common, index] == grades[chosen[index], index]]] = common
     nearest = scaling.distances(points, probes).argmin(axis=1)
     own = chosen[nearest], nearest
@@ -130,13 +134,19 @@ def _grades(pilot: Forecast, order: Order, probes: Points) -> Array:
     return np.asarray(_FAILS * fails + _UNSEARCHED * unsearched)
 
 
-def _best(grades: Array, risks: Array) -> int:
-    """Pick the kind with the best `grades` (kinds, probes), and then with the lowest worst risk."""
+def _best(grades: Array, steady: Array, risks: Array) -> int:
+    """Pick a kind from arrays (kinds, probes): by `grades`, steadiness, and then the worst risk.
+
+    A kind is `steady` where it has draws to spare and its weights have a light tail. One that is
+    not may look more precise, but a few large weights in its final draws can fail the verdict.
+    """
     within_reach = grades.min(axis=0) < _FAILS
-    worst = risks[:, within_reach if within_reach.any() else slice(None)].max(axis=1)
+    judged = within_reach if within_reach.any() else slice(None)
+    worst, shaky = risks[:, judged].max(axis=1), ~steady[:, judged].all(axis=1)
     best, totals = 0, grades.sum(axis=1)
     for i in range(1, len(grades)):
-        if (totals[i], _CLEARLY_BETTER * worst[i]) < (totals[best], worst[best]):
+        challenger = totals[i], shaky[i], _CLEARLY_BETTER * worst[i]
+        if challenger < (totals[best], shaky[best], worst[best]):
             best = i
     return best
 

@@ -29,12 +29,13 @@ _DRAWS, _MIN_PER_RUN = 800, 200
 class Forecast:
     """At some points: the foreseen `variance` of the log Bayes factor, and the effective draws.
 
-    `sample` is the pilot itself.
+    `sample` is the pilot itself, and `pareto_k` is the shape of its weights' tail.
     """
 
     sample: Sample
     variance: Array
     ess: Array
+    pareto_k: Array
 
     @property
     def risk(self) -> Array:
@@ -64,4 +65,5 @@ def forecast(kind: Kind, order: Order, points: Points) -> Forecast:
     # The error between runs that do not overlap cannot be estimated, and is large.
     apart = solved.overlap.linked.apart(by_run, by_run[-1]) | weights.empty
     ess = np.where(weights.empty, 0.0, 1 / np.maximum(squares @ cost, 1e-300))
-    return Forecast(sample, np.where(apart, 1.0, variance)[:-1], ess[:-1])
+    variance = np.where(apart, 1.0, variance)
+    return Forecast(sample, variance[:-1], ess[:-1], weights.tails.shape[:-1])
