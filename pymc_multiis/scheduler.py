@@ -35,6 +35,8 @@ _ATTEMPTS = 4
 _lock = threading.Lock()
 # A worker keeps its latest job, with whatever that has compiled, for the tasks that follow.
 _jobs: dict[str, Callable[..., object]] = {}
+# In a thread that works on a task, `stop` is the event that asks it to give up.
+_worker = threading.local()
 
 
 class Executor(Protocol):
@@ -57,6 +59,19 @@ HERE = Work()
 
 class _Unreachable(Exception):
     """A worker cannot see the file that holds the job."""
+
+
+class _Stopped(BaseException):
+    """A task was given up. Like an interrupt, this must not be taken for a failed fast path."""
+
+
+def checkpoint() -> None:
+    """Give up the present task if nobody waits for it any more, as after Ctrl-C.
+
+    Only the main thread receives an interrupt, so long work in other threads calls this often.
+    """
+    if (stop := getattr(_worker, "stop", None)) is not None and stop.is_set():
+        raise _Stopped
 
 
 def cores() -> int:
@@ -96,9 +111,10 @@ def run_tasks(
         So a generator of tasks can do the part of the work that is not thread-safe.
     executor : distributed.Client or concurrent.futures.Executor, optional
     threaded : bool
-        Whether, without an executor, the job may run on several threads at once.
+        Whether, without an executor, the job may run on several threads at once. Inside another
+        task it never does, since the cores are busy already.
     """
-    if executor is None and not (threaded and threads() > 1):
+    if executor is None and not (threaded and threads() > 1 and not hasattr(_worker, "stop")):
         yield from enumerate(map(job, tasks))
         return
     recorded = partial(_with_fallbacks, job)
@@ -121,18 +137,29 @@ def _with_fallbacks(job: Callable[[T], R], task: T) -> tuple[R, list[str]]:
         return job(task), reasons
 
 
+def _as_worker(stop: threading.Event, job: Callable[[T], R], task: T) -> R:
+    _worker.stop = stop
+    try:
+        return job(task)
+    finally:
+        vars(_worker).pop("stop", None)
+
+
 def _on_threads(job: Callable[[T], R], tasks: Iterable[T]) -> Results[R]:
-    count = threads()
+    count, stop = threads(), threading.Event()
     running: deque[tuple[int, futures.Future[R]]] = deque()
     # The threads share the cores that matrix products would otherwise each try to use.
     with products_on(product_threads() // count), futures.ThreadPoolExecutor(count) as workers:
-        for i, task in enumerate(tasks):
-            if len(running) == count:
-                oldest, future = running.popleft()
-                yield oldest, future.result()
-            running.append((i, workers.submit(job, task)))
-        for i, future in running:
-            yield i, future.result()
+        try:
+            for i, task in enumerate(tasks):
+                if len(running) == count:
+                    oldest, future = running.popleft()
+                    yield oldest, future.result()
+                running.append((i, workers.submit(_as_worker, stop, job, task)))
+            for i, future in running:
+                yield i, future.result()
+        finally:
+            stop.set()
 
 
 def _remote(job: Callable[[T], R], tasks: Iterable[T], executor: Executor) -> Results[R]:
@@ -158,7 +185,7 @@ def _work(token: str, source: bytes | Path, parent: int, task: object) -> object
             _jobs[token] = pickle.loads(source.read_bytes() if isinstance(source, Path) else source)
         job = _jobs[token]
     with products_on(1) if os.getpid() != parent else nullcontext():
-        return job(task)
+        return _as_worker(threading.Event(), job, task)
 
 
 def _on_executor(

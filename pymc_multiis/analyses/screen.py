@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pymc_multiis.analyses.sweep import answer_with_baseline, labelled
+from pymc_multiis.analyses.sweep import answer_with_baseline, labelled, reweighting
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.diagnostics.causes import RUN_FAULTS
@@ -97,17 +97,23 @@ def screen(
     grid = {f"{name}__width": np.where(index == i, each, 1.0) for i, name in enumerate(names)}
     grid |= {n: runs.skeleton.values[n][[0] * len(index)] for n in own if n not in grid}
     baseline = own | {f"{name}__width": 1.0 for name in names}
-    problem = open_problem(
-        runs, Points(grid), model=source, log_density=None, estimator=estimator, baseline=baseline
-    ).summarising(var_names, quantities, quantiles)
-    if not problem.quantities.listed:
-        raise ValueError("A screen needs some variable to follow. Give var_names or quantities.")
-    renamed = replace(problem.quantities, listed=tuple(map(_renamed, problem.quantities.listed)))
     labels = np.array(names, object)
     typed = Points({"prior": labels[index], "width": each}, {"prior": labels, "width": factors})
-    found, at_baseline = answer_with_baseline(
-        replace(problem, quantities=renamed), typed, None, progressbar
-    )
+    with reweighting(len(typed), None, progressbar) as work:
+        problem = open_problem(
+            runs,
+            Points(grid),
+            model=source,
+            log_density=None,
+            estimator=estimator,
+            baseline=baseline,
+        ).summarising(var_names, quantities, quantiles)
+        if not (listed := tuple(map(_renamed, problem.quantities.listed))):
+            raise ValueError(
+                "A screen needs some variable to follow. Give var_names or quantities."
+            )
+        problem = replace(problem, quantities=replace(problem.quantities, listed=listed))
+        found, at_baseline = answer_with_baseline(problem, typed, work)
     tree = labelled(found, typed, at_baseline)
     tree.attrs |= {SCREEN: 1} | ({"note": note} if note else {})
 
@@ -115,9 +121,9 @@ def screen(
     replace(Advice.on(found), points=typed).warn_of_runs()
     if (far := ~found.verdict.reliable_expectations & ~found.verdict.where(*RUN_FAULTS)).any():
         first = typed[int(far.argmax())]
-        listed = ", ".join(f"{p['prior']} at {short(p['width'])}" for p in typed.take(far))
+        which = ", ".join(f"{p['prior']} at {short(p['width'])}" for p in typed.take(far))
         warn(
-            f"{far.sum()} of {len(far)} widths are out of this fit's reach ({listed}), which often "
+            f"{far.sum()} of {len(far)} widths are out of this fit's reach ({which}), which often "
             "means that the prior matters. To sample one, call "
             f"pmi.refine(fit, {{'{first['prior']}__width': [{short(first['width'])}]}}).",
             WeightWarning,

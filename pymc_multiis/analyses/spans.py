@@ -34,7 +34,7 @@ def spans(found: Answer) -> Array:
     for i in np.unique(ends[:, known]):
         sign = ((ends[1] == i).astype(float) - (ends[0] == i)) * known
         rows, point = np.flatnonzero(sign), found.points[i]
-        own = BaselineMeans.at(pool.at(point), pool.values(point)[rows]).influence
+        own = BaselineMeans.at(found.weights_at(i), pool.values(point)[rows]).influence
         sums[:, rows] += own.sums * sign[rows]
         gradient[:, rows] += own.gradient * sign[rows]
     error = np.sqrt(solved.variance(Influence(sums, gradient)).sum(axis=0))

@@ -1,7 +1,8 @@
 """The main job: Bayes factors and posterior summaries over a grid."""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -102,12 +103,18 @@ def sweep(
     elements = sum(size for name, size in sizes.items() if named is None or name in named)
     check_size(len(typed), len(stored), elements, len(interval_ends(quantiles)) if elements else 0)
 
-    problem = open_problem(
-        stored, typed, model=model, log_density=log_density, estimator=estimator, baseline=baseline
-    )
-    problem = problem.vouching_for(normalised).summarising(var_names, quantities, quantiles)
-    integrand = Integrand.open(problem, bounds) if evidence else None
-    found, at_baseline = answer_with_baseline(problem, typed, executor, progressbar)
+    with reweighting(len(typed), executor, progressbar) as work:
+        problem = open_problem(
+            stored,
+            typed,
+            model=model,
+            log_density=log_density,
+            estimator=estimator,
+            baseline=baseline,
+        )
+        problem = problem.vouching_for(normalised).summarising(var_names, quantities, quantiles)
+        integrand = Integrand.open(problem, bounds) if evidence else None
+        found, at_baseline = answer_with_baseline(problem, typed, work)
     if integrand is None:
         Advice.on(found).warn()
         return labelled(found, typed, at_baseline)
@@ -125,9 +132,16 @@ def sweep(
     return tree
 
 
-def answer_with_baseline(
-    problem: Problem, typed: Points, executor: Executor | None, progressbar: bool
-) -> tuple[Answer, Summaries]:
+@contextmanager
+def reweighting(count: int, executor: Executor | None, progressbar: bool) -> Iterator[Work]:
+    """Show the progress through `count` points, from before the model is read."""
+    with progress("Reweighting", count, progressbar, forks=executor is not None) as advance:
+        yield Work(executor, advance)
+        # Points whose summaries were interpolated have not been counted.
+        advance(count)
+
+
+def answer_with_baseline(problem: Problem, typed: Points, work: Work) -> tuple[Answer, Summaries]:
     """Answer `problem`, whose points the user `typed`. Also give the summaries at the baseline."""
     quantities, points, count = problem.quantities, problem.points, len(problem.points)
     check_names(typed, quantities, bool(problem.probabilities))
@@ -135,8 +149,7 @@ def answer_with_baseline(
     baseline = np.flatnonzero(points.matches(problem.baseline))[:1]
     if quantities.listed and not len(baseline):
         points, baseline = points.joined(Points.of([problem.baseline])), np.array([count])
-    with progress("Reweighting", len(points), progressbar) as advance:
-        whole = answer(problem.at(points), Work(executor, advance))
+    whole = answer(problem.at(points), work)
     return whole.take(slice(count)), whole.take(baseline).summaries
 
 

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from pymc_multiis.core.arrays import Array, safe_log
+from pymc_multiis.core.arrays import Array, blocks, safe_log
 from pymc_multiis.core.references import Normal, standard_log_density
 
 # The cells of a profile, in sds. They are 0.5 wide at the centre, and reach out to 1,000.
@@ -78,7 +78,9 @@ class Profiles:
         further = (directions @ marks.T).clip(_EDGES[0], _EDGES[-1])
         edges = np.sort(np.hstack([np.tile(_EDGES, (count, 1)), further]), axis=1)
         cells = (edges[:, 1:] + edges[:, :-1]) / 2
-        logs = [log_density(np.outer(at, own)) for at, own in zip(cells, directions, strict=True)]
+        parts = blocks(count, cells.shape[1] * directions.shape[1])
+        rays = (cells[part, :, None] * directions[part, None] for part in parts)
+        logs = np.concatenate([log_density(np.vstack(ray)) for ray in rays]).reshape(cells.shape)
         mass = special.softmax(np.maximum(logs + safe_log(np.diff(edges)), -1e300), axis=1)
         # Far mass matters to a variance or a quantile even when it is small. In each draw about
         # one element comes from its tails, by their share of its variance.

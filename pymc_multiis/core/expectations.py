@@ -16,6 +16,7 @@ from pymc_multiis.core.moments import BaselineMeans, VarianceByRun, moments
 from pymc_multiis.core.quantiles import quantile, quantiles_at_point
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.core.weights import Weights
+from pymc_multiis.scheduler import checkpoint
 
 _OF_QUANTILES = ("quantile", "mcse_quantile", "tail_draws")
 
@@ -81,6 +82,7 @@ def expectations(
     redo = np.tile(~quantities.finite, (g, 1))
     finite = np.flatnonzero(quantities.finite)
     for block in blocks(len(finite), max(4 * weights.width * segments.count, 6 * draws)):
+        checkpoint()
         rows = finite[block]
         part, centre = reference and reference.take(rows), quantities.centre[rows]
         result, redo[:, rows] = moments(weights, values[rows], centre, variance, part)
@@ -101,6 +103,7 @@ def expectations(
 
     if g == 1 and quantities.probabilities:
         for block in blocks(q, 6 * draws):
+            checkpoint()
             found = quantiles_at_point(
                 weights.row(0), values[block], quantities.probabilities, variance
             )
@@ -108,6 +111,7 @@ def expectations(
                 out[name][0, block] = array
     elif quantities.probabilities:
         for (block, piece), (row, order) in product(weights.pieces(), enumerate(quantities.order)):
+            checkpoint()
             for i, probability in enumerate(quantities.probabilities):
                 with np.errstate(invalid="ignore"):
                     found = quantile(piece, values[row], order, probability, variance)

@@ -8,16 +8,22 @@ import numpy as np
 
 from pymc_multiis.core.arrays import Array, Index
 from pymc_multiis.core.results import Result, Summaries, gather, take
+from pymc_multiis.core.weights import Weights
 from pymc_multiis.diagnostics.verdict import Verdict
 from pymc_multiis.engine.estimate import DiagnosedFactors, Estimates
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.engine.proposals import Proposal
+from pymc_multiis.lowrank import Shortcuts
 from pymc_multiis.points.points import Points
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The results at `points`. `chosen` gives each point's place among the `proposals`."""
+    """The results at `points`.
+
+    `chosen` gives each point's place among the `proposals`. Each of those has `shortcuts` to the
+    log densities of the points that it answered.
+    """
 
     problem: Problem
     points: Points
@@ -26,6 +32,7 @@ class Answer:
     verdict: Verdict
     proposals: tuple[Proposal, ...]
     chosen: Array
+    shortcuts: tuple[tuple[Points, Shortcuts], ...]
 
     @classmethod
     def of(cls, estimates: Estimates, verdict: Verdict) -> "Answer":
@@ -33,9 +40,8 @@ class Answer:
         problem, proposal, points = estimates.problem, estimates.proposal, estimates.points
         factors = _over_all_runs(estimates.factors, proposal, len(problem.runs))
         summaries = _over_all_runs(estimates.summaries, proposal, len(problem.runs))
-        return cls(
-            problem, points, factors, summaries, verdict, (proposal,), np.zeros(len(points), int)
-        )
+        chosen, shortcuts = np.zeros(len(points), int), ((points, estimates.shortcuts),)
+        return cls(problem, points, factors, summaries, verdict, (proposal,), chosen, shortcuts)
 
     @classmethod
     def gather(
@@ -54,6 +60,7 @@ class Answer:
             np.concatenate([part.chosen + n for part, n in zip(parts, before, strict=False)])[
                 order
             ],
+            tuple(own for part in parts for own in part.shortcuts),
         )
 
     def take(self, index: Index) -> "Answer":
@@ -70,6 +77,12 @@ class Answer:
     def proposal_at(self, point: int) -> Proposal:
         """Give the proposal that answered one point."""
         return self.proposals[int(self.chosen[point])]
+
+    def weights_at(self, point: int) -> Weights:
+        """Weigh the draws of one point again."""
+        (answered, shortcuts), own = self.shortcuts[int(self.chosen[point])], self.points[point]
+        rows = shortcuts.log_density(np.flatnonzero(answered.matches(own))[:1])
+        return next(self.proposal_at(point).pool.weigh(Points.of([own]), rows))
 
     @property
     def transported(self) -> Array:

@@ -8,7 +8,7 @@ work through them, and takes the low-rank shortcuts where they hold. For one poi
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from pymc_multiis.core.solved import Baseline
 from pymc_multiis.core.weights import Weights
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.engine.proposals import DrawPool, Proposal
+from pymc_multiis.engine.quantities import Quantities
 from pymc_multiis.engine.solved_runs import run_at
-from pymc_multiis.lowrank import Shortcuts
+from pymc_multiis.lowrank import MIN_LENGTH, Line, Shortcuts, along
+from pymc_multiis.points.geometry import is_logarithmic
 from pymc_multiis.points.points import Points, coordinates
 from pymc_multiis.runs.runs import rows_on_threads
 from pymc_multiis.scheduler import HERE, Work, run_tasks, threads
@@ -31,6 +33,9 @@ from pymc_multiis.text import label
 
 # The points of one task whose weights are combined from those of a few.
 _POINTS_PER_BASIS = 1000
+# Summaries are interpolated if they would take about a second: at this many points, times draws,
+# times elements. An element that moves is sorted at each point, and counts this many times more.
+_MANY_NUMBERS, _COST_OF_MOVING = 1e8, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +59,8 @@ class Estimates:
     """The `factors` and `summaries` that one `proposal` gives at some `points` of a `problem`.
 
     `denominator` is the baseline of the Bayes factors. If that lies off the skeleton, it is
-    estimated from weights too, whose diagnostics are `at_baseline`.
+    estimated from weights too, whose diagnostics are `at_baseline`. The `shortcuts` are those that
+    hold at the points.
     """
 
     problem: Problem
@@ -64,23 +70,17 @@ class Estimates:
     summaries: Summaries
     denominator: Baseline
     at_baseline: DiagnosedFactors | None
+    shortcuts: Shortcuts = field(default_factory=Shortcuts)
 
 
 def estimate(problem: Problem, proposal: Proposal, points: Points, work: Work = HERE) -> Estimates:
     """Estimate at `points`."""
     pool = proposal.pool
     job = _Job.of(problem, proposal, points)
-    places = job.cut()
-    # The user's code need not be thread-safe, so it runs in this thread, as each task is made.
-    here = work.executor is None and not pool.density.thread_safe
-    tasks = ((index, job.evaluated(index) if here else None) for index in places)
-    threaded = len(places) > 1 and not job.calls_user
-    done: dict[int, _Part] = {}
-    with closing(run_tasks(job, tasks, work.executor, threaded=threaded)) as results:
-        for i, part in results:
-            done[i] = part
-            work.advance(len(places[i]))
-    factors, summaries = _gathered([(places[i], part) for i, part in done.items()])
+    if lines := _lines(problem, pool, points):
+        factors, summaries = _along_lines(job, lines, work)
+    else:
+        factors, summaries = job.run(np.arange(len(points)), work)
 
     # A point at which no draw is possible may be outside the model's domain.
     for point in points.take(factors.ess == 0):
@@ -92,7 +92,9 @@ def estimate(problem: Problem, proposal: Proposal, points: Points, work: Work = 
     if problem.anchor is None and (pool.solved.pooled or at_baseline is not None):
         names = ("log_bf", "mcse_log_bf", "variance_by_run", "variance_by_stage")
         factors = _zeroed(factors, same & np.isfinite(factors.log_bf), *names)
-    return Estimates(problem, proposal, points, factors, summaries, job.denominator, at_baseline)
+    return Estimates(
+        problem, proposal, points, factors, summaries, job.denominator, at_baseline, job.shortcuts
+    )
 
 
 def denominator(problem: Problem, proposal: Proposal) -> Baseline:
@@ -162,7 +164,7 @@ class _Job:
         return cls(pool, points, divisor, shortcuts, fixed, references, problem.by_run)
 
     @property
-    def calls_user(self) -> bool:
+    def _calls_user(self) -> bool:
         """Whether the quantities that move run the user's code."""
         moving = self.pool.quantities.part(moves=True)
         unsafe = not self.pool.density.thread_safe
@@ -174,11 +176,28 @@ class _Job:
         simple = not (self.pool.quantities.part(moves=True) or self.pool.solved.by_distance)
         return simple and bool(self.fixed.finite.all())
 
-    def cut(self) -> list[Array]:
-        """Cut the points into tasks. In each, a shortcut covers all log densities or none."""
-        everywhere = np.arange(len(self.points))
-        covered, tasks = self.shortcuts.covers(everywhere), []
-        for index in filter(len, (everywhere[covered], everywhere[~covered])):
+    def run(self, wanted: Array, work: Work) -> _Part:
+        """Estimate at the points that have the positions `wanted`, in that order."""
+        cuts = self._cut(wanted)
+        # The user's code need not be thread-safe, so it runs in this thread, as each task is made.
+        here = work.executor is None and not self.pool.density.thread_safe
+        tasks = ((wanted[cut], self._evaluated(wanted[cut]) if here else None) for cut in cuts)
+        threaded, done = len(cuts) > 1 and not self._calls_user, []
+        with closing(run_tasks(self, tasks, work.executor, threaded=threaded)) as results:
+            for i, part in results:
+                done.append((cuts[i], part))
+                work.advance(len(cuts[i]))
+        return _gathered(done)
+
+    def without_quantities(self) -> "_Job":
+        """Give the same job for Bayes factors alone."""
+        pool, nothing = replace(self.pool, quantities=Quantities()), self.fixed.values[:0]
+        return replace(self, pool=pool, fixed=QuantityValues(nothing), references=[None, None])
+
+    def _cut(self, wanted: Array) -> list[Array]:
+        """Cut `wanted` into tasks. In each, a shortcut covers all log densities or none."""
+        covered, tasks = self.shortcuts.covers(wanted), []
+        for index in filter(len, (np.flatnonzero(covered), np.flatnonzero(~covered))):
             count = len(self.pool.solved.blocks(len(index)))
             if self.pool.quantities.part(moves=True) or self.pool.transported:
                 # Each point is then work enough to share out.
@@ -188,7 +207,7 @@ class _Job:
             tasks += np.array_split(index, min(count, len(index)))
         return tasks
 
-    def evaluated(self, index: Array) -> Array | None:
+    def _evaluated(self, index: Array) -> Array | None:
         """Evaluate the log densities of a task, unless a shortcut covers them."""
         covered = self.shortcuts.covers(index).all()
         return None if covered else self.pool.rows(self.points.take(index))
@@ -217,7 +236,7 @@ class _Job:
     def _from_weights(self, weights: Weights, index: Array) -> _Part:
         """Estimate from the weights of the points at `index`."""
         summaries = expectations(weights, self.fixed, self.pool.solved.variance, self.references[0])
-        if self.pool.quantities.part(moves=True):
+        if any(quantity.size for quantity in self.pool.quantities.part(moves=True)):
             moving = [self._moving(weights.row(row), i) for row, i in enumerate(index)]
             summaries = join([summaries, join(moving)], axis=1)
         if not self.by_run:
@@ -228,20 +247,69 @@ class _Job:
 
     def _moving(self, weights: Weights, point: int) -> Summaries:
         """Summarise the quantities that move, at one point."""
-        values = self.pool.values(self.points[point], moves=True)
-        quantities = QuantityValues(values, self.fixed.probabilities)
-        return expectations(weights, quantities, self.pool.solved.variance, self.references[1])
+        pool, reference, parts = self.pool, self.references[1], []
+        for rows, values in pool.quantities.pieces(
+            True, pool.density, self.points[point], pool.draws
+        ):
+            own = QuantityValues(values, self.fixed.probabilities)
+            parts.append(
+                expectations(weights, own, pool.solved.variance, reference and reference.take(rows))
+            )
+        return join(parts, axis=1)
+
+
+def _lines(problem: Problem, pool: DrawPool, points: Points) -> list[Line]:
+    """Find the lines along which summaries may be interpolated, if there are so many to make."""
+    moving = sum(quantity.size for quantity in pool.quantities.part(moves=True))
+    numbers = len(points) * pool.draws.size * (pool.quantities.size + _COST_OF_MOVING * moving)
+    many = numbers >= _MANY_NUMBERS or (problem.costly and pool.transported and moving > 0)
+    if not many or not _interpolates(problem) or not points.matrix.size:
+        return []
+    places = coordinates(points)[0]
+    axis = int(np.argmax([len(np.unique(column)) for column in points.matrix.T]))
+    members = np.unique(np.delete(places, axis, axis=1), axis=0, return_inverse=True)[1].ravel()
+    lines = []
+    for index in (np.flatnonzero(members == member) for member in np.unique(members)):
+        own, first = np.unique(places[index, axis], return_index=True)
+        if len(own) >= MIN_LENGTH:
+            lines.append(Line(index[first], np.log(own) if is_logarithmic(own) else own))
+    return lines
+
+
+def _along_lines(job: _Job, lines: list[Line], work: Work) -> _Part:
+    """Estimate the Bayes factors at every point, and the summaries at enough to interpolate."""
+    pool, points, quiet = job.pool, job.points, Work(work.executor)
+    everywhere = np.arange(len(points))
+    factors, _ = job.without_quantities().run(everywhere, quiet)
+    few = pool.draws.take(pool.draws.spread(2))
+
+    def summarise(index: Array) -> Summaries:
+        return job.run(index, work)[1]
+
+    def values(i: int) -> Array:
+        moving = pool.quantities.values(True, pool.density, points[i], few)
+        return np.vstack([job.fixed.values[:, :2], moving])
+
+    places = [line.index for line in lines]
+    parts = [along(line, summarise, factors.ess, values) for line in lines]
+    if len(rest := np.setdiff1d(everywhere, np.concatenate(places))):
+        places, parts = [*places, rest], [*parts, summarise(rest)]
+    return factors, gather(places, parts)
+
+
+def _interpolates(problem: Problem) -> bool:
+    return problem.estimator.interpolate and problem.estimator.stage1 is None
 
 
 def _shortcuts(problem: Problem, proposal: Proposal, points: Points) -> Shortcuts:
     """Describe the grid to the low-rank shortcuts, and keep those that hold."""
-    if not problem.estimator.interpolate or problem.estimator.stage1 is not None:
+    if not _interpolates(problem):
         return Shortcuts()
     pool, users_threads = proposal.pool, product_threads()
     and_baseline = points.joined(Points.of([problem.baseline]))
 
     def log_density(index: Array, chosen: Array | None) -> Array:
-        draws = pool.draws if chosen is None else pool.draws.take(chosen)
+        draws = pool.draws if chosen is None else pool.draws.take(chosen).unchecked()
         with products_on(users_threads):
             return rows_on_threads(pool.density, list(and_baseline.take(index)), draws)
 

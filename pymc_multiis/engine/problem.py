@@ -26,6 +26,10 @@ from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs, check_rows
 from pymc_multiis.text import Names
 
+# On a dense grid, the density of all draws is evaluated at about this many points. The second
+# number of rows of data, over all those draws and points, takes about two seconds.
+_EVALUATED_POINTS, _MANY_TERMS = 30, 2e8
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -77,6 +81,12 @@ class Problem:
         if self.runs.layout is None:
             return self.runs.effects
         return self.density.effects([*self.points, self.baseline]).vouching_for(self.normalised)
+
+    @cached_property
+    def costly(self) -> bool:
+        """Whether the likelihood is so large that evaluating it at each point takes seconds."""
+        evaluations = self.runs.draws.size * min(len(self.points), _EVALUATED_POINTS)
+        return evaluations * self.density.width(self.runs.skeleton[0]) >= _MANY_TERMS
 
     def at(self, points: Points) -> "Problem":
         """Ask the same at other `points`."""

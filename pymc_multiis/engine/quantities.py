@@ -5,7 +5,7 @@ quantity *moves* if it is not: a Deterministic that depends on a hyperparameter,
 takes one, or anything at all when transport moves the draws.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_multiis.blas import products_on
 from pymc_multiis.core import agreement
-from pymc_multiis.core.arrays import Array, blocks
+from pymc_multiis.core.arrays import BLOCK_ELEMENTS, Array, blocks
 from pymc_multiis.diagnostics.causes import AT_ODDS
 from pymc_multiis.diagnostics.faults import well_mixed
 from pymc_multiis.engine.solved_runs import SolvedRuns
@@ -23,6 +23,9 @@ from pymc_multiis.model.function import accepted
 from pymc_multiis.runs.tables import bookkeeping
 from pymc_multiis.text import Names, label, select_names
 from pymc_multiis.thresholds import MAX_DISAGREEMENT
+
+# Values are turned about in pieces of this share of a working array, which fit the cache.
+_PIECE = 0.1
 
 
 @dataclass(frozen=True)
@@ -105,19 +108,34 @@ class Quantities:
             tuple(replace(q, moves=True) for q in self.in_order), variables, self.read
         )
 
-    def values(self, moves: bool, density: Density, point: Point, draws: Draws) -> Array:
-        """Evaluate one `part` at `point`, giving (elements, draws)."""
-        wanted = self.part(moves)
+    def pieces(
+        self, moves: bool, density: Density, point: Point, draws: Draws
+    ) -> Iterator[tuple[slice, Array]]:
+        """Evaluate one `part` at `point`. Yield some elements' positions and values (m, draws)."""
+        wanted, done = self.part(moves), 0
         here = _AtPoint(draws, density, point, self.stale)
         here.refresh([quantity.name for quantity in wanted if quantity.function is None])
-        out, done = np.empty((sum(quantity.size for quantity in wanted), draws.size)), 0
+        waiting: list[Array] = []
         for q in wanted:
             if q.function is None:
                 value = here[q.name]
             else:
                 value = _call(q.name, q.function, q.takes, here, point, q.shape)
-            out[done : done + q.size] = value.reshape(draws.size, -1).T
-            done += q.size
+            columns = value.reshape(draws.size, -1)
+            waiting += [columns[:, cut] for cut in blocks(q.size, draws.size, _PIECE)]
+        while waiting:
+            # Small quantities share a piece.
+            ends = np.cumsum([own.shape[1] for own in waiting])
+            count = max(1, int((ends * draws.size <= _PIECE * BLOCK_ELEMENTS).sum()))
+            piece = np.vstack([own.T for own in waiting[:count]], dtype=float)
+            yield slice(done, done := done + len(piece)), piece
+            del waiting[:count]
+
+    def values(self, moves: bool, density: Density, point: Point, draws: Draws) -> Array:
+        """Evaluate one `part` at `point`, giving (elements, draws)."""
+        out = np.empty((sum(quantity.size for quantity in self.part(moves)), draws.size))
+        for rows, piece in self.pieces(moves, density, point, draws):
+            out[rows] = piece
         return out
 
     def all_values(self, density: Density, point: Point, draws: Draws) -> Array:

@@ -6,6 +6,7 @@ linear combinations. Each shortcut is checked against direct evaluation, to a hu
 and gives way where the check fails. Leaving this package out would change only the speed.
 """
 
+from pymc_multiis.lowrank.curves import MIN_LENGTH, Line, along
 from pymc_multiis.lowrank.shortcuts import Shortcuts
 
-__all__ = ["Shortcuts"]
+__all__ = ["MIN_LENGTH", "Line", "Shortcuts", "along"]

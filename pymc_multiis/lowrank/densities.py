@@ -1,6 +1,6 @@
 """The log densities of a dense grid, as combinations of those at a few of its points.
 
-Every point is really evaluated on some hundreds of draws, so a jump or a narrow peak in the
+Every point is really evaluated on a hundred or more draws, so a jump or a narrow peak in the
 hyperparameters cannot hide between the points that are evaluated on all.
 """
 
@@ -17,9 +17,10 @@ from pymc_multiis.fallback import GiveWay
 # The numbers that the rows of one shortcut may take in memory.
 MAX_BASIS_ELEMENTS = 20_000_000
 # The draws on which every point is evaluated: to fit its coefficients, and to check them.
-_PROBES, _HELD_OUT = 192, 48
-# The probes determine only so many coefficients.
-_MAX_RANK = 80
+# The larger number of probes is taken if the smaller does not suffice.
+_PROBES, _HELD_OUT = (48, 192), 32
+# Each coefficient needs this many probes.
+_PROBES_PER_RANK = 2.4
 # The error allowed in any log density, in MCSEs of independent draws: a hundredth, with a margin.
 _TOLERANCE = 1 / 300
 # The fit aims this far below the tolerance, since the draws that check it are more extreme.
@@ -47,18 +48,21 @@ def low_rank_densities(
 ) -> LowRankDensities:
     """Approximate the log densities of a grid, which is given as for `Shortcuts.find`."""
     size, count, points = len(offset), len(places), np.arange(len(places))
-    if count * _PROBES > MAX_BASIS_ELEMENTS:
+    if count * max(_PROBES) > MAX_BASIS_ELEMENTS:
         raise GiveWay("the grid is too large to probe at once")
-    probes = np.union1d(thinned(np.arange(size), _PROBES), outermost)
-    known, baseline = np.split(_finite(evaluate(np.arange(count + 1), probes)), [count])
-    # Points near the baseline have the smallest MCSEs to stay under.
-    spread = np.minimum((known - baseline).std(axis=1), 1.0)
-    rounding = 1e-11 * np.maximum(np.abs(known).max(axis=1), 1.0)
-    tolerance = np.maximum(_TOLERANCE * spread / np.sqrt(size), rounding)
+    for wanted in _PROBES:
+        probes = np.union1d(thinned(np.arange(size), wanted), outermost)
+        known, baseline = np.split(_finite(evaluate(np.arange(count + 1), probes)), [count])
+        # Points near the baseline have the smallest MCSEs to stay under.
+        spread = np.minimum((known - baseline).std(axis=1), 1.0)
+        rounding = 1e-11 * np.maximum(np.abs(known).max(axis=1), 1.0)
+        tolerance = np.maximum(_TOLERANCE * spread / np.sqrt(size), rounding)
 
-    aim = _AIM * np.sqrt(len(probes)) * tolerance[:, None]
-    limit = min(_MAX_RANK, count // 2, MAX_BASIS_ELEMENTS // size)
-    pivots = pick_rows((known - known.mean(axis=1, keepdims=True)) / aim, limit)
+        aim = _AIM * np.sqrt(len(probes)) * tolerance[:, None]
+        limit = min(int(max(_PROBES) / _PROBES_PER_RANK), count // 2, MAX_BASIS_ELEMENTS // size)
+        pivots = pick_rows((known - known.mean(axis=1, keepdims=True)) / aim, limit)
+        if len(pivots) * _PROBES_PER_RANK <= len(probes):
+            break
     rows = _finite(evaluate(pivots, None))
     # Orthonormal rows keep the digits that nearly equal ones would lose.
     basis = linalg.qr(np.vstack([np.ones(size), rows]).T, mode="economic")[0].T.copy()

@@ -12,6 +12,7 @@ The interface, and its four implementations:
     priors     one PyMC model, in which whole priors are swapped
     builder    a function that builds a PyMC model at each point
     source     chooses among the last three
+    reuse      keeps the latest densities for the next call
 
 Evaluating a PyMC model:
 

@@ -103,6 +103,10 @@ class Draws(Mapping[str, Array]):
         """Select some of the draws."""
         return Draws({name: array[index] for name, array in self._arrays.items()}, self.genuine)
 
+    def unchecked(self) -> "Draws":
+        """Give the same draws for work that only steers, where the fast path needs no check."""
+        return Draws(self._arrays, genuine=False)
+
     def outermost(self) -> Array:
         """Locate the lowest and highest draws of each variable's sum and a few of its elements."""
         flat = [array.reshape(self.size, -1) for array in self._arrays.values() if array.size]
@@ -179,6 +183,10 @@ class Density(ABC):
 
         Terms that are the same at every point may be left out, since they cancel from the weights.
         """
+
+    def width(self, point: Point) -> int:
+        """Count the elements of the largest array in the whole density of one draw, if known."""
+        return 1
 
     def model_at(self, point: Point) -> "AbstractContextManager[Model]":
         """Give a context in which a PyMC model stands at `point`."""

@@ -150,7 +150,7 @@ class BuilderDensity(CheckedDensity):
         out = np.zeros((len(points), draws.size))
         for row, point in zip(out, points, strict=True):
             for graph in filter(None, map(self._graphs(point).get, keys)):
-                row += self._expression(graph).summed([graph.values], draws)[0][0]
+                row += self._expression(graph).total()([graph.values], draws)[0][0]
         return out
 
     def _fast_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array]:

@@ -5,7 +5,7 @@ and serve every point. `named` has already turned names such as ``mu__sigma`` in
 """
 
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -120,7 +120,7 @@ class ModelDensity(CheckedDensity):
         self._source = ModelGraphs(self.model)
         self._plain = Plain(self._source, list(self._inputs))
         self._graphs = self._source.for_arrays(self._variables.values, self._inputs)
-        reached = self._reached()
+        self._uses = reached = self._reached()
         for name in self.names:
             if not any(name in names for names in reached.values()):
                 raise ValueError(
@@ -158,9 +158,38 @@ class ModelDensity(CheckedDensity):
         token = tuple(keys)
         if token not in self._expressions:
             graphs = {key: self._graphs[key] for key in keys}
-            inputs = list(self._inputs.values())
-            self._expressions[token] = Expression(graphs, self._variables.values, inputs)
+            inputs = [self._inputs[self.model[name]] for name in self._used_by(keys)]
+            with graph_work():
+                if token not in self._expressions:
+                    self._expressions[token] = Expression(graphs, self._variables.values, inputs)
         return self._expressions[token]
+
+    def _used_by(self, keys: Sequence[Key]) -> list[str]:
+        """Name the hyperparameters that some graphs depend on."""
+        return sorted(set().union(*(self._uses[key] for key in keys)))
+
+    def _parts(
+        self, keys: Sequence[Key], points: Sequence[Point]
+    ) -> Iterator[tuple[Expression, list[list[ArrayLike]], list[int]]]:
+        """Group terms by the hyperparameters that they use, since no other can change them.
+
+        Each group comes with the distinct values of those among `points`, and each point's place
+        among the values. So in a screen of many priors, each term is evaluated only three times.
+        """
+        groups: dict[tuple[str, ...], list[Key]] = {}
+        for key in keys:
+            groups.setdefault(tuple(self._used_by([key])), []).append(key)
+        for names, own in groups.items():
+            seen: dict[tuple[Hashable, ...], int] = {}
+            places: list[int] = []
+            values: list[list[ArrayLike]] = []
+            for point in points:
+                token = tuple([_hashable(point[name]) for name in names])
+                if token not in seen:
+                    seen[token] = len(values)
+                    values.append([point[name] for name in names])
+                places.append(seen[token])
+            yield self._expression(own), values, places
 
     def _values(self, point: Point) -> list[ArrayLike]:
         return [point[name] for name in self.names]
@@ -171,10 +200,16 @@ class ModelDensity(CheckedDensity):
         return Setting(self._source, self._plain, data)
 
     def _fast_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
-        return self._expression(keys).summed(list(map(self._values, points)), draws)[0]
+        out = np.zeros((len(points), draws.size))
+        for expression, values, places in self._parts(keys, points):
+            found = expression.total()(values, draws)[0]
+            with np.errstate(invalid="ignore"):
+                out += found if len(values) in (1, len(points)) else found[places]
+        return out
 
     def _fast_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array]:
-        return [value[0] for value in self._expression(keys).each([self._values(point)], draws)]
+        values = [point[name] for name in self._used_by(keys)]
+        return [value[0] for value in self._expression(keys).each([values], draws)]
 
     def _all_terms(self, points: Sequence[Point]) -> list[Key]:
         return self._plain.terms
@@ -182,6 +217,14 @@ class ModelDensity(CheckedDensity):
     def rows(self, points: Sequence[Point], draws: Draws) -> Array:
         """Evaluate (points, draws)."""
         return self.total(self.active, points, draws)
+
+    def width(self, point: Point) -> int:
+        """Count the elements of the largest array in the whole density of one draw."""
+        terms = [key for key in self._plain.terms if key not in self.slow and key in self._graphs]
+        found = attempt(
+            "measuring the density", lambda: [e.width for e, _, _ in self._parts(terms, [point])]
+        )
+        return max(found or [1])
 
     @contextmanager
     def model_at(self, point: Point) -> Iterator[Model]:
@@ -212,12 +255,21 @@ class ModelDensity(CheckedDensity):
         """Refuse a point at which a parameter is invalid."""
         for var, name in zip(self._inputs.values(), self.names, strict=True):
             _check_values(name, var.dtype, var.type.shape, points)
-        for point in points:
-            violation = attempt("checking the parameters' domain", self._violation, point, draws)
+        found = attempt("checking the parameters' domain", self._violations, points, draws)
+        for point, violation in found or []:
             self._refuse_point(point, violation, draws)
 
-    def _violation(self, point: Point, draws: Draws | None) -> str | None:
-        return self._expression(self.active).violation(self._values(point), draws)
+    def _violations(self, points: Sequence[Point], draws: Draws | None) -> list[tuple[Point, str]]:
+        """List the points that break a condition on a parameter, each with the condition."""
+        found: dict[int, str] = {}
+        for expression, values, places in self._parts(self.active, points):
+            broken = [expression.violation(own, draws) for own in values]
+            found = {i: text for i, place in enumerate(places) if (text := broken[place])} | found
+        return [(points[i], found[i]) for i in sorted(found)]
+
+
+def _hashable(value: ArrayLike) -> Hashable:
+    return value if isinstance(value, float) else np.asarray(value, float).tobytes()
 
 
 def _wide(dtype: str) -> str:

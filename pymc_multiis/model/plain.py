@@ -15,6 +15,7 @@ from pymc import Model
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import compile as compile_graphs
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.fallback import attempt
@@ -29,10 +30,12 @@ from pymc_multiis.model.graphs.extract import (
 )
 from pymc_multiis.model.graphs.rewriting import GRAPH_LOCK, INTERPRETED, graph_work
 from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.scheduler import checkpoint
 
 Function = Callable[..., list[Array]]
-# Roughly what compiling a function takes, and so how long interpreting it is worth.
-_SECONDS_TO_COMPILE = 2.0
+# Roughly what compiling takes, for a function and for each variable of its graph. That is how long
+# interpreting it is worth.
+_SECONDS_TO_COMPILE, _SECONDS_PER_VARIABLE = 2.0, 0.005
 # Fewer draws than this are taken for a check, where evaluating spare terms costs little.
 _FEW_DRAWS = 100
 
@@ -50,6 +53,8 @@ class DrawByDraw:
         self._model, self._outputs, self._roots, self._data = model, list(outputs), roots, data
         self._function: Function | None = None
         self._spent, self._lock = 0.0, threading.Lock()
+        size = sum(1 for _ in ancestors(self._outputs))
+        self._patience = _SECONDS_TO_COMPILE + _SECONDS_PER_VARIABLE * size
 
     def _compile(self, native: bool) -> Function:
         inputs = {var: var.type() for var in self._data}
@@ -68,11 +73,12 @@ class DrawByDraw:
         with self._lock, np.errstate(all="ignore"):
             self._function = self._function or self._compile(native=False)
             for i in range(draws.size):
+                checkpoint()
                 start = time.thread_time()
                 values = self._function(*(column[i, ...] for column in columns), *fixed)
                 rows.append(list(map(np.array, values)))
                 self._spent += time.thread_time() - start
-                if self._spent > _SECONDS_TO_COMPILE:
+                if self._spent > self._patience:
                     self._spent = -np.inf  # Compiling is tried only once.
                     compiled = attempt("compiling PyMC's function", self._compile, native=True)
                     self._function = compiled or self._function

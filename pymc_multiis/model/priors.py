@@ -74,6 +74,10 @@ class PriorsDensity(CheckedDensity):
         active = (key for variant, _ in self._groups(points) for key in variant.active)
         return self.total(list(dict.fromkeys(active)), points, draws)
 
+    def width(self, point: Point) -> int:
+        """Count the elements of the largest array in the whole density of one draw."""
+        return self._variant(point).width(point)
+
     @contextmanager
     def model_at(self, point: Point) -> Iterator[pm.Model]:
         """Give the model with the priors and data of `point`."""

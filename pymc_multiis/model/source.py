@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.model import named
 from pymc_multiis.model.bambi import BambiModel, from_bambi, is_bambi, uncentred
-from pymc_multiis.model.base import Layout, ModelLike, Point, Provenance
+from pymc_multiis.model.base import Layout, ModelLike, Point, Provenance, identity
 from pymc_multiis.model.builder import BuilderDensity
 from pymc_multiis.model.checked import CheckedDensity
 from pymc_multiis.model.editing import copy_model
@@ -23,6 +23,7 @@ from pymc_multiis.model.graphs.extract import Variables
 from pymc_multiis.model.graphs.rewriting import graph_work
 from pymc_multiis.model.model import ModelDensity
 from pymc_multiis.model.priors import PriorsDensity
+from pymc_multiis.model.reuse import reused
 from pymc_multiis.text import label
 
 _FUNCTION = "The model function"
@@ -105,7 +106,11 @@ class Source:
             return BuilderDensity(self, skeleton)
         if named.replaced(self._model, skeleton[0]):
             return PriorsDensity(self._model, skeleton)
-        return ModelDensity(self(skeleton[0]), skeleton)
+        own = getattr(self.given, "backend", self.given) if is_bambi(self.given) else self.given
+        model = own if isinstance(own, pm.Model) else own.model  # type: ignore[attr-defined]
+        used = tuple(self._model.named_vars), repr(self.provenance.centring)
+        settings = is_bambi(self.given), *used, tuple(skeleton[0]), *map(identity, skeleton)
+        return reused(model, settings, lambda: ModelDensity(self(skeleton[0]), skeleton))
 
     def layout(self) -> Layout:
         """Describe the variables of a model that no function builds."""

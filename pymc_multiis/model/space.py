@@ -31,6 +31,7 @@ from pymc_multiis.model.graphs.extract import ModelGraphs, as_tensors
 from pymc_multiis.model.graphs.gaussian import gaussian_parameters, gaussian_terms
 from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
+from pymc_multiis.model.graphs.total import Total
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
 from pymc_multiis.model.plain import DrawByDraw, Function
 
@@ -101,7 +102,7 @@ class _Maps:
     def __init__(self, graphs: ModelGraphs, data: Sequence[Var], names: Sequence[str]) -> None:
         self._graphs, self._data, model = graphs, data, graphs.model
         self._names = names
-        self._slope: Expression | None = None
+        self._slope: Total | None = None
         self._priors: dict[tuple[str, ...], tuple[Function, list[Var]]] = {}
         self._roots = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
         # Variables without a transform are passed through, which saves two copies of them.
@@ -178,8 +179,8 @@ class _Maps:
             if self._slope is None:
                 given = dict(zip(self._data, data, strict=True))
                 density = _expression(self._terms(), self._roots, given, draws)
-                self._slope = density.differentiated(self._names)
-        value, *parts = (found[0] for found in self._slope.each([data], draws))
+                self._slope = density.total(self._names)
+        value, *parts = (found[0] for found in self._slope([data], draws))
         return value, np.hstack([part.reshape(draws.size, -1) for part in parts])
 
 

@@ -13,7 +13,7 @@ from pymc_multiis.engine.problem import open_problem
 from pymc_multiis.points.parsing import parse_points
 from tests.benchmarks.design import PROBLEMS, build_model, solve
 from tests.engine.test_verdict import located, location
-from tests.exact import assert_within
+from tests.exact import as_fit, assert_within
 
 QUICK = {"chains": 2, "cores": 1, "tune": 200, "random_seed": 1, "progressbar": False}
 
@@ -111,3 +111,16 @@ def test_a_run_added_to_a_fit_is_no_shorter_than_the_fit():
     lengths = [run["posterior"].sizes["draw"] for run in runs.children.values()]
     assert len(lengths) > 1
     assert min(lengths) >= 1500
+
+
+def test_refine_mends_a_thin_tail_that_the_sweep_would_mark():
+    with pm.Model() as model:
+        pm.Normal("x", 0, 1)
+    # Some 300 effective draws are enough for a mean, but few lie beyond the interval's upper end.
+    fit = as_fit(x=np.random.default_rng(0).normal(size=(4, 200)))
+    grid, options = {"x__mu": [1.0]}, {"estimator": pmi.Estimator(transport=False)}
+    with model:
+        with pytest.warns(pmi.WeightWarning, match="too few draws beyond a quantile"):
+            pmi.sweep(fit, grid, **options)
+        runs = pmi.refine(fit, grid, **options, **QUICK)
+        assert pmi.sweep(runs, grid, **options)["reliable"].all()

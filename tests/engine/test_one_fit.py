@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.core.pareto import Tails, pareto_shape
+from pymc_multiis.engine.proposals.choice import _best
 from tests.benchmarks.verdict import errors
 from tests.hard_priors import CASES, LINE, SHAPE, N, Tabulated, robust
 
@@ -145,3 +146,9 @@ def test_a_pile_of_equal_weights_is_no_tail_and_a_real_tail_keeps_its_shape():
     assert found[0] < 0
     assert found[1] == pytest.approx(pareto_shape(tails)[1])
     assert found[2] > 0.7
+
+
+def test_a_steady_proposal_is_preferred_to_a_more_precise_one_with_a_heavy_tail():
+    grades, risks = np.zeros((2, 3)), np.array([[4.0] * 3, [1.0] * 3])
+    assert _best(grades, np.ones((2, 3), bool), risks) == 1
+    assert _best(grades, np.array([[True] * 3, [True, False, True]]), risks) == 0

@@ -71,7 +71,7 @@ def matrices_per_draw(program):
 )
 def test_scaled_covariances_are_not_built_per_draw(name):
     density = make_density(build(name, 1.0, as_data=True), None, POINTS)
-    program = density._expression(density.active).summed
+    program = density._expression(density.active).total()._whole
     results = [var for node in toposort(program._outputs) for var in node.outputs]
     assert any(ops.op_class(var) in (ops.Cholesky, ops.Eigh) for var in results)
     assert not matrices_per_draw(program)
@@ -93,7 +93,7 @@ def test_the_slope_is_that_of_the_density(name):
     assert np.ptp(value - space.log_density(POINTS[2], rows, draws)) < 1e-6
     if name.startswith("scaled") or name == "gp_centred":
         (maps,) = space._maps.values()
-        assert not matrices_per_draw(maps._slope.each)
+        assert not matrices_per_draw(maps._slope._whole)
 
 
 def test_what_pymc_compiles_afterwards_is_right(monkeypatch):

@@ -1,11 +1,11 @@
 """An exploration: the maps along a grid, and what a search found at some of its points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_multiis.blas import products_on
-from pymc_multiis.core.arrays import Array
+from pymc_multiis.core.arrays import Array, thinned
 from pymc_multiis.core.folds import FOLDS
 from pymc_multiis.engine.exploring.sites import Site, search_site
 from pymc_multiis.engine.exploring.transport import Maps, fit_maps
@@ -22,19 +22,23 @@ from pymc_multiis.thresholds import REACH_OF_SITE
 _KNOTS_BEYOND, _SITES_WITHIN = 6, 2
 # A posterior is searched if it lies this far from all that were, as a mean square in its own sds.
 _NEW_GROUND = 1.0
+# A point is near a run if its log weights have less than this variance. For a normal posterior
+# that keeps Pareto k under a half. More than the second number of such points share their search.
+_NEAR, _MANY_NEAR = 0.1, 8
 
 
 @dataclass(frozen=True)
 class Exploration:
     """The runs' `draws`, the `maps` of each fold, and the `sites` that were searched at `points`.
 
-    Without a search there are no sites.
+    Without a search there are no sites. The `cleared` points shared a search that found nothing.
     """
 
     draws: Unconstrained
     maps: list[Maps]
     points: Points
     sites: list[Site]
+    cleared: Points
 
     @property
     def scaling(self) -> Scaling:
@@ -47,14 +51,17 @@ class Exploration:
             return np.zeros(len(points), bool)
         apart = self.scaling.distances(points, self.points)
         beside = apart <= REACH_OF_SITE * apart.min(axis=1, keepdims=True)
-        at_run = np.any([points.matches(run) for run in self.draws.runs.skeleton], axis=0)
-        return np.asarray((beside & flags).any(axis=1) & ~at_run)
+        exempt = self.scaling.distances(points, self.draws.runs.skeleton.joined(self.cleared))
+        return np.asarray((beside & flags).any(axis=1) & (exempt.min(axis=1) > 1e-12))
 
 
 def explore(problem: Problem, given: SolvedRuns) -> Exploration:
     """Approximate the posterior over the problem's points and its baseline, and search it."""
     with products_on(1):
-        draws, known = Unconstrained.of(given, problem.density), given.skeleton.unique()
+        draws, known = (
+            Unconstrained.of(given, problem.density, problem.costly),
+            given.skeleton.unique(),
+        )
         assert given.runs.layout is not None
         defined = {*given.runs.layout.shapes, *given.runs.layout.deterministics}
         if odd := problem.quantities.read - defined - set(problem.density.names):
@@ -62,12 +69,50 @@ def explore(problem: Problem, given: SolvedRuns) -> Exploration:
         targets = problem.points.joined(Points.of([problem.baseline]))
         scaling, outside = Scaling.of(known.joined(targets)), targets.outside(known)
         beyond = scaling.spread(targets.take(outside), known, _KNOTS_BEYOND)
-        maps = [fit_maps(draws, fold, scaling, beyond) for fold in range(FOLDS)]
-        unsearched = Exploration(draws, maps, known.take([]), [])
-        if not problem.estimator.adds_draws:
-            return unsearched
         within = scaling.spread(targets.take(~outside), known, _SITES_WITHIN)
-        return attempt("the search", _searched, unsearched, beyond, within) or unsearched
+        searches = problem.estimator.adds_draws
+        if searches and problem.estimator.transport is not True and len(beyond) > _MANY_NEAR:
+            found = attempt("one search for many priors", _jointly, draws, scaling, beyond, within)
+            if found is not None:
+                return found
+        unsearched = _mapped(draws, scaling, beyond)
+        found = attempt("the search", _searched, unsearched, beyond, within) if searches else None
+        return found or unsearched
+
+
+def _mapped(draws: Unconstrained, scaling: Scaling, beyond: Points) -> Exploration:
+    """Fit the maps, without a search."""
+    maps, nothing = [fit_maps(draws, k, scaling, beyond) for k in range(FOLDS)], beyond.take([])
+    return Exploration(draws, maps, nothing, [], nothing)
+
+
+def _jointly(
+    draws: Unconstrained, scaling: Scaling, beyond: Points, within: Points
+) -> Exploration | None:
+    """Explore with one search for the points that each move one hyperparameter a little.
+
+    Each such point multiplies the first run's density by a ratio that is about constant where the
+    run has draws. The corner that makes all those moves upwards has the product of the ratios. So
+    it has any far mode that one of the points has, and likewise downwards. A screen then needs two
+    searches, however many priors it has. Gives None if there are few such points.
+    """
+    run, density = draws.runs.skeleton[0], draws.space.density
+    probes = draws.runs.draws.take(thinned(draws.training_at(run, 0), 200))
+    rows, here = density.rows([run, *beyond], probes), Points.of([run])
+    with np.errstate(invalid="ignore"):
+        near = (rows[1:] - rows[0]).var(axis=1) < _NEAR
+    near &= (beyond.matrix != here.matrix).sum(axis=1) == 1
+    if near.sum() <= _MANY_NEAR or beyond.labelled:
+        return None
+    values = beyond.take(near).joined(here).values
+    corners = Points({n: np.stack([v.min(axis=0), v.max(axis=0)]) for n, v in values.items()})
+    corners = corners.take(~corners.matches(run))
+    density.check_domain(list(corners))
+    points = corners.joined(beyond.take(~near))
+    found = _searched(_mapped(draws, scaling, points), points, within)
+    if any(site.modes or site.crowded for site in found.sites[: len(corners)]):
+        raise GiveWay("the posterior has further modes, so each point is searched")
+    return replace(found, cleared=beyond.take(near))
 
 
 def missed_a_mode(problem: Problem, run: int) -> bool:
@@ -103,4 +148,4 @@ def _searched(found: Exploration, beyond: Points, within: Points) -> Exploration
     sites = [
         search_site(draws, maps, p, known[i], rng) for p, i in zip(points, nearest, strict=True)
     ]
-    return Exploration(draws, found.maps, points, sites)
+    return replace(found, points=points, sites=sites)

@@ -22,8 +22,9 @@ from pymc_multiis.engine.exploring.unconstrained import Unconstrained
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Point
 
-# The elements that get a profile, and those of them that are pushed out one at a time.
-_MAX_PROFILES, _MAX_PUSHED = 64, 12
+# The elements that get a profile, and those of them that are pushed out one at a time. The second
+# number holds for each hyperparameter that has moved, up to the third.
+_MAX_PROFILES, _PUSHED, _MAX_PUSHED = 64, 12, 256
 # A ridge is followed if at most this many elements change, in a model with at most the second
 # number. In more dimensions, a row of a few normals has gaps.
 _MAX_RIDGES, _MAX_SIZE_OF_RIDGE = 2, 64
@@ -95,7 +96,9 @@ def search_site(
     known = Mode.of(normal, slope, z)
 
     # Moving z along one of these directions moves one element, and the others by regression on it.
-    changed = _changed(draws, point, run, probes)
+    moved = sum(not np.array_equal(point[name], run[name]) for name in run)
+    count = min(_PUSHED * max(moved, 1), _MAX_PUSHED)
+    changed = _changed(draws, point, run, probes)[: max(count, _MAX_PROFILES)]
     directions = normal.pull(base.pull(np.arange(size) == changed[:, None]))
     spread = np.linalg.norm(directions, axis=1)
     directions /= spread[:, None]
@@ -111,8 +114,8 @@ def search_site(
             return draws.space.log_density(point, base.forward(normal.forward(rows)), {}, False)
 
     profiles = Profiles.along(directions, log_density, from_prior[: _PRIOR_DRAWS // 2])
-    pushed = np.vstack([directions[:_MAX_PUSHED], profiles.directions.sum(axis=0)])
-    one = np.arange(len(gaps)) % min(len(changed), _MAX_PUSHED)
+    pushed = np.vstack([directions[:count], profiles.directions.sum(axis=0)])
+    one = np.arange(len(gaps)) % min(len(changed), count)
     singly = gaps[np.arange(len(gaps)), one, None] * directions[one]
     starts = np.vstack([*(push * pushed for push in _PUSHES), singly, from_prior[:8]])
     # The run's own centre is a start too, in case the map has left the mode that the run saw.
@@ -121,7 +124,9 @@ def search_site(
     found = search(slope, known, starts, steering, directions)
 
     ridges = []
-    if len(changed) <= _MAX_RIDGES and size <= _MAX_SIZE_OF_RIDGE:
+    # Ridges take the most gradients, and add little where the run's own draws have even weights.
+    spared = draws.costly and _evenly_weighted(draws, point, run, probes)
+    if len(changed) <= _MAX_RIDGES and size <= _MAX_SIZE_OF_RIDGE and not spared:
         ridges = [part for own in directions for part in follow_ridge(slope, normal, own, steering)]
     site = Site(base, normal, profiles, ridges, [])
     if not found.modes:
@@ -147,6 +152,12 @@ def _is_missed(mode: Mode, main: Mode, slope: Slope, z: Array, rows: Array) -> b
     return bool(mass > np.log(thresholds.MIN_MISSED_MASS) and nearest > 4 * (z.shape[1] + 3))
 
 
+def _evenly_weighted(draws: Unconstrained, point: Point, run: Point, rows: Array) -> bool:
+    """Say whether the log weights at `point`, of some `rows` of the `run`, vary by under a half."""
+    with np.errstate(all="ignore"):
+        return bool((draws.slope(point)(rows)[0] - draws.slope(run)(rows)[0]).std() < 0.5)
+
+
 def _changed(draws: Unconstrained, point: Point, run: Point, rows: Array) -> Array:
     """Locate the elements whose gradient differs between two points, most changed first.
 
@@ -157,4 +168,4 @@ def _changed(draws: Unconstrained, point: Point, run: Point, rows: Array) -> Arr
     size = np.nan_to_num(change, nan=1e300, posinf=1e300).max(axis=0)
     if not (size > 1e-10).any():
         return thinned(np.arange(len(size)), _MAX_PROFILES)
-    return np.argsort(-size, kind="stable")[: min(int((size > 1e-10).sum()), _MAX_PROFILES)]
+    return np.argsort(-size, kind="stable")[: int((size > 1e-10).sum())]

@@ -20,6 +20,7 @@ from pymc_multiis.points.scaling import Scaling
 # The training draws that fit the map of a run.
 _FITTING = 600
 # The draws that steer a map beyond the runs: at least so many, and so many for each of its axes.
+# A costly density gets half as many for each axis.
 _STEERING, _STEERING_PER_AXIS = 64, 8
 # Up to this many dimensions, a map may change every correlation.
 _MAX_FULL = 64
@@ -102,7 +103,8 @@ def fit_maps(draws: Unconstrained, fold: int, scaling: Scaling, beyond: Points |
     family = _family(draws, runs, base, steps)
     vectors = [family.vector(_map_of_run(run, base, family)) for run in runs]
     steering = {
-        run: _steering(runs[run], base, family, vectors[run]) for run in {r for _, r in steps}
+        run: _steering(runs[run], base, family, vectors[run], draws.costly)
+        for run in {r for _, r in steps}
     }
     for point, run in steps:
         here, (own, index) = Points.of([point]), steering[run]
@@ -163,11 +165,13 @@ def _map_of_run(run: _Training, base: Normal, family: Family) -> Normal:
     return found
 
 
-def _steering(run: _Training, base: Normal, family: Family, own: Array) -> tuple[Steering, Array]:
+def _steering(
+    run: _Training, base: Normal, family: Family, own: Array, costly: bool
+) -> tuple[Steering, Array]:
     """Prepare to steer from `run`, whose map is `own`. Also say which draws do the steering."""
     rows, gradients = run.part(slice(None), base)
     if gradients is None:
         raise GiveWay("going beyond the runs needs a gradient, which the model lacks")
-    count = max(_STEERING, _STEERING_PER_AXIS * family.basis.shape[1])
+    count = max(_STEERING, _STEERING_PER_AXIS // (1 + costly) * family.basis.shape[1])
     few, normal = thinned(np.arange(len(rows)), count), family.map(own)
     return Steering(family, normal.inverse(rows[few]), normal.pull(gradients[few])), run.index[few]

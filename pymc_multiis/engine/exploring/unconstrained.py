@@ -30,6 +30,8 @@ class Unconstrained:
     fold : ndarray (draws,)
     training : list
         For each run and fold, the draws on which that fold's approximations may be fitted.
+    costly : bool
+        Whether evaluations of the density are to be spent sparingly.
     """
 
     runs: Runs
@@ -37,9 +39,10 @@ class Unconstrained:
     rows: Array
     fold: Array
     training: list[list[Array]]
+    costly: bool = False
 
     @classmethod
-    def of(cls, given: SolvedRuns, density: Density) -> "Unconstrained":
+    def of(cls, given: SolvedRuns, density: Density, costly: bool = False) -> "Unconstrained":
         """Transform the draws, or give way if that cannot be done."""
         runs = given.runs
         if runs.layout is None:
@@ -61,7 +64,7 @@ class Unconstrained:
         # The fast paths are checked on their first use, which should not be at extreme values.
         few = thinned(np.arange(runs.slices[0].stop), 20)
         space.log_density(runs.skeleton[0], rows[few], runs.draws.take(few))
-        return cls(runs, space, rows, *cross_fitting(runs.shapes, given.solved.times))
+        return cls(runs, space, rows, *cross_fitting(runs.shapes, given.solved.times), costly)
 
     def rng(self, stream: int) -> np.random.Generator:
         """Make a generator from the draws, so that the same call gives the same numbers."""

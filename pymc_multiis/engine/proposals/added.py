@@ -38,10 +38,15 @@ def added(order: Order) -> Sample:
 
     # The runs' log densities leave out what all points share, so that of the mixture must too.
     points, count = [*skeleton.unique(), *found.points.take(np.array(usable))], len(rows) - len(new)
-    changing, shared = _split_density(order, points, new)
+    first, shared = _split_density(order, points, new)
     own = density_by_fold(mixtures, rows, fold)
+
+    def log_weights(index: Array) -> Array:
+        changing = density.rows(points, space.backward(points[0], new[index], {})[0])
+        return np.asarray(changing + (shared - own[count:])[index])
+
     with np.errstate(invalid="ignore"):
-        dropped = weightless(changing + shared - own[count:])
+        dropped = weightless(first + shared - own[count:], log_weights)
     new[dropped], shared[dropped] = rows[0], 0.0
     at_runs = order.given.stages[0].log_density[:, order.index]
     run = order.run
@@ -84,18 +89,21 @@ def _mixture(found: Exploration, maps: Maps, usable: list[bool]) -> Blend:
 
 
 def _split_density(order: Order, points: list[Point], rows: Array) -> tuple[Array, Array]:
-    """Split the log density of `rows` into the part that changes among `points`, and the rest.
+    """Split the log density of `rows` at the first of `points` into what changes, and the rest.
 
-    The rest is found at the point that suits each row best, where the least precision is lost.
+    Most rows suit the first point well enough. For any other row, the rest is found at the point
+    that suits it best, where the least precision is lost.
     """
-    space = order.explored.draws.space
+    space, density = order.explored.draws.space, order.problem.density
     with np.errstate(all="ignore"):
-        changing = order.problem.density.rows(points, space.backward(points[0], rows, {})[0])
-        changing = without_overflow(changing)
-        # Most rows suit the first run well enough, which spares evaluating at many points.
-        best = np.where(changing[0] > -1e6, 0, changing.argmax(axis=0))
+        natural = space.backward(points[0], rows, {})[0]
+        first = without_overflow(density.rows(points[:1], natural)[0])
+        best, changing = np.zeros(len(rows), int), first.copy()
+        if len(far := np.flatnonzero(~(first > -1e6))):
+            each = without_overflow(density.rows(points, natural.take(far)))
+            best[far], changing[far] = each.argmax(axis=0), each.max(axis=0)
         shared = np.empty(len(rows))
         for i in np.unique(best):
             whole = space.log_density(points[i], rows[best == i], {}, check=False)
-            shared[best == i] = whole - changing[i, best == i]
-    return changing, shared
+            shared[best == i] = whole - changing[best == i]
+    return first, shared

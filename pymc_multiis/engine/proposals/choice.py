@@ -93,16 +93,26 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     probes = scaling.spread(points, points.take([]), _PROBES)
     grades, risks, ess = np.full((3, len(kinds), len(probes)), np.inf)
     settled, steady = np.zeros(len(probes), bool), np.zeros(grades.shape, bool)
+    singly = not together and len(probes) == len(points.unique())
     for i, kind in enumerate(kinds):
         # With a function that builds the model, moving draws costs a compilation at every point.
         dear = kind is moved and not problem.density.compiles_once
+        if kind is moved and problem.costly:
+            # Moved draws take the whole likelihood at each point, so precision alone is no reason.
+            settled |= ((grades == _SOUND) & steady).any(axis=0)
         if settled.all() or (dear and (grades.min(axis=0) < _FAILS).all()):
             break
-        if (pilot := attempt(f"{kind.__name__} draws", forecast, kind, order, probes)) is not None:
-            grades[i], risks[i], ess[i] = _grades(pilot, order, probes), pilot.risk, pilot.ess
-            steady[i] = ~(pilot.pareto_k >= K_OF_INFINITE_VARIANCE) & (pilot.ess > _PLENTY / 2)
+        at = ~settled if singly else np.ones(len(probes), bool)
+        tried = probes.take(at)
+        if (pilot := attempt(f"{kind.__name__} draws", forecast, kind, order, tried)) is not None:
+            grades[i, at], risks[i, at], ess[i, at] = (
+                _grades(pilot, order, tried),
+                pilot.risk,
+                pilot.ess,
+            )
+            steady[i, at] = ~(pilot.pareto_k >= K_OF_INFINITE_VARIANCE) & (pilot.ess > _PLENTY / 2)
             precise = (pilot.variance < _PRECISE**2) & (pilot.ess > _PLENTY)
-            settled |= (grades[i] == _SOUND) & steady[i] & precise
+            settled[at] |= (grades[i, at] == _SOUND) & steady[i, at] & precise
 
     def best_at(index: Array) -> int:
         return _best(grades[:, index], steady[:, index], risks[:, index])
@@ -121,7 +131,8 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
 
 def _with_enough_draws(order: Order, ess: Array) -> Order:
     """Add more draws if the foreseen `ess` of some point is short of plenty."""
-    wanted = order.added * 2 * _PLENTY / max(ess.min(initial=np.inf), 1.0)
+    aim = _PLENTY * (1 if order.problem.costly else 2)
+    wanted = order.added * aim / max(ess.min(initial=np.inf), 1.0)
     return replace(order, added=int(max(order.added, min(wanted, _MAX_ADDED))))
 
 
@@ -172,7 +183,8 @@ def _order(problem: Problem, given: SolvedRuns) -> Order:
     possible = given.runs.layout is not None and len(everything.unique()) > 1
     if estimator.transport is True or (wanted and possible):
         found = _tried(problem, "exploring the posterior", explore, problem, given)
-    count = np.clip(_PER_SITE * len(found.sites if found else []), _MIN_ADDED, _MAX_ADDED)
+    sites = len(found.sites) if found and not problem.costly else 0
+    count = np.clip(_PER_SITE * sites, _MIN_ADDED, _MAX_ADDED)
     count = max(count, given.runs.draws.size // 4, 2 * (estimator.batch_size or 0))
     return Order(problem, given, found, added=int(count))
 

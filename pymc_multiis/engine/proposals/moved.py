@@ -40,7 +40,8 @@ class Transport(Density):
         """Yield the draws of each fold, with the two maps that carry z to x at `point`."""
         shares = self._maps[0].scaling.shares(self._maps[0].knots, point)
         for i, maps in enumerate(self._maps):
-            yield fold == i, maps.family.map(shares @ maps.vectors), maps.base
+            if (members := fold == i).any():
+                yield members, maps.family.map(shares @ maps.vectors), maps.base
 
     def standard(self, point: Point, rows: Array, fold: Array) -> Array:
         """Turn the draws of a run at `point` into z."""
@@ -98,10 +99,13 @@ def moved(order: Order) -> Sample:
     parts = [site.cover([], [Inverse(site.normal)]) for site in found.sites]
     mixture = Blend(parts, [1.0] * len(parts))
     new, new_fold = order.draw([mixture] * len(found.maps))
-    points = [runs.skeleton[0], *found.points]
     probes = Draws({STANDARD: new, FOLD: new_fold}, genuine=False)
-    dropped = weightless(rows_on_threads(density, points, probes) - mixture.log_density(new))
-    new[dropped], new_fold[dropped] = z[0], fold[0]
+    own = mixture.log_density(new)
+    dropped = weightless(
+        density.rows([runs.skeleton[0]], probes)[0] - own,
+        lambda index: rows_on_threads(density, list(found.points), probes.take(index)) - own[index],
+    )
+    new[dropped] = z[0]
     draws = Draws({STANDARD: np.vstack([z, new]), FOLD: np.concatenate([fold, new_fold])})
     rows = rows_on_threads(density, list(runs.skeleton), draws)
     rows = with_added_run(rows, mixture.log_density(draws[STANDARD]), dropped)

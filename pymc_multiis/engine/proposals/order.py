@@ -1,11 +1,11 @@
 """What a kind of proposal is asked for: its final draws, or a small pilot."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_multiis.core.arrays import Array, without_overflow
+from pymc_multiis.core.arrays import Array, thinned, without_overflow
 from pymc_multiis.core.defensive import Distribution
 from pymc_multiis.engine.exploring.explore import Exploration
 from pymc_multiis.engine.problem import Problem
@@ -15,6 +15,8 @@ from pymc_multiis.model.base import Draws
 
 # A weight this far below a point's largest, on the log scale, can change no result.
 _NEGLIGIBLE = 200.0
+# The draws that stand for a point's largest weight. Missing it only keeps a few more draws.
+_COMPARED = 100
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,22 @@ def density_by_fold(by_fold: Sequence[Distribution], rows: Array, fold: Array) -
     return out
 
 
-def weightless(log_weights: Array) -> Array:
-    """Flag the added draws that count at none of the points in `log_weights` (points, draws).
+def weightless(first: Array, elsewhere: Callable[[Array], Array]) -> Array:
+    """Flag the added draws that count at no point.
 
     Heavy tails reach values at which densities and quantities overflow. Such a draw keeps its place
-    in the run, with no weight, but takes harmless values.
+    in the run, with no weight, but takes harmless values. `first` has the draws' log weights at one
+    point. `elsewhere` gives those (points, draws) of the draws at some positions, at the others.
     """
+    flags = _negligible(first[None])
+    if flags.any():
+        # A sample of the rest shows how large the weights are at the other points.
+        index = np.union1d(np.flatnonzero(flags), thinned(np.flatnonzero(~flags), _COMPARED))
+        flags[index] &= _negligible(elsewhere(index))
+    return flags
+
+
+def _negligible(log_weights: Array) -> Array:
     logs = without_overflow(log_weights)
     return np.asarray(~(logs > logs.max(axis=1, keepdims=True) - _NEGLIGIBLE).any(axis=0))
 

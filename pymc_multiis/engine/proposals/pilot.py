@@ -55,7 +55,9 @@ def forecast(kind: Kind, order: Order, points: Points) -> Forecast:
     stage = sample.stage([(1, len(part)) for part in parts], np.ones(len(parts)))
     solved = SolvedSkeleton(stage, Estimator(se="bm", batch_size=1))
 
-    rows = rows_on_threads(sample.density, [*points, order.problem.baseline], sample.draws)
+    rows = rows_on_threads(
+        sample.density, [*points, order.problem.baseline], sample.draws.unchecked()
+    )
     weights = Weights(solved.mixture, without_overflow(rows))
     # The pilot's draws are taken as independent, and each stands for so many effective ones.
     effective = np.append(sizes / np.maximum(given.solved.times, 1), order.added)[: solved.count]

@@ -12,7 +12,7 @@ from pymc_multiis.core.weights import Weights
 from pymc_multiis.engine.exploring.explore import Exploration
 from pymc_multiis.engine.quantities import Quantities
 from pymc_multiis.engine.solved_runs import SolvedRuns, run_at
-from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.model.base import Density, Draws, Point, identity
 from pymc_multiis.points import geometry
 from pymc_multiis.points.points import Points, coordinates
 from pymc_multiis.runs.runs import check_rows
@@ -78,7 +78,12 @@ class DrawPool:
 
     def at(self, point: Point) -> Weights:
         """Weigh one point."""
-        return next(self.weigh(Points.of([point])))
+        here, token = Points.of([point]), (self.density, identity(point))
+        # Several steps in a row ask for the baseline.
+        known = self.draws.cache.get(DrawPool)
+        if known is None or known[0] != token:
+            known = self.draws.cache[DrawPool] = token, self.rows(here)
+        return next(self.weigh(here, known[1].copy()))
 
     def values(self, point: Point, moves: bool | None = None) -> Array:
         """Evaluate the quantities (elements, draws): those that move, those that stay, or all."""

@@ -5,9 +5,12 @@ PyMC describes each log density as a graph of operations on one draw. A graph pa
     extract      takes one graph for each term out of the model
     prepare      simplifies and stabilises the graphs, with the help of
       gaussian   multivariate normal and t densities that share a factorisation
-      scalars    scalar factors moved out of sums and matrices
+      scalars    scalar factors moved out of matrices
+      ordinary/  the sum over rows without the branches that an ordinary draw does not take
+    total        sums the terms, and differentiates the sum
     program      runs the graph on chunks of draws, for many points
-    kernels      supplies the NumPy function of each operation
+    kernels      supplies the NumPy function of each operation, with
+      moves      those that only move elements about
 
 What PyMC's density leaves out:
 

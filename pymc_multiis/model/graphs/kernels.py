@@ -1,8 +1,9 @@
 """A NumPy function, or kernel, for each operation in a graph. `program` calls them in order.
 
-Compiling to C or Numba takes seconds, which is more than most sweeps. On arrays of many draws NumPy
-is about as fast, provided that the common operations avoid PyTensor's Python loops. Any operation
-without a kernel here uses PyTensor's Python implementation.
+Compiling to C or Numba takes seconds, which is more than most sweeps, and their logarithms and
+exponentials take one number at a time. On arrays that fit the processor's cache NumPy is faster,
+provided that the common operations avoid PyTensor's Python loops. Any operation without a kernel
+here uses PyTensor's Python implementation.
 """
 
 import importlib
@@ -21,17 +22,31 @@ from scipy import linalg
 from pymc_multiis.blas import products_on
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.moves import Kernel, Move
 from pymc_multiis.model.graphs.variables import Var
-
-Kernel = Callable[..., Array | tuple[Array, ...]]
 
 # Matrices with fewer rows are factored on one thread, for the reason given in `_factoring`.
 _ROWS_FOR_THREADS = 500
 
 
+class NumPyOp(Op):
+    """An operation of our own, whose `function` is its kernel."""
+
+    function: Callable[..., Array]
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        """Evaluate for PyTensor."""
+        outputs[0][0] = np.array(self.function(*inputs))
+
+
+def _softplus(x: Array) -> Array:
+    """Give log(1 + exp(x)). NumPy's `logaddexp` is ten times slower, so it is kept for overflow."""
+    return np.log1p(np.exp(x)) if x.max(initial=0) < 700 else np.logaddexp(0.0, x)
+
+
 def _smallest_first(function: Callable[[Array, Array], Array], *arrays: Array) -> Array:
     """Combine the small arrays first, so that fewer operations have the full size."""
-    return reduce(function, sorted(arrays, key=lambda array: array.size))
+    return reduce(function, sorted(arrays, key=np.size) if len(arrays) > 2 else arrays)
 
 
 def _switch(condition: Array, first: Array, second: Array) -> Array:
@@ -51,12 +66,15 @@ _SCALAR: dict[type, Callable[..., Array]] = {
     ops.Switch: _switch,
     ops.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     ops.Identity: lambda x: x,
-    ops.Softplus: lambda x: np.logaddexp(0.0, x),
+    ops.Softplus: _softplus,
+    ops.Sigmoid: lambda x: 1 / (1 + np.exp(-x)),
+    ops.Reciprocal: lambda x: 1 / x,
     ops.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
 _REDUCE = {
     ops.Sum: np.add,
     ops.Prod: np.multiply,
+    ops.Max: np.maximum,
     ops.All: np.logical_and,
     ops.AnyOf: np.logical_or,
 }
@@ -68,6 +86,8 @@ def kernel(node: Apply) -> Kernel:
     kind = type(op)
     core = getattr(op, "core_op", op)
     linear = _LINEAR.get(type(core))
+    if isinstance(op, NumPyOp):
+        return op.function
     if kind is ops.Elemwise:
         return _elementwise(node) or _fallback(node)
     if kind is ops.DimShuffle:
@@ -81,7 +101,7 @@ def kernel(node: Apply) -> Kernel:
         return _reduction(node, _REDUCE[kind])
     if linear is not None:
         return linear(core, node) or _fallback(node)
-    return _fallback(node)
+    return Move(node, _fallback(node)) if Move.suits(node) else _fallback(node)
 
 
 def _working_dtype(variable: Var) -> np.dtype[np.generic]:
@@ -100,6 +120,8 @@ def _elementwise(node: Apply) -> Kernel | None:
         return lambda x: np.asarray(x, dtype)
     if kind is ops.Pow and np.array_equal(np.ravel(getattr(node.inputs[1], "data", 0)), [2]):
         return lambda x, _: np.square(x, dtype=dtype)
+    if kind is ops.Pow and np.array_equal(np.ravel(getattr(node.inputs[1], "data", 0)), [-1]):
+        return lambda x, _: np.divide(1, x, dtype=dtype)
     function = _SCALAR.get(kind)
     if function is None:
         spec = getattr(scalar, "nfunc_spec", None)
@@ -107,7 +129,7 @@ def _elementwise(node: Apply) -> Kernel | None:
             return None
         module, _, attribute = spec[0].rpartition(".")
         function = getattr(importlib.import_module(module or "numpy"), attribute)
-    if dtype.kind == "b" or kind is ops.Switch:
+    if dtype.kind == "b" or kind is ops.Switch or all(x.dtype == "float64" for x in node.inputs):
         return lambda *inputs: np.asarray(function(*inputs), dtype)
     return lambda *inputs: np.asarray(function(*(np.asarray(x, dtype) for x in inputs)), dtype)
 

@@ -11,33 +11,48 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import (
     AND,
+    EQ,
     GE,
     GT,
     LE,
     LT,
+    NEQ,
+    OR,
     Abs,
     Add,
     Cast,
     Clip,
     Exp,
     Identity,
+    Invert,
+    IsInf,
+    IsNan,
     Log,
+    Log1p,
     Mul,
     Neg,
     Pow,
+    Reciprocal,
     Second,
     Sqr,
+    Sqrt,
     Sub,
     Switch,
     TrueDiv,
 )
-from pytensor.scalar.math import Log1mexp, Softplus
-from pytensor.tensor.basic import Alloc, AllocDiag, MakeVector, ScalarFromTensor
+from pytensor.scalar.math import Log1mexp, Sigmoid, Softplus
+from pytensor.tensor.basic import Alloc, AllocDiag, Join, MakeVector, ScalarFromTensor, Split
 from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import All, Dot, Prod, Sum
+from pytensor.tensor.math import All, Dot, Max, Prod, Sum
 from pytensor.tensor.math import Any as AnyOf
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import (
+    AdvancedIncSubtensor,
+    AdvancedSubtensor,
+    IncSubtensor,
+    Subtensor,
+)
 
 
 def op_class(var: Variable) -> type:
@@ -53,6 +68,23 @@ COMPARISONS = (LT, LE, GT, GE)
 _CONDITIONAL = "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
 IfElse = import_module(_CONDITIONAL).IfElse
 _MATRIX = pt.dmatrix()
+# The operations that only move elements. PyTensor 2 has a class of its own for taking rows.
+REARRANGEMENTS = (
+    DimShuffle,
+    Reshape,
+    SpecifyShape,
+    Alloc,
+    Join,
+    MakeVector,
+    Subtensor,
+    AdvancedSubtensor,
+    getattr(pt.subtensor, "AdvancedSubtensor1", Subtensor),
+)
+UPDATES = (
+    IncSubtensor,
+    AdvancedIncSubtensor,
+    getattr(pt.subtensor, "AdvancedIncSubtensor1", IncSubtensor),
+)
 Cholesky = op_class(pt.linalg.cholesky(_MATRIX))
 Eigh = op_class(pt.linalg.eigh(_MATRIX)[0])
 MatrixInverse = op_class(pt.linalg.inv(_MATRIX))

@@ -7,14 +7,12 @@ and handed to `program`.
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
-from operator import add
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 
@@ -22,9 +20,10 @@ from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.gaussian import expand_gaussians
 from pymc_multiis.model.graphs.program import Program
-from pymc_multiis.model.graphs.rewriting import graph_work, rebuild, simplify
+from pymc_multiis.model.graphs.rewriting import graph_work, rebuild, simplify, stabilised
 from pymc_multiis.model.graphs.roles import MIXED, POINT, Roles
-from pymc_multiis.model.graphs.scalars import cancel_exponentials, factor_products, total
+from pymc_multiis.model.graphs.scalars import factor_products
+from pymc_multiis.model.graphs.total import Total
 from pymc_multiis.model.graphs.variables import Var, constant
 
 
@@ -46,7 +45,15 @@ class Expression:
             outputs = simplify(list(graphs.values()), keep=(ops.AllocDiag,))
             outputs = simplify(expand_gaussians(outputs, self._roles))
         self._graphs = dict(zip(graphs, outputs, strict=True))
+        self._totals: dict[tuple[str, ...], Total] = {}
 
+    @cached_property
+    def width(self) -> int:
+        """The number of elements in the largest array that one draw needs."""
+        with graph_work():
+            return max(map(self._roles.width, self._graphs.values()), default=0)
+
+    @cached_property
     def _stable(self) -> list[Var]:
         """Apply PyMC's conventions: a failed check is -inf, and log(sigmoid) keeps its digits."""
 
@@ -59,40 +66,26 @@ class Expression:
             passed = reduce(pt.and_, map(pt.as_tensor, inputs[1:]))
             return [pt.switch(passed, inputs[0], constant(failed))]
 
-        outputs = factor_products(rebuild(list(self._graphs.values()), rule), self._roles)
+        outputs = stabilised(factor_products(rebuild([*self._graphs.values()], rule), self._roles))
         known = {*self._values.values(), *self._inputs}
-        # Rewriting works in place, so it gets a copy of every node.
-        outputs = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
-        outputs = rewrite_graph(outputs, include=("ShapeOpt", "canonicalize", "stabilize"))
         roots = {var for var in ancestors(outputs) if var.owner is None}
         if any(not isinstance(var, Constant) for var in roots - known):
             raise NotImplementedError("The graph draws random numbers.")
-        return cancel_exponentials(simplify(outputs))
+        return outputs
 
     @cached_property
     def each(self) -> Program:
         """The program of every graph."""
         with graph_work():
-            return Program(self._stable(), self._values, self._inputs)
+            return Program(self._stable, self._values, self._inputs)
 
-    @cached_property
-    def summed(self) -> Program:
-        """The program of the sum of all elements of all graphs."""
-        with graph_work():
-            parts = [total(var, self._roles) for var in self._stable()] or [constant(0.0)]
-            summed = simplify([reduce(add, parts).astype("float64")])
-            return Program(summed, self._values, self._inputs)
-
-    def differentiated(self, names: Sequence[str]) -> "Expression":
-        """Write the sum of all graphs, and its gradient in each of the values that `names` lists.
-
-        Rewriting first keeps the gradient out of factorisations that all draws share.
-        """
-        with graph_work():
-            summed = reduce(add, [var.sum() for var in self._stable()])
-            slopes = pt.grad(summed, [self._values[n] for n in names], disconnected_inputs="ignore")
-        graphs = {("slope", name): slope for name, slope in zip(names, slopes, strict=True)}
-        return Expression({("sum", ""): summed} | graphs, self._values, self._inputs)
+    def total(self, names: Sequence[str] = ()) -> Total:
+        """Give the sum of all elements of all graphs, with its gradient in the values `names`."""
+        if (token := tuple(names)) not in self._totals:
+            with graph_work():
+                own = Total(self._stable, self._values, self._inputs, self._roles, token)
+                self._totals.setdefault(token, own)
+        return self._totals[token]
 
     @cached_property
     def _checks(self) -> dict[int, tuple[list[str], Program]]:

@@ -2,10 +2,11 @@
 
 Nodes that depend on the draw alone run once per draw, and nodes that depend on the point alone run
 once per point. Only the remaining, mixed nodes run for every pair, on chunks of draws that fit the
-processor's cache.
+processor's cache. The chunks are shared among the cores.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,17 +20,26 @@ from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs.kernels import kernel
 from pymc_multiis.model.graphs.roles import DRAW, MIXED, Roles
 from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.scheduler import checkpoint, map_on_threads, threads
 
-# The largest array of one chunk takes about 1 MiB, so that it stays in the processor's cache.
-_CHUNK_BYTES = 1 << 20
+# The largest array of one chunk takes about 2 MiB, so that it stays in the processor's cache. With
+# less, threads spend their time waiting for the interpreter.
+_CHUNK_BYTES = 1 << 21
 # A large model still gets this many draws per chunk, to share the cost of each Python call.
 _MIN_CHUNK = 8
-# Results that depend on the draws alone are kept for later points, up to 256 MiB per set of draws.
-_CACHE_BYTES = 1 << 28
+# Results that depend on the draws alone are kept for later points, up to 32 MiB per set of draws.
+_CACHE_BYTES = 1 << 25
 # A group of points, or the largest array of a chunk, may take 64 MiB. This bounds the memory.
 _POINT_BYTES = 1 << 26
 
+# With this many chunks for each thread, starting the threads is repaid.
+_CHUNKS_PER_THREAD = 2
+
 Memory = dict[Var, Array]
+
+# The C library hands freed arrays back to the system, until it has seen one large block freed.
+# Fetching them anew for every operation can take several times as long as the arithmetic.
+np.empty(30 << 20, np.uint8)
 
 
 class _Steps:
@@ -93,7 +103,9 @@ class Program:
         self._by_point = _Steps(by_point, shared)
         self._mixed = _Steps(mixed, set(self._outputs))
         self._constants = {var: var.data for var in self._outputs if isinstance(var, Constant)}
-        self._chunk: int | None = None
+        # The draws in a chunk, and each output's shape and type, as the first call measures them.
+        self._chunk = 0
+        self._kinds: list[tuple[tuple[int, ...], np.dtype[np.generic]]] = []
 
     def _given(self, draws: Draws | None, part: slice) -> Memory:
         assert draws is not None or not self._values
@@ -102,14 +114,17 @@ class Program:
             for name, var in self._values.items()
         }
 
-    def _measure(self, draws: Draws, point: Memory) -> int:
-        """Size the chunks by the result that grows most with one more draw."""
+    def _measure(self, draws: Draws, point: Memory) -> None:
+        """Find the outputs' shapes, and size the chunks by what grows most with one more draw."""
         sizes: list[list[int]] = [[], []]
         for count, record in enumerate(sizes, 1):
             given = {var: x[[0] * count] for var, x in self._given(draws, slice(1)).items()}
-            self._mixed.run(given | point | self._by_draw.run(given, record), record)
+            memory = given | point | self._by_draw.run(given, record)
+            memory |= self._mixed.run(memory, record)
+        values = zip((np.asarray(memory[var]) for var in self._outputs), self._ndims, strict=True)
+        self._kinds = [(x.shape[x.ndim - ndim :], x.dtype) for x, ndim in values]
         growth = max([8, *np.subtract(sizes[1], sizes[0])])
-        return max(_CHUNK_BYTES // growth, min(_MIN_CHUNK, _POINT_BYTES // growth), 1)
+        self._chunk = max(_CHUNK_BYTES // growth, min(_MIN_CHUNK, _POINT_BYTES // growth), 1)
 
     def _draw_part(self, draws: Draws, part: slice) -> Memory:
         """Compute the nodes that depend on the draw alone, for one chunk, or recall them."""
@@ -140,23 +155,39 @@ class Program:
             memory = next(self._point_groups([point]))[0]
         return [memory[var] for var in self._outputs]
 
+    def _on_chunk(
+        self, group: dict[int, Memory], draws: Draws, start: int
+    ) -> Iterator[tuple[tuple[int, slice], list[Array]]]:
+        """Yield the outputs of one chunk at each point of a `group`, with their place."""
+        part = slice(start, start + self._chunk)
+        by_draw = self._draw_part(draws, part)
+        for i, by_point in group.items():
+            checkpoint()
+            memory = by_draw | by_point
+            memory |= self._mixed.run(memory)
+            yield (i, part), [memory[var] for var in self._outputs]
+
+    def _fill(
+        self, results: list[Array], group: dict[int, Memory], draws: Draws, starts: Array
+    ) -> None:
+        """Evaluate the chunks that begin at `starts`."""
+        with np.errstate(all="ignore"):
+            for start in starts.tolist():
+                for place, values in self._on_chunk(group, draws, start):
+                    for result, value in zip(results, values, strict=True):
+                        result[place] = value
+
     def __call__(self, points: Sequence[Sequence[ArrayLike]], draws: Draws) -> list[Array]:
         """Evaluate each output, giving (points, draws, ...)."""
         results: list[Array] = []
         with np.errstate(all="ignore"):
             for group in self._point_groups(points):
-                self._chunk = self._chunk or self._measure(draws, next(iter(group.values())))
-                for start in range(0, draws.size, self._chunk):
-                    part = slice(start, start + self._chunk)
-                    by_draw = self._draw_part(draws, part)
-                    for i, by_point in group.items():
-                        memory = by_draw | by_point
-                        memory |= self._mixed.run(memory)
-                        values = [np.asarray(memory[var]) for var in self._outputs]
-                        results = results or [
-                            np.empty((len(points), draws.size, *x.shape[x.ndim - ndim :]), x.dtype)
-                            for x, ndim in zip(values, self._ndims, strict=True)
-                        ]
-                        for result, value in zip(results, values, strict=True):
-                            result[i, part] = value
+                if not self._chunk:
+                    self._measure(draws, next(iter(group.values())))
+                size = len(points), draws.size
+                results = results or [np.empty((*size, *s), dtype) for s, dtype in self._kinds]
+                starts = np.arange(0, draws.size, self._chunk)
+                shared = len(starts) * len(group) >= _CHUNKS_PER_THREAD * threads()
+                shares = np.array_split(starts, min(threads(), len(starts)) if shared else 1)
+                map_on_threads(partial(self._fill, results, group, draws), shares)
         return results

@@ -18,6 +18,7 @@ from pytensor.compile.mode import Mode, get_default_mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
@@ -46,7 +47,8 @@ def graph_work() -> Iterator[None]:
         # PyTensor keeps the first default mode that it makes. Made with no compiler, that is the
         # Python VM, which gives wrong densities once it runs C code: in the user's later fits too.
         get_default_mode()
-        with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+        # Noting where each variable was made takes an eighth of the time.
+        with pytensor.config.change_flags(cxx="", traceback__limit=0), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "PyTensor could not link")
             yield
 
@@ -146,6 +148,13 @@ def simplify(outputs: Sequence[Var], keep: tuple[type, ...] = ()) -> list[Var]:
         return _fold(remake(node, inputs)[0].owner)
 
     return rebuild(outputs, rule, leaf)
+
+
+def stabilised(outputs: Sequence[Var]) -> list[Var]:
+    """Rewrite as PyMC does when it compiles, so that log(sigmoid(x)) keeps its digits."""
+    # Rewriting works in place, so it gets a copy of every node.
+    copies = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
+    return simplify(rewrite_graph(copies, include=("ShapeOpt", "canonicalize", "stabilize")))
 
 
 def _fold(node: Apply) -> list[Var]:

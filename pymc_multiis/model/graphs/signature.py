@@ -44,7 +44,7 @@ def signature(outputs: list[Var], roots: Iterable[Var] = ()) -> Signature:
                 constants.append(var)
                 structure.append(var.data.shape)
             elif isinstance(var, Constant):
-                structure.append(_content(var.data))
+                structure.append(content(var.data))
             else:
                 structure.append(var.name)
         return seen[var]
@@ -57,12 +57,12 @@ def signature(outputs: list[Var], roots: Iterable[Var] = ()) -> Signature:
     return Signature(tuple(structure), constants)
 
 
-def _content(data: object) -> str:
+def content(data: object) -> str:
     """Identify a constant by its exact contents."""
     if isinstance(
         data, sparse.csr_matrix | sparse.csc_matrix | sparse.csr_array | sparse.csc_array
     ):
-        return "".join(map(_content, (data.data, data.indices, data.indptr)))
+        return "".join(map(content, (data.data, data.indices, data.indptr)))
     if not isinstance(data, np.ndarray):
         return repr(data)
     return f"{data.dtype}{data.shape}{hashlib.sha256(data.tobytes()).hexdigest()}"
@@ -73,5 +73,5 @@ def _operation(op: Op) -> object:
     if not hasattr(op, "inner_outputs"):
         return op
     inner = signature(op.inner_outputs, op.inner_inputs)
-    numbers = tuple(_content(var.data) for var in inner.constants)
+    numbers = tuple(content(var.data) for var in inner.constants)
     return type(op), getattr(op, "info", None), inner.structure, numbers

@@ -1,11 +1,12 @@
 """Making single graph variables, and asking what they are. All of `graphs` builds on these."""
 
+from collections.abc import Container
 from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.type import RandomType
 
 Var: TypeAlias = Variable
@@ -48,3 +49,16 @@ def frozen(var: Var) -> Var:
         return var
     value = var.get_value()
     return var.type.make_constant(value) if hasattr(value, "nnz") else constant(value)
+
+
+def unseen(var: Var, known: Container[Var]) -> list[Apply]:
+    """List the nodes between `var` and the `known` variables, each after those of its inputs."""
+    found: dict[Apply, None] = {}
+    waiting = [(var, False)]
+    while waiting:
+        own, ready = waiting.pop()
+        if ready:
+            found[own.owner] = None
+        elif own.owner is not None and own not in known and own.owner not in found:
+            waiting += [(own, True), *((parent, False) for parent in own.owner.inputs)]
+    return list(found)
