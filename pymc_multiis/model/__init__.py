@@ -25,6 +25,7 @@ Making hyperparameters out of a model as it was written:
     named      names such as ``mu__sigma`` and ``tau__prior``
     families   the table of distributions and their keywords
     reading    reads and rebuilds one random variable
+    identities sees through PyMC's arithmetic on a user's arguments
     offsets    chooses the priors that a screen varies
     fixing     holds free variables fixed
     editing    copies a model with changes

@@ -14,22 +14,27 @@ from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import compile as compile_graphs
+from pytensor.graph.basic import Apply
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws
+from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.extract import (
     CONSTANT,
     DETERMINISTIC,
     FACTOR,
     JACOBIAN,
+    OBSERVED,
     Key,
     ModelGraphs,
 )
+from pymc_multiis.model.graphs.kernels import NumPyOp, kernel
 from pymc_multiis.model.graphs.rewriting import GRAPH_LOCK, INTERPRETED, graph_work
-from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.model.graphs.variables import Var, frozen
 from pymc_multiis.scheduler import checkpoint
 
 Function = Callable[..., list[Array]]
@@ -38,6 +43,30 @@ Function = Callable[..., list[Array]]
 _SECONDS_TO_COMPILE, _SECONDS_PER_VARIABLE = 2.0, 0.005
 # Fewer draws than this are taken for a check, where evaluating spare terms costs little.
 _FEW_DRAWS = 100
+# Interpreting a likelihood of this many rows takes longer than preparing a function without it.
+_MANY_ROWS = 2000
+
+
+class _OnArrays(NumPyOp):
+    """The elementwise operation of a `node`, by its NumPy kernel."""
+
+    def __init__(self, node: Apply) -> None:
+        self.function, self._type = kernel(node), node.outputs[0].type
+
+    def make_node(self, *inputs: Var) -> Apply:
+        return Apply(self, list(inputs), [self._type()])
+
+
+@node_rewriter([ops.Elemwise])
+def _without_python_loops(_: object, node: Apply) -> list[Var] | None:
+    """Spare the two functions that PyTensor's interpreter would call once for each row of data."""
+    slow = ops.op_class(node.outputs[0]) in (ops.Softplus, ops.Log1mexp)
+    real = node.inputs[0].dtype == "float64"
+    return [_OnArrays(node)(*node.inputs)] if slow and real else None
+
+
+# The position puts this after all of PyTensor's own rewrites.
+_CHECKING = INTERPRETED.register((in2out(_without_python_loops), 99))
 
 
 class DrawByDraw:
@@ -62,7 +91,7 @@ class DrawByDraw:
         with GRAPH_LOCK if native else graph_work(), self._model:
             outputs = clone_replace(self._outputs, inputs) if inputs else self._outputs
             arguments = [*self._roots.values(), *inputs.values()]
-            mode = None if native else INTERPRETED
+            mode = None if native else _CHECKING
             return compile_graphs(arguments, outputs, mode=mode, on_unused_input="ignore")
 
     def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
@@ -92,12 +121,19 @@ class Plain:
         self._source, self._data = graphs, list(data)
         self._graphs = dict(graphs.graphs)
         self.terms = [key for key in self._graphs if key[0] in (FACTOR, CONSTANT)]
+        observed = {name: var for (kind, name), var in self._graphs.items() if kind == OBSERVED}
+        self._large = {
+            (FACTOR, n)
+            for n, v in observed.items()
+            if np.size(getattr(frozen(v), "data", 0)) >= _MANY_ROWS
+        }
         self._functions: dict[tuple[Key, ...], DrawByDraw] = {}
 
     def __call__(self, keys: Sequence[Key], data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         """Evaluate each graph, giving (draws, ...). Terms of the density are summed."""
-        # One function of all terms serves every check.
+        # One function of all terms serves every check, unless the likelihood is slow to interpret.
         is_check = set(keys) <= set(self.terms) and draws.size < _FEW_DRAWS
+        is_check &= not self._large or not self._large.isdisjoint(keys)
         wanted = tuple(self.terms if is_check else keys)
         if wanted not in self._functions:
             with graph_work():

@@ -5,7 +5,6 @@ module convert back, so that `named` can offer ``x__tau`` as well as ``x__sigma`
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +14,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.families import BY_NAME, Arguments, Family, family_of
-from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
+from pymc_multiis.model.identities import constant_value, random_parents, simplest
 
 WIDTH = "width"
 # Keywords that set a variable's shape, or that hold a distribution.
@@ -120,25 +119,15 @@ class Reading:
 
     def value(self, keyword: str) -> Array | None:
         """Evaluate a keyword, or give None if it is random."""
-        graph = self.arguments[keyword]
-        if not _random_parents(graph):
-            return _squeezed(value_of(graph))
-        used = set(ancestors([graph], blockers=list(self._stored.values())))
-        if sum(p in used and bool(_random_parents(p)) for p in self._stored.values()) < 2:
-            return None
-        # A constant may be folded into two random parameters, as a Beta's nu is.
-        with suppress(ValueError, IndexError, AssertionError):
-            first, second = (_value_at_random(graph, seed) for seed in (0, 1))
-            if np.allclose(first, second, rtol=1e-9, atol=0):
-                return _squeezed(first)
-        return None
+        found = constant_value(self.arguments[keyword])
+        return None if found is None else _squeezed(found)
 
     @property
     def is_constant(self) -> bool:
         """Whether no parameter is random, here or inside."""
         parts = [p for p in self._given if not _is_part(p)]
         inside = [Reading.of(p) for p in self._given if _is_part(p)]
-        return not any(map(_random_parents, parts)) and all(r.is_constant for r in inside if r)
+        return not any(map(random_parents, parts)) and all(r.is_constant for r in inside if r)
 
     @property
     def has_width(self) -> bool:
@@ -205,7 +194,9 @@ class Reading:
             )
         family, form = found
         arguments = {
-            k: v if k in _FIXED else _folded(v) for k, v in self.arguments.items() if k in form
+            k: v if k in _FIXED else _folded(simplest(v))
+            for k, v in self.arguments.items()
+            if k in form
         }
         for keyword, value in changes.items():
             old = arguments[keyword]
@@ -273,20 +264,3 @@ def restore(description: Mapping[str, object]) -> Var:
 def _is_part(parameter: Var) -> bool:
     """Say whether a parameter is a distribution inside another, and not a variable of a model."""
     return is_random(parameter) and parameter.name is None
-
-
-def _random_parents(graph: Var) -> list[Var]:
-    """List the nearest random variables whose values, not just shapes, `graph` uses."""
-    random = [var for var in ancestors([graph]) if is_random(var)]
-    shapes = [var for var in ancestors([graph]) if ops.op_class(var) in ops.SHAPES]
-    return [var for var in ancestors([graph], blockers=random + shapes) if is_random(var)]
-
-
-def _value_at_random(graph: Var, seed: int) -> Array:
-    """Evaluate `graph` with its random parents in (0.2, 0.8), which suits most parameters."""
-    rng = np.random.default_rng(seed)
-    given = {
-        rv: rv.type.make_constant(rng.uniform(0.2, 0.8, shape_of(rv)).astype(rv.dtype))
-        for rv in _random_parents(graph)
-    }
-    return value_of(graph, given)

@@ -67,6 +67,10 @@ def holds_runs(tree: xr.DataTree) -> bool:
     )
 
 
+# The rows of data from which a few thousand draws make many chunks.
+_WIDE = 1000
+
+
 @dataclass(frozen=True)
 class Runs:
     """Fits, their points, and their posteriors in one layout.
@@ -205,7 +209,8 @@ class Runs:
 
 def rows_on_threads(density: Density, points: Sequence[Point], draws: Draws) -> Array:
     """Evaluate the log density (points, draws), on several cores if the density allows that."""
-    if not density.thread_safe:
+    # A wide density shares the draws among the cores itself, which repeats no work.
+    if not density.thread_safe or not points or density.width(points[0]) >= _WIDE:
         return density.rows(points, draws)
     count = min(threads(), len(points))
     cuts = [i * len(points) // count for i in range(count + 1)]

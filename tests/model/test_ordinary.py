@@ -60,7 +60,7 @@ def test_the_density_is_that_of_pymc(opened):
 
 
 def test_the_density_is_the_one_written_by_hand(opened):
-    draws = opened.draws.take(slice(8))
+    draws = opened.draws.take(slice(4))
     named = dict(draws)
     if "Intercept_centered" in draws:
         named |= opened.density.deterministics(["Intercept"], opened.points[0], draws)

@@ -32,7 +32,7 @@ _ROWS_FOR_THREADS = 500
 class NumPyOp(Op):
     """An operation of our own, whose `function` is its kernel."""
 
-    function: Callable[..., Array]
+    function: Kernel
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
         """Evaluate for PyTensor."""
