@@ -16,6 +16,8 @@ SPANS = "multiis_spans"
 POINTS = "multiis_points"
 # The attributes of an evidence that identify the observed data, and list the improper priors.
 OBSERVED, IMPROPER_PRIORS = "multiis_observed", "multiis_improper"
+# Among those priors, the text of one that is proper but lacks its constant starts like this.
+CUT_PRIOR = "the cut prior"
 # The variable of an evidence that holds its reason without the improper priors, which may cancel.
 OTHER_REASON = "other_reason"
 

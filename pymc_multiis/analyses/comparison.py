@@ -11,8 +11,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_multiis.diagnostics.causes import OTHER_EVIDENCE, UNSHARED_IMPROPER_PRIOR
-from pymc_multiis.formats import IMPROPER_PRIORS, OBSERVED, OTHER_REASON, POINTS
+from pymc_multiis.diagnostics.causes import (
+    OTHER_EVIDENCE,
+    UNKNOWN_CONSTANT,
+    UNSHARED_IMPROPER_PRIOR,
+)
+from pymc_multiis.formats import CUT_PRIOR, IMPROPER_PRIORS, OBSERVED, OTHER_REASON, POINTS
 from pymc_multiis.text import reasons
 
 
@@ -43,12 +47,16 @@ def shared_priors(models: Mapping[str, xr.Dataset]) -> tuple[list[str], str]:
         )
     improper = [json.loads(e.attrs.get(IMPROPER_PRIORS, "[]")) for e in models.values()]
     if any(priors != improper[0] for priors in improper):
-        return [], UNSHARED_IMPROPER_PRIOR.reason
+        odd = set().union(*improper) - set.intersection(*map(set, improper))
+        cut = all(text.startswith(CUT_PRIOR) for text in odd)
+        return [], (UNKNOWN_CONSTANT if cut else UNSHARED_IMPROPER_PRIOR).reason
     return improper[0], ""
 
 
 def _note(priors: list[str]) -> dict[str, str]:
     text = f"The models share these improper priors, whose constants cancel: {'; '.join(priors)}."
+    if any(prior.startswith(CUT_PRIOR) for prior in priors):
+        text = text.replace("improper priors", "priors", 1)
     return {"note": text} if priors else {}
 
 
@@ -65,7 +73,8 @@ def bayes_factor(first: xr.Dataset | xr.DataTree, second: xr.Dataset | xr.DataTr
     -------
     xarray.Dataset
         ``log_bf``, ``mcse_log_bf``, ``reliable`` and ``reason``. If both models have the same
-        improper priors, those cancel, and the attribute ``note`` says so.
+        improper priors, or the same cut ones such as ordered thresholds, those cancel, and the
+        attribute ``note`` says so.
     """
     models = {"the first": evidence_of(first, "first"), "the second": evidence_of(second, "second")}
     shared, fault = shared_priors(models)

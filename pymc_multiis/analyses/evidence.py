@@ -6,12 +6,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_multiis.core.estimator import Estimator
+from pymc_multiis.diagnostics.verdict import Verdict
 from pymc_multiis.engine.advice import Advice
-from pymc_multiis.engine.evidence import Integrand
+from pymc_multiis.engine.evidence import Evidence, Integrand, judge_constants
 from pymc_multiis.engine.problem import open_problem
+from pymc_multiis.exceptions import warn
 from pymc_multiis.fallback import keeps_fallbacks
-from pymc_multiis.model.base import Effects, LogDensity, ModelLike
+from pymc_multiis.model import find_source
+from pymc_multiis.model.base import Draws, Effects, LogDensity, ModelLike
 from pymc_multiis.model.bounded import Bounds
+from pymc_multiis.model.constants import constants_of, digest_observations
 
 
 @keeps_fallbacks
@@ -29,8 +33,9 @@ def evidence(
 
     Parameters
     ----------
-    fit : fit or runs
-        As in `sweep`. Every free variable must be continuous.
+    fit : fit, runs or None
+        As in `sweep`. Every free variable must be continuous. A model with no free variable needs
+        no fit: give None, for its exact evidence.
     model : pymc.Model, Bambi model or callable, optional
         Defaults to the enclosing context.
     log_density : callable, optional
@@ -53,6 +58,8 @@ def evidence(
         ``log_evidence``, ``mcse_log_evidence``, ``reliable`` and ``reason``, with the ``reference``
         that was chosen. For runs they lie over ``skeleton``.
     """
+    if fit is None:
+        return _exact(model, log_density, normalised)
     problem = open_problem(fit, None, model=model, log_density=log_density, estimator=estimator)
     problem = problem.vouching_for(normalised)
     runs, integrand = problem.runs, Integrand.open(problem, bounds, random_seed)
@@ -63,3 +70,34 @@ def evidence(
     references = [integrand.bridge(run).reference for run in range(len(runs))]
     result["reference"] = ("skeleton", np.array(references, object))
     return result.squeeze("skeleton", drop=True) if runs.labels is None else result
+
+
+def _exact(
+    model: ModelLike, log_density: LogDensity | None, normalised: str | Collection[str]
+) -> xr.Dataset:
+    """Evaluate the likelihood of a model that has nothing to integrate over."""
+    source = find_source(model, log_density)
+    if source is None or (built := source.unedited({})).free_RVs:
+        raise ValueError(
+            "Only a model with no free variable has an evidence without a fit. Sample this one, "
+            "and give its fit."
+        )
+    from pymc_multiis.model.checked import Setting
+    from pymc_multiis.model.graphs.extract import ModelGraphs
+    from pymc_multiis.model.model import data_of
+    from pymc_multiis.model.plain import Plain
+
+    graphs = ModelGraphs(built)
+    at, vouched = (
+        Setting(graphs, Plain(graphs), {}),
+        [normalised] if isinstance(normalised, str) else normalised,
+    )
+    log_m = np.sum(at.evaluate(at.plain.terms, Draws({"": np.zeros(1)})), axis=0)
+    constants = constants_of(at, vouched)
+    observed = digest_observations(data_of(built, [])["observed_data"].values())
+    found = Evidence(
+        log_m, np.zeros(1), judge_constants(Verdict(1), constants), constants, observed, ""
+    )
+    for cause in found.verdict.found():
+        warn(cause.advice.format_map(found.details), cause.warning)
+    return found.labelled(xr.DataArray(0.0)).assign(reference=np.array("exact", object))

@@ -1,6 +1,7 @@
 """Power-scaling the prior and the likelihood of one fit (Kallioinen et al., 2024)."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -10,12 +11,14 @@ from numpy.typing import ArrayLike
 from pymc_multiis.analyses.sweep import sweep
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
+from pymc_multiis.exceptions import ModelWarning, warn
+from pymc_multiis.model import enclosing_model
 from pymc_multiis.model.base import Density, Function, ModelLike
 from pymc_multiis.model.function import FunctionDensity
 from pymc_multiis.points.parsing import parse_points
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs.combine import assemble
-from pymc_multiis.runs.fits import SAMPLE_DIMS, divergences, posterior_of, statistic
+from pymc_multiis.runs.fits import SAMPLE_DIMS, attributes, divergences, posterior_of, statistic
 from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs, ordinary_fit
 from pymc_multiis.runs.tables import bookkeeping
@@ -40,10 +43,22 @@ def _stored_total(fit: xr.DataTree, part: str, var_names: Names) -> Array:
     group = f"log_{part}"
     known = list(map(str, fit[group].data_vars)) if group in fit.children else []
     if known:
-        parts = [statistic(fit, name, group) for name in select_names(var_names, known)[0]]
+        chosen = select_names(var_names, known)[0]
+        parts = [statistic(fit, name, group) for name in chosen]
+        by_bambi = attributes(fit, "posterior").get("modeling_interface") == "bambi"
+        if part == "prior" and by_bambi and any(name.endswith("Intercept") for name in chosen):
+            raise ValueError(
+                "Bambi stores the intercept's log prior at another value than the one that it "
+                "sampled. Give its model, as in power_scale(fit, model=model)."
+            )
     else:
         found = {name: statistic(fit, name, where) for where, name in _ELSEWHERE[part]}
         present = [name for name, array in found.items() if array is not None][:1]
+        # brms stores a tagged prior on its own, besides the total.
+        tagged = sorted(n for n in bookkeeping(fit) if part == "prior" and n.startswith("lprior_"))
+        found |= {name: statistic(fit, name, "posterior") for name in tagged}
+        if var_names is not None or not present:
+            present += tagged
         parts = [found[name] for name in select_names(var_names, present)[0]] if present else []
     if not parts or any(array is None for array in parts):
         raise ValueError(
@@ -72,6 +87,29 @@ def _model_total(run: Runs, density: Density, part: str, var_names: Names) -> Ar
     return np.asarray(density.total(keys, [point], run.draws).reshape(run.shapes[0]))
 
 
+def _checked_total(
+    runs: Runs, run: int, model: ModelLike, fit: xr.DataTree, part: str, var_names: Names
+) -> Array:
+    """Total a part by the enclosing `model`, if that made the fit, and compare any stored group."""
+    try:
+        opened, density = open_runs(runs, [], model, None)
+        ours = _model_total(opened.take([run]), density, part, var_names)
+    except ValueError:
+        return _stored_total(fit, part, var_names)
+    if f"log_{part}" in fit.children and set(fit[f"log_{part}"].data_vars):
+        with suppress(ValueError):
+            if np.ptp(ours - (stored := _stored_total(fit, part, var_names))) > 1e-4 * (
+                1 + np.ptp(ours)
+            ):
+                warn(
+                    f"The fit's log_{part} is not that of the enclosing model, and is used as it "
+                    "is. It may hold only some terms. To use the model's, give model=.",
+                    ModelWarning,
+                )
+            return stored
+    return ours
+
+
 def power_scale(
     fit: object,
     *,
@@ -98,13 +136,15 @@ def power_scale(
     prior_power, likelihood_power : float or sequence of float, optional
         Each defaults to 0.8, 0.9, 1, 1.1 and 1.25. With 1, that part's group is not needed.
     prior_var_names, likelihood_var_names : str or list of str, optional
-        The terms to scale. In a hierarchical model, name the top-level priors.
+        The terms to scale. In a hierarchical model, name the top-level priors. A prior that brms
+        stores under a tag is ``"lprior_<tag>"``.
     run : int
         Which fit to use, when this is called on runs.
     model : pymc.Model or Bambi model, optional
         If it is given, both parts are computed from it, and stored groups are not used. Potentials
-        belong to neither part. Give it for a Bambi fit, whose stored log prior is at another
-        intercept.
+        belong to neither part. A Bambi fit needs it, since its stored log prior is at another
+        intercept. An enclosing model supplies a group that the fit lacks, and checks one that it
+        has.
     var_names, quantities, quantiles, estimator, progressbar
         As in `sweep`.
 
@@ -122,6 +162,8 @@ def power_scale(
     if model is not None:
         opened, density = open_runs(given, [], model, None)
         total_of = partial(_model_total, opened.take([run]), density)
+    elif (enclosing := enclosing_model()) is not None:
+        total_of = partial(_checked_total, given, run, enclosing, own)
     axes = {f"{part}_power": _DEFAULT_POWERS if v is None else v for part, v in powers.items()}
     grid = parse_points(axes, "grid")
     if grid.matrix.min() <= 0:
@@ -133,6 +175,9 @@ def power_scale(
         total = np.zeros([posterior.sizes[dim] for dim in SAMPLE_DIMS])
         if (grid.values[f"{part}_power"] != 1).any():
             total = total_of(part, names[part])
+        if part == "prior":
+            # A power that changes nothing would pass for a mistake, and a prior may well be flat.
+            total = total if total.any() else total - 1
         posterior[f"total_log_{part}"] = (SAMPLE_DIMS, total)
     kept = {name: own[name].to_dataset() for name in ("sample_stats",) if name in own.children}
     if (diverged := divergences(own)) is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -22,8 +23,12 @@ from pymc_multiis.model.base import Draws, Function, ModelLike
 from pymc_multiis.points.parsing import numbers
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs.adopt import provenance
+from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs
 from pymc_multiis.text import choices, short
+
+if TYPE_CHECKING:
+    from pymc_multiis.model.source import Source
 
 _DIMS = ("prior", "width")
 
@@ -49,9 +54,12 @@ def screen(
         As in `sweep`.
     priors : str or list of str, optional
         The variables whose priors are changed. By default, every free variable whose prior has
-        constant parameters and a width, except the standard offsets of a non-centred form.
+        constant parameters and a width, except the standard offsets of a non-centred form, and
+        every one whose prior is flat.
     widths : sequence of float
-        How many times wider each prior is made, as ``mu__width`` does.
+        How many times wider each prior is made, as ``mu__width`` does. A flat prior has no
+        width, so it is compared with normal priors about zero. At width 1, the sd of each element's
+        prior is twice the root mean square of its draws.
     var_names, quantities, quantiles, model, estimator, progressbar
         As in `sweep`.
 
@@ -62,6 +70,8 @@ def screen(
         priors, and `plot_screen` draws them.
     """
     from pymc_multiis.model import named
+    from pymc_multiis.model.editing import title
+    from pymc_multiis.model.graphs.normalisers import is_flat
     from pymc_multiis.model.graphs.rewriting import graph_work
     from pymc_multiis.model.offsets import chosen_priors, unwidened
 
@@ -76,10 +86,13 @@ def screen(
         built = source.unedited(own)
         asked = [priors] if isinstance(priors, str) else priors
         usual = [name for name in chosen_priors(built) if name not in own]
+        flat = {title(rv): rv.name for rv in built.free_RVs if is_flat(rv) and rv.name not in own}
+        usual += list(flat)
         names = usual if asked is None else list(dict.fromkeys(asked))
         known = [
             h.name.removesuffix("__width") for h in named.handles(built) if h.keyword == "width"
         ]
+        known += list(flat)
         skipped = unwidened(built) if asked is None else []
     note = ""
     if skipped:
@@ -94,9 +107,25 @@ def screen(
 
     index = np.repeat(np.arange(len(names)), len(factors))
     each = np.tile(factors, len(names))
-    grid = {f"{name}__width": np.where(index == i, each, 1.0) for i, name in enumerate(names)}
+    flat = {name: variable for name, variable in flat.items() if name in names}
+    scales = _scales(runs, source, flat)
+    grid: dict[str, Array] = {}
+    baseline = dict(own)
+    for i, name in enumerate(names):
+        if name in scales:
+            key, precision = f"{name}__{named.NARROWING}", np.where(index == i, each**-2.0, 0.0)
+            grid[key], baseline[key] = (
+                np.multiply.outer(precision, scales[name] ** -2.0),
+                0 * scales[name],
+            )
+        else:
+            grid[f"{name}__width"], baseline[f"{name}__width"] = (
+                np.where(index == i, each, 1.0),
+                1.0,
+            )
+    if scales:
+        note = f"{_note_on(scales)} {note}".strip()
     grid |= {n: runs.skeleton.values[n][[0] * len(index)] for n in own if n not in grid}
-    baseline = own | {f"{name}__width": 1.0 for name in names}
     labels = np.array(names, object)
     typed = Points({"prior": labels[index], "width": each}, {"prior": labels, "width": factors})
     with reweighting(len(typed), None, progressbar) as work:
@@ -112,9 +141,15 @@ def screen(
             raise ValueError(
                 "A screen needs some variable to follow. Give var_names or quantities."
             )
-        problem = replace(problem, quantities=replace(problem.quantities, listed=listed))
+        # Flat priors have no Bayes factors, and those are blanked below.
+        narrowed = tuple(map(named.narrowing, flat.values()))
+        problem = replace(
+            problem, quantities=replace(problem.quantities, listed=listed), normalised=narrowed
+        )
         found, at_baseline = answer_with_baseline(problem, typed, work)
     tree = labelled(found, typed, at_baseline)
+    for path in ("log_bf", "mcse_log_bf", "variance/by_run", "variance/by_stage") if flat else ():
+        tree[path] = tree[path].where(~tree["prior"].isin(list(flat)))
     tree.attrs |= {SCREEN: 1} | ({"note": note} if note else {})
 
     # A screen is read for its changes, so causes that spoil only Bayes factors need no warning.
@@ -122,13 +157,40 @@ def screen(
     if (far := ~found.verdict.reliable_expectations & ~found.verdict.where(*RUN_FAULTS)).any():
         first = typed[int(far.argmax())]
         which = ", ".join(f"{p['prior']} at {short(p['width'])}" for p in typed.take(far))
+        remedy = f"call pmi.refine(fit, {{'{first['prior']}__width': [{short(first['width'])}]}})"
+        if first["prior"] in flat:
+            remedy = f"fit the model with a proper prior for {first['prior']}"
         warn(
             f"{far.sum()} of {len(far)} widths are out of this fit's reach ({which}), which often "
-            "means that the prior matters. To sample one, call "
-            f"pmi.refine(fit, {{'{first['prior']}__width': [{short(first['width'])}]}}).",
+            f"means that the prior matters. To sample one, {remedy}.",
             WeightWarning,
         )
     return tree
+
+
+def _scales(runs: Runs, source: "Source", flat: Mapping[str, str]) -> dict[str, Array]:
+    """Give the sds of the normal priors that stand for the `flat` ones, at width 1.
+
+    At half that width, a mean that lies one posterior sd from zero moves by a third of an sd. One
+    that the data determine well hardly moves.
+    """
+    if not flat:
+        return {}
+    draws = open_runs(runs, [], source, None)[0].take([0]).draws
+    return {name: 2 * np.sqrt(np.mean(draws[own] ** 2, axis=0)) for name, own in flat.items()}
+
+
+def _note_on(scales: Mapping[str, Array]) -> str:
+    """Say what the flat priors were compared with."""
+    spans = (
+        f"{name} {' to '.join(dict.fromkeys(f'{x:.2g}' for x in (own.min(), own.max())))}"
+        for name, own in scales.items()
+    )
+    return (
+        "Flat priors were compared with normal priors about zero, cut to each variable's support. "
+        "Their sds are the width times twice the posterior's root mean square, which is: "
+        f"{', '.join(spans)}."
+    )
 
 
 def _variable(draws: Draws, name: str) -> Array:

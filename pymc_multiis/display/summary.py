@@ -214,6 +214,8 @@ def _report(
                 f"reference names {name!r}, which is no variable. {choices(name, map(str, known))}"
             )
         levels[:] = [reference.get(e.label, reference.get(e.name, 0)) for e in elements]
+    if not np.isfinite(levels).all():
+        raise ValueError("reference must be finite: the value that an interval is compared with.")
 
     def side(ends: Array) -> Array:
         """Give 1 for an interval above the reference, -1 for one below, and 0 for one across."""

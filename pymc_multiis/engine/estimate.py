@@ -316,7 +316,9 @@ def _shortcuts(problem: Problem, proposal: Proposal, points: Points) -> Shortcut
     offset, outermost = pool.solved.mixture.offset, pool.draws.outermost()
     # The shortcuts' own matrices are too small to gain from a second thread.
     with products_on(1):
-        return Shortcuts.find(log_density, coordinates(points)[0], offset, outermost)
+        return Shortcuts.find(
+            log_density, coordinates(points)[0], offset, outermost, problem.costly
+        )
 
 
 def _gathered(parts: Sequence[tuple[Array, _Part]]) -> _Part:

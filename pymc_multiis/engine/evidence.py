@@ -66,23 +66,28 @@ class Evidence:
     def details(self) -> dict[str, str]:
         """The fields that the advice on an evidence needs."""
         return {
-            "unknown": "; ".join(self.constants.unknown),
+            "unknown": "; ".join(self.constants.unknown + self.constants.cut),
             "improper": "; ".join(self.constants.improper),
             "bridged": self.bad_bridges,
         }
 
     def labelled(self, like: xr.DataArray) -> xr.Dataset:
         """Lay the results out as `like` is."""
+        # Improper and cut priors cancel from a Bayes factor if both models have them.
+        shared = [
+            causes.IMPROPER_PRIOR,
+            *([] if self.constants.unknown else [causes.UNKNOWN_CONSTANT]),
+        ]
+        identified = self.constants.improper + self.constants.cut
         arrays = {
             "log_evidence": self.log_m,
             "mcse_log_evidence": self.mcse,
             "reliable": self.verdict.reliable,
             "reason": self.verdict.reason,
-            # Improper priors cancel from a Bayes factor if both models have them.
-            OTHER_REASON: self.verdict.without(causes.IMPROPER_PRIOR).reason,
+            OTHER_REASON: self.verdict.without(*shared).reason,
         }
         variables = {name: (like.dims, a.reshape(like.shape)) for name, a in arrays.items()}
-        attrs = {OBSERVED: self.observed, IMPROPER_PRIORS: json.dumps(self.constants.improper)}
+        attrs = {OBSERVED: self.observed, IMPROPER_PRIORS: json.dumps(identified)}
         return xr.Dataset(variables, like.coords, attrs)
 
 
@@ -209,12 +214,7 @@ class Integrand:
     def _concluded(self, points: Points, log_m: Array, mcse: Array, verdict: Verdict) -> Evidence:
         """Add the causes that lie in the constants of the models at `points`."""
         constants, skeleton = self._constants(points), self.problem.runs.skeleton
-        verdict = verdict.adding(
-            causes.UNKNOWN_CONSTANT, bool(constants.unknown), Spoils.BAYES_FACTOR
-        )
-        verdict = verdict.adding(
-            causes.IMPROPER_PRIOR, bool(constants.improper), Spoils.BAYES_FACTOR
-        )
+        verdict = judge_constants(verdict, constants)
         failed = [i for i, link in self._bridges.items() if judge_bridge(link, 1).found()]
         where = "; ".join(label(skeleton[i]) for i in failed)
         return Evidence(log_m, mcse, verdict, constants, self.observed, where)
@@ -235,7 +235,18 @@ class Integrand:
             unknown.append(
                 "an improper prior, or a Potential on one, changes with a hyperparameter"
             )
-        return Constants(found[0].improper, unknown)
+        if any(part.cut != found[0].cut for part in found):
+            return Constants(
+                found[0].improper, [*unknown, *dict.fromkeys(t for p in found for t in p.cut)]
+            )
+        return Constants(found[0].improper, unknown, found[0].cut)
+
+
+def judge_constants(verdict: Verdict, constants: Constants) -> Verdict:
+    """Add the causes that lie in what a model's density lacks."""
+    unknown = bool(constants.unknown or constants.cut)
+    verdict = verdict.adding(causes.UNKNOWN_CONSTANT, unknown, Spoils.BAYES_FACTOR)
+    return verdict.adding(causes.IMPROPER_PRIOR, bool(constants.improper), Spoils.BAYES_FACTOR)
 
 
 def _anchors(found: Answer) -> Iterator[tuple[Proposal, int, Array]]:

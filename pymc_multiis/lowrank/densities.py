@@ -25,6 +25,8 @@ _PROBES_PER_RANK = 2.4
 _TOLERANCE = 1 / 300
 # The fit aims this far below the tolerance, since the draws that check it are more extreme.
 _AIM = 0.01
+# For a costly density: a tenth of the MCSE, and a nearer aim. That halves the points to evaluate.
+_ROUGH_TOLERANCE, _ROUGH_AIM = 0.1, 0.05
 # A grid has 2^d corners, so only those of its widest few axes are checked.
 _MAX_AXES = 4
 
@@ -44,21 +46,22 @@ class LowRankDensities:
 
 
 def low_rank_densities(
-    evaluate: Evaluate, places: Array, offset: Array, outermost: Array
+    evaluate: Evaluate, places: Array, offset: Array, outermost: Array, costly: bool = False
 ) -> LowRankDensities:
     """Approximate the log densities of a grid, which is given as for `Shortcuts.find`."""
     size, count, points = len(offset), len(places), np.arange(len(places))
     if count * max(_PROBES) > MAX_BASIS_ELEMENTS:
         raise GiveWay("the grid is too large to probe at once")
+    allowed, nearer = (_ROUGH_TOLERANCE, _ROUGH_AIM) if costly else (_TOLERANCE, _AIM)
     for wanted in _PROBES:
         probes = np.union1d(thinned(np.arange(size), wanted), outermost)
         known, baseline = np.split(_finite(evaluate(np.arange(count + 1), probes)), [count])
         # Points near the baseline have the smallest MCSEs to stay under.
         spread = np.minimum((known - baseline).std(axis=1), 1.0)
         rounding = 1e-11 * np.maximum(np.abs(known).max(axis=1), 1.0)
-        tolerance = np.maximum(_TOLERANCE * spread / np.sqrt(size), rounding)
+        tolerance = np.maximum(allowed * spread / np.sqrt(size), rounding)
 
-        aim = _AIM * np.sqrt(len(probes)) * tolerance[:, None]
+        aim = nearer * np.sqrt(len(probes)) * tolerance[:, None]
         limit = min(int(max(_PROBES) / _PROBES_PER_RANK), count // 2, MAX_BASIS_ELEMENTS // size)
         pivots = pick_rows((known - known.mean(axis=1, keepdims=True)) / aim, limit)
         if len(pivots) * _PROBES_PER_RANK <= len(probes):

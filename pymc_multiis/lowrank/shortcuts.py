@@ -22,7 +22,12 @@ class Shortcuts:
 
     @classmethod
     def find(
-        cls, evaluate: Evaluate, places: Array, offset: Array, outermost: Array
+        cls,
+        evaluate: Evaluate,
+        places: Array,
+        offset: Array,
+        outermost: Array,
+        costly: bool = False,
     ) -> "Shortcuts":
         """Look for a low rank in the log densities of a grid.
 
@@ -37,10 +42,12 @@ class Shortcuts:
             What turns a log density into a log weight.
         outermost : ndarray
             The positions of the draws that a moving support would cut first.
+        costly : bool
+            Whether to allow a tenth of an MCSE, and not a hundredth, to spare evaluations.
         """
         if len(places) < _MIN_POINTS or len(offset) < _MIN_DRAWS:
             return cls()
-        grid = evaluate, places, offset, outermost
+        grid = evaluate, places, offset, outermost, costly
         return cls(attempt("low-rank densities", low_rank_densities, *grid))
 
     def covers(self, index: Array) -> Array:

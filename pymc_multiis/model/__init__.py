@@ -25,6 +25,7 @@ Making hyperparameters out of a model as it was written:
     named      names such as ``mu__sigma`` and ``tau__prior``
     families   the table of distributions and their keywords
     reading    reads and rebuilds one random variable
+    ordinal    reads the ordered distributions, which PyMC builds as categorical ones
     identities sees through PyMC's arithmetic on a user's arguments
     offsets    chooses the priors that a screen varies
     fixing     holds free variables fixed
@@ -50,6 +51,12 @@ if TYPE_CHECKING:
     from pymc_multiis.model.source import Source
 
 
+def enclosing_model() -> ModelLike:
+    """Give the model of the enclosing ``with`` block, or None."""
+    pymc = sys.modules.get("pymc")
+    return None if pymc is None else pymc.Model.get_context(error_if_none=False)
+
+
 def find_source(
     model: ModelLike, log_density: LogDensity | None, provenance: Provenance | None = None
 ) -> "Source | None":
@@ -61,10 +68,7 @@ def find_source(
         if model is not None:
             raise ValueError("Give either model or log_density, not both.")
         return None
-    pymc = sys.modules.get("pymc")
-    if model is None and pymc is not None:
-        model = pymc.Model.get_context(error_if_none=False)
-    if model is None:
+    if model is None and (model := enclosing_model()) is None:
         raise TypeError(
             "There is no model. Call this inside `with model:`, or pass model= or log_density=."
         )

@@ -83,6 +83,9 @@ class Draws(Mapping[str, Array]):
         self.cached_bytes = 0
 
     def __getitem__(self, name: str) -> Array:
+        if name in ("chain", "draw") and f"{name}_" in self._arrays:
+            # A table's parameter of that name had to make way for the dimension.
+            name += "_"
         if name not in self._arrays:
             raise KeyError(f"The posterior has no {name!r}. {choices(name, self._arrays)}")
         return self._arrays[name]
@@ -255,6 +258,7 @@ class Layout:
     discrete: list[str]
     helpers: frozenset[str] = frozenset()  # Left out of results by default.
     single_precision: bool = False
+    predictions: frozenset[str] = frozenset()  # The Deterministics of observed variables.
 
 
 def check_effect(

@@ -38,6 +38,11 @@ class _Watched(Draws):
         return super().__getitem__(name)
 
 
+def _is_discrete(values: Array) -> bool:
+    """Say whether `values` are whole, and not merely so large that a table rounded them."""
+    return not (values % 1).any() and (values.dtype.kind != "f" or np.abs(values).max() < 1e5)
+
+
 class BoundedSpace:
     """The variables that the function reads, unconstrained and side by side in rows.
 
@@ -53,7 +58,7 @@ class BoundedSpace:
         density.rows([point], watched)
         self._density, self._bounds = density, bounds
         self.names = [name for name in draws if name in watched.read]
-        self.discrete = [name for name in self.names if not (draws[name] % 1).any()]
+        self.discrete = [name for name in self.names if _is_discrete(draws[name])]
         self._shapes: dict[str, tuple[int, ...]] = {}
         for name, ends in bounds.items():
             if name not in draws:
@@ -68,7 +73,7 @@ class BoundedSpace:
         for name in set(self.names) - set(self.discrete):
             values = draws[name]
             tied = (
-                values.ndim > 1 and np.ptp(values.sum(axis=-1), axis=0).min() < 1e-5 * values.std()
+                values.ndim > 1 and np.ptp(values.sum(axis=-1), axis=0).min() < 1e-4 * values.std()
             )
             if (tied and not self._is_simplex(name)) or not np.ptp(values, axis=0).all():
                 raise ValueError(

@@ -23,9 +23,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.model.base import Density, Draws, Point
-from pymc_multiis.model.graphs.bounds import describe_cuts, support
+from pymc_multiis.model.graphs.bounds import describe_cuts
 from pymc_multiis.model.graphs.extract import CONSTANT, DETERMINISTIC, FACTOR, Key, ModelGraphs
+from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.graphs.signature import signature
+from pymc_multiis.model.graphs.supports import covers, parts_of
 from pymc_multiis.model.graphs.variables import Var
 from pymc_multiis.model.plain import Plain, starting_draw
 from pymc_multiis.text import label
@@ -66,10 +69,14 @@ class Setting:
         """Give a constant for each of the shared data."""
         return {v: v.type.make_constant(np.asarray(x, v.dtype)) for v, x in self.data.items()}
 
-    def supports(self) -> dict[str, tuple[float, float]]:
-        """Find the ends of each continuous variable's support, where its transform tells them."""
-        ends = {rv.name: support(self.model, rv, self.given()) for rv in self.model.free_RVs}
-        return {name: pair for name, pair in ends.items() if pair is not None}
+    def probe(self, name: str) -> Probe:
+        """Give the prior of one variable, to try values on."""
+        return Probe(self.model, self.model[name], self.given())
+
+    def kind_of(self, name: str) -> Hashable:
+        """Identify the family and the transform of one variable, apart from their numbers."""
+        transform = self.model.rvs_to_transforms[self.model[name]]
+        return signature([self.graphs.graphs[FACTOR, name]]).structure, tuple(parts_of(transform))
 
 
 def terms_of(keys: Collection[Key]) -> list[Key]:
@@ -88,6 +95,7 @@ class CheckedDensity(Density):
     def __init__(self) -> None:
         self.slow: set[Key] = set()
         self._settled: set[Key] = set()
+        self._uncovered: dict[Hashable, list[str]] = {}
 
     @abstractmethod
     def setting(self, point: Point) -> Setting:
@@ -255,18 +263,23 @@ class CheckedDensity(Density):
         return float(self.total(keys, [point], draws.take([0]))[0, 0])
 
     def wider(self, points: Sequence[Point], skeleton: Sequence[Point]) -> dict[str, Array]:
-        """Say, by variable, which `points` give it a family with wider support than any run's."""
-        kinds = [self._branch(point) for point in points]
-        new = dict(zip(kinds, points, strict=True))
-        for kind in map(self._branch, skeleton):
-            new.pop(kind, None)
-        covered = [self.setting(point).supports() for point in skeleton] if new else []
+        """Say, by variable, which `points` give it a family whose support no run covers.
+
+        A prior that differs from a run's only in its numbers is left to `diagnostics.support`.
+        """
+        branches, runs = [self._branch(point) for point in points], self.distinct(skeleton)
+        known, layout = frozenset(map(self._branch, runs)), self.layout()
+        assert layout is not None
         found: dict[str, Array] = {}
-        for kind, point in new.items():
-            for name, (low, high) in self.setting(point).supports().items():
-                lows, highs = zip(*(own.get(name, (low, high)) for own in covered), strict=True)
-                if low < min(lows) or high > max(highs):
-                    found[name] = found.get(name, False) | np.array([k == kind for k in kinds])
+        for branch, point in dict(zip(branches, points, strict=True)).items():
+            if branch in known:
+                continue
+            if (branch, known) not in self._uncovered:
+                at, fitted = self.setting(point), [self.setting(run) for run in runs]
+                names = [name for name in layout.shapes if name not in layout.discrete]
+                self._uncovered[branch, known] = [n for n in names if not _covered(n, at, fitted)]
+            for name in self._uncovered[branch, known]:
+                found[name] = found.get(name, False) | np.array([b == branch for b in branches])
         return found
 
     def bounds(self, point: Point) -> str:
@@ -292,6 +305,17 @@ class CheckedDensity(Density):
                 return
         raise ValueError(
             f"{label(point)} is outside the model's domain: {violation}. Leave that point out."
+        )
+
+
+def _covered(name: str, at: Setting, runs: list[Setting]) -> bool:
+    """Say whether `runs` cover the support that a variable has `at` a point. Unknown means no."""
+    with graph_work():
+        if at.kind_of(name) in [run.kind_of(name) for run in runs]:
+            return True
+        what = f"comparing the supports of {name!r}"
+        return bool(
+            attempt(what, lambda: covers([run.probe(name) for run in runs], at.probe(name)))
         )
 
 

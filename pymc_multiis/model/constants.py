@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_multiis.formats import CUT_PRIOR
 from pymc_multiis.model.base import Density, Point
 from pymc_multiis.text import choices
 
@@ -24,13 +25,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Constants:
-    """The `improper` priors, each under a text that identifies it, and other `unknown` constants.
+    """What a model's density lacks.
 
-    An improper prior cancels from a Bayes factor if both models have it. The others never do.
+    Attributes
+    ----------
+    improper, cut : list of str
+        The improper distributions, and the fixed priors that a transform cuts by an unknown amount.
+        Each text identifies one, which cancels from a Bayes factor if both models have it.
+    unknown : list of str
+        The other absent constants, which never cancel.
     """
 
     improper: list[str] = field(default_factory=list)
     unknown: list[str] = field(default_factory=list)
+    cut: list[str] = field(default_factory=list)
 
 
 def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
@@ -51,8 +59,15 @@ def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
     with graph_work():
         flat = [rv for rv in model.free_RVs if normalisers.is_improper(model, rv)]
         for rv in model.basic_RVs:
-            if rv not in flat and (fault := normalisers.unknown_constant(model, rv)):
-                found.unknown.append(fault)
+            if rv not in flat and (
+                fault := normalisers.unknown_constant(model, rv, at.given() or None)
+            ):
+                identity = _identity_of_cut(at, rv)
+                (found.cut if identity else found.unknown).append(identity or fault)
+        for rv in model.observed_RVs:
+            for start in normalisers.flat_parts(model, rv):
+                count = int(np.prod(shape_of(start)))
+                found.improper.append(f"the first {count} value(s) of the observed {rv.name!r}")
         for var in potentials:
             parents = set(model.basic_RVs) & set(ancestors([var], blockers=model.basic_RVs))
             if var.name in normalised:
@@ -72,7 +87,24 @@ def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
                 where = "" if ends is None else f" on ({ends[0]:g}, {ends[1]:g})"
                 size = f" {list(shape)}" if shape else ""
                 found.improper.append(f"{rv.name!r}{size}{where}")
-    return Constants(sorted(found.improper), found.unknown)
+    return Constants(sorted(found.improper), found.unknown, sorted(found.cut))
+
+
+def _identity_of_cut(at: "Setting", rv: "Var") -> str | None:
+    """Identify a prior that is cut by its transform, if no other variable can change it."""
+    from pytensor.graph.traversal import ancestors
+
+    from pymc_multiis.model.graphs.supports import examine
+
+    found, named = examine(at.model, rv, at.given() or None), at.model.basic_RVs
+    if not found.cut or found.fault or not set(named).isdisjoint(ancestors(rv.owner.inputs)):
+        return None
+    probe = at.probe(rv.name)
+    with np.errstate(all="ignore"):
+        x = probe.apply("backward", probe.unconstrained(far=False))
+        values = np.concatenate([x.ravel(), probe.log_density(x)]).astype("float32")
+    digest = hashlib.sha256(values.tobytes()).hexdigest()[:8]
+    return f"{CUT_PRIOR} {rv.name!r}, which is not renormalised after its transform ({digest})"
 
 
 def _is_prior(at: "Setting", potential: "Var", flat: list["Var"]) -> bool:

@@ -38,7 +38,7 @@ def title(var: Variable) -> str:
 
 def copy_model(
     model: Model,
-    change: Mapping[str, Change] | None = None,
+    change: Mapping[Variable, Change] | None = None,
     *,
     drop: Collection[str] = (),
     rename: Mapping[str, str] | None = None,
@@ -59,7 +59,7 @@ def copy_model(
                 continue
             clone = node.clone_with_new_inputs([new.get(v, v) for v in node.inputs], strict=False)
             for old, var in zip(node.outputs, clone.outputs, strict=True):
-                new[old] = change[kept[old]](var, copied) if kept.get(old) in change else var
+                new[old] = change[old](var, copied) if old in change else var
                 if old in kept:
                     new[old].name = rename.get(kept[old], kept[old])
                     vars(new[old].tag).update(marks(old))

@@ -9,14 +9,18 @@ if it is positive. A family with a concentration has that divided by w**2.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from inspect import signature
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.multivariate import LKJCorrRV
+from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from pymc_multiis.model.graphs.lkj import LKJCholeskyCovRV
+from pymc_multiis.model.graphs.rewriting import value_of
 from pymc_multiis.model.graphs.variables import Var
 
 Arguments = dict[str, Var]
@@ -46,7 +50,7 @@ class Family:
     whole : str
         The keywords that take whole numbers.
     settings : callable
-        Further keywords, read from the operation.
+        Further keywords, read from the variable's node.
     """
 
     name: str
@@ -57,7 +61,7 @@ class Family:
     location: str | None = None
     inner: str | None = None
     whole: str = ""
-    settings: Callable[[Op], dict[str, int]] = lambda op: {}
+    settings: Callable[[Apply], Mapping[str, object]] = lambda node: {}
 
     @property
     def parametrisations(self) -> list[list[str]]:
@@ -104,6 +108,13 @@ _MATRIX = {
     "tau": lambda cov, **_: pt.linalg.inv(cov),
     "chol": lambda cov, **_: pt.linalg.cholesky(cov),
 }
+
+
+def _matrix(node: Apply, position: int) -> Var:
+    """Take a parameter that is one matrix, without any axes that it was padded with."""
+    matrix = node.op.dist_params(node)[position]
+    return matrix if matrix.ndim == 2 else matrix[(0,) * (matrix.ndim - 2)]
+
 
 FAMILIES = [
     _located("Normal", "mu sigma", "sigma", forms="mu sigma | mu tau", derived=_TAU),
@@ -239,7 +250,7 @@ FAMILIES = [
         "sigma _",
         "sigma",
         widen=_scale("sigma"),
-        settings=lambda op: {"n_zerosum_axes": op.ndim_supp},
+        settings=lambda node: {"n_zerosum_axes": node.op.ndim_supp},
     ),
     Family("StickBreakingWeights", "alpha K", "alpha K", whole="K"),
     Family("LKJCorr", "_ eta", "eta", widen=_concentration("eta")),
@@ -251,9 +262,46 @@ FAMILIES = [
     Family(
         "AR",
         "rho sigma init_dist _",
-        "rho sigma init_dist",
-        settings=lambda op: {"constant": op.constant_term, "ar_order": op.ar_order},
+        "rho sigma init_dist | rho tau init_dist",
+        _TAU,
+        settings=lambda node: {"constant": node.op.constant_term, "ar_order": node.op.ar_order},
     ),
+    Family("GARCH11", "omega alpha_1 beta_1 initial_vol"),
+    Family("CAR", "mu _ alpha tau", "mu alpha tau", settings=lambda node: {"W": _matrix(node, 1)}),
+    Family(
+        "ICAR",
+        "_ sigma zero_sum_stdev",
+        "sigma zero_sum_stdev",
+        settings=lambda node: {"W": value_of(_matrix(node, 0))},
+    ),
+    Family(
+        "MatrixNormal",
+        "mu rowchol colchol",
+        "mu rowchol colchol | mu rowcov colcov | mu rowcov colchol | mu rowchol colcov",
+        {
+            "rowcov": lambda rowchol, **_: rowchol @ rowchol.mT,
+            "colcov": lambda colchol, **_: colchol @ colchol.mT,
+        },
+    ),
+    Family("KroneckerNormal", "mu sigma", settings=lambda node: {"covs": node.inputs[4:]}),
+    Family(
+        "HyperGeometric",
+        "k bad n",
+        "N k n",
+        {"N": lambda k, bad, **_: k + bad},
+        whole="N k n",
+    ),
+    Family("PolyaGamma", "h z"),
+    # PyMC 6 stores the Cholesky factor of V.
+    Family(
+        "Wishart",
+        "nu scale_chol",
+        "nu V | nu scale_chol",
+        {"V": lambda scale_chol, **_: scale_chol @ scale_chol.mT},
+        whole="nu",
+    )
+    if "scale_chol" in signature(pm.Wishart.dist).parameters
+    else Family("Wishart", "nu V", whole="nu"),
 ]
 BY_NAME = {family.name: family for family in FAMILIES}
 
@@ -263,6 +311,13 @@ def family_of(op: Op) -> Family | None:
     if type(op).__name__ == "LogitNormal":
         # PyMC makes a new class for each such variable.
         return BY_NAME["LogitNormal"]
+    return next((_by_type()[base] for base in type(op).__mro__ if base in _by_type()), None)
+
+
+@cache
+def _by_type() -> dict[object, Family]:
     types = {getattr(getattr(pm, family.name), "rv_type", None): family for family in FAMILIES}
-    types |= {LKJCorrRV: BY_NAME["LKJCorr"], LKJCholeskyCovRV: BY_NAME["LKJCholeskyCov"]}
-    return next((types[base] for base in type(op).__mro__ if base in types), None)
+    # A hurdle is a mixture with a class of its own.
+    hurdle = type(pm.HurdleGamma.dist(0.5, 1.0, 1.0).owner.op)
+    others = {LKJCorrRV: "LKJCorr", LKJCholeskyCovRV: "LKJCholeskyCov", hurdle: "Mixture"}
+    return types | {kind: BY_NAME[name] for kind, name in others.items()}

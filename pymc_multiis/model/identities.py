@@ -7,7 +7,9 @@ therefore taken for an input of its own.
 """
 
 import numpy as np
-from pytensor.graph.traversal import ancestors, toposort
+from pymc.logprob.utils import ParameterValueError
+from pytensor.graph.traversal import ancestors, toposort, walk
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.graphs import ops
@@ -29,13 +31,17 @@ def random_parents(graph: Var) -> list[Var]:
 
 def _inputs(graph: Var) -> list[Var]:
     """List the random inputs of the analytic formula that ends in `graph`."""
-    opaque = [
-        var
-        for var in ancestors([graph])
-        if ops.op_class(var) not in _ANALYTIC or not var.dtype.startswith("float")
-    ]
-    ends = set(opaque)
-    return [var for var in ancestors([graph], opaque) if var in ends and random_parents(var)]
+
+    def is_analytic(var: Var) -> bool:
+        kind = ops.op_class(var)
+        return (kind in _ANALYTIC or issubclass(kind, CheckAndRaise)) and var.dtype.startswith("f")
+
+    def parts(var: Var) -> list[Var]:
+        # A check passes its first input on. The others are conditions.
+        checks = isinstance(var.owner and var.owner.op, CheckAndRaise)
+        return list(var.owner.inputs[: 1 if checks else None]) if is_analytic(var) else []
+
+    return [var for var in walk([graph], parts) if not is_analytic(var) and random_parents(var)]
 
 
 def _probed(graphs: list[Var], inputs: list[Var]) -> list[list[Array]]:
@@ -50,8 +56,16 @@ def _probed(graphs: list[Var], inputs: list[Var]) -> list[list[Array]]:
                 rng.uniform(0.2, 0.8, shape_of(var)) if real else np.full(shape_of(var), len(found))
             )
             given[var] = var.type.make_constant(values.astype(var.dtype))
-        found.append([value_of(graph, given) for graph in graphs])
+        found.append([_value(graph, given) for graph in graphs])
     return [list(pair) for pair in zip(*found, strict=True)]
+
+
+def _value(graph: Var, given: dict[Var, Var]) -> Array:
+    """Evaluate `graph`, or give NaN where the `given` values are not allowed."""
+    try:
+        return value_of(graph, given)
+    except (ValueError, AssertionError, ParameterValueError):
+        return np.array(np.nan)
 
 
 def _equal(first: Array, second: Array) -> bool:

@@ -32,8 +32,15 @@ from pymc_multiis.model.graphs.extract import (
 )
 from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import graph_work, simplify
+from pymc_multiis.model.graphs.supports import examine
 from pymc_multiis.model.graphs.variables import placeholder
 from pymc_multiis.model.plain import Plain
+from pymc_multiis.model.reading import Reading
+
+_MOVING_TRANSFORM = (
+    "The transform of {name!r} depends on a hyperparameter, and so moves its support where the "
+    "density cannot see it. State the bounds with pm.Truncated instead."
+)
 
 
 def names_of(kind: str, keys: Collection[Key]) -> list[str]:
@@ -44,13 +51,11 @@ def names_of(kind: str, keys: Collection[Key]) -> list[str]:
 def effects_of(model: Model, varying: Collection[Key]) -> Effects:
     """Describe what follows when the graphs in `varying` change from point to point.
 
-    Raises if a transform is among the graphs, because its bounds would then move the support.
+    Raises if a transform that cuts is among the graphs, because its bounds would move the support.
     """
     for name in names_of(JACOBIAN, varying):
-        raise ValueError(
-            f"The transform of {name!r} depends on a hyperparameter, and so moves its support "
-            "where the density cannot see it. State the bounds with pm.Truncated instead."
-        )
+        if examine(model, model[name]).cut:
+            raise ValueError(_MOVING_TRANSFORM.format(name=name))
     active = names_of(FACTOR, varying)
     doubtful = normalisers.doubtful_potentials(model, active) + [
         f"the observed values of {name!r} change with a hyperparameter. If they are a "
@@ -136,6 +141,7 @@ class ModelDensity(CheckedDensity):
             "dropped with that variable's prior"
             for name in dropped
         ]
+        self._cut_at: dict[Hashable, bool] = {}
         self._expressions: dict[tuple[Key, ...], Expression] = {}
         self.active = terms_of(varying)
 
@@ -248,8 +254,33 @@ class ModelDensity(CheckedDensity):
         return self._variables.layout
 
     def effects(self, points: Sequence[Point]) -> Effects:
-        """Find what the hyperparameters reach."""
-        return self._effects
+        """Find what the hyperparameters reach.
+
+        A transform that a user chose may cut nothing at one point, and yet cut at another. So such
+        a prior is examined again at the ends of the hyperparameters that move its bounds.
+        """
+        missing = []
+        for rv in self.model.free_RVs:
+            keys = [(kind, rv.name) for kind in (FACTOR, JACOBIAN)]
+            if not points or keys[1] not in self._uses or examine(self.model, rv).cut:
+                continue
+            reading = Reading.of(rv)
+            bounded = reading is None or {"lower", "upper"} & set(reading.keywords)
+            for name in self._used_by(keys if bounded else keys[1:]):
+                sizes = [np.sum(point[name]) for point in points]
+                for point in (points[int(np.argmin(sizes))], points[int(np.argmax(sizes))]):
+                    token = rv.name, *(_hashable(point[n]) for n in self._used_by(keys))
+                    if token not in self._cut_at:
+                        self._cut_at[token] = examine(
+                            self.model, rv, self.setting(point).given()
+                        ).cut
+                    if self._cut_at[token] and self._used_by(keys[1:]):
+                        raise ValueError(_MOVING_TRANSFORM.format(name=rv.name))
+                    if self._cut_at[token]:
+                        missing.append(
+                            f"the transform of {rv.name!r} cuts its support at some points"
+                        )
+        return Effects.union([self._effects, Effects(missing=missing)])
 
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
         """Refuse a point at which a parameter is invalid."""

@@ -5,6 +5,7 @@ variable `mu`, ``mu__width`` stretches that prior, and ``mu__prior`` replaces it
 model with shared data in place of each named argument, which is what `ModelDensity` expects.
 """
 
+import copy as copying
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -20,14 +22,18 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Point, Prior
 from pymc_multiis.model.editing import copy_model, title
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
-from pymc_multiis.model.graphs.normalisers import restricts
+from pymc_multiis.model.graphs.normalisers import is_flat
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
+from pymc_multiis.model.graphs.supports import examine, has_own_transform
 from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
+from pymc_multiis.model.ordinal import Ordinal
 from pymc_multiis.model.reading import WIDTH, Reading, restore
 from pymc_multiis.text import choices
 
 PRIOR = "prior"
 OWN_PRIOR = "model"
+# The precision of a normal density about zero, by which `screen` multiplies a flat prior.
+NARROWING = "flat_precision"
 
 
 @dataclass(frozen=True)
@@ -36,13 +42,16 @@ class Handle:
 
     `rv` is the variable, and `path` the part of the name after the variable's. `keyword` is an
     argument of the distribution in `reading`, which is that of `rv` or one nested inside it. A
-    handle for a whole prior has no `reading`.
+    handle for a whole prior has no `reading`. `parts` are the readings whose variables change, if
+    those are not `rv` itself: the probabilities of an ordered variable, or the observed and the
+    unobserved part of one with missing values.
     """
 
     rv: Var
     path: str
     reading: Reading | None
     keyword: str
+    parts: tuple[Reading, ...] = ()
 
     @property
     def name(self) -> str:
@@ -52,7 +61,7 @@ class Handle:
     def value(self) -> Array | float | Prior | None:
         """Read the model's own value, or None if it is random."""
         if self.reading is None:
-            return Prior.of(OWN_PRIOR, None)
+            return 0.0 if self.keyword == NARROWING else Prior.of(OWN_PRIOR, None)
         found = np.ones(()) if self.keyword == WIDTH else self.reading.value(self.keyword)
         if found is None:
             return None
@@ -76,8 +85,32 @@ def handles(model: pm.Model, rvs: Iterable[Var] | None = None) -> Iterator[Handl
             for path, own, keyword in reading.paths():
                 if free or keyword != WIDTH:
                     yield Handle(rv, path, own, keyword)
+        if (ordinal := Ordinal.of(rv)) is not None:
+            yield from (Handle(rv, k, ordinal, k, (ordinal,)) for k in ordinal.keywords)
+        if not free:
+            yield from _of_missing_values(model, rv)
         if free and not is_labelled(rv):
             yield Handle(rv, PRIOR, None, PRIOR)
+
+
+def _of_missing_values(model: pm.Model, observed: Var) -> Iterator[Handle]:
+    """List the names of the variable that PyMC has split into `observed` and an unobserved part."""
+    name = observed.name.removesuffix("_observed")
+    if name == observed.name or not {name, f"{name}_unobserved"} <= set(model.named_vars):
+        return
+    halves = [observed, model[f"{name}_unobserved"]]
+    if halves[0].owner is halves[1].owner:
+        # Both are taken from one distribution.
+        halves = observed.owner.inputs[:1]
+    parts = tuple(filter(None, map(Reading.of, halves)))
+    if len(parts) == len(halves):
+        for found in zip(*(part.paths() for part in parts), strict=False):
+            own = [Handle(model[name], path, one, keyword, parts) for path, one, keyword in found]
+            values = [handle.value() for handle in own]
+            # An array could not be shared out between the two halves.
+            same = all(isinstance(v, float) and v == values[0] for v in values) or len(own) == 1
+            if own[0].keyword != WIDTH and same:
+                yield own[0]
 
 
 def data_names(model: pm.Model) -> list[str]:
@@ -89,10 +122,19 @@ def find(model: pm.Model, name: str) -> Handle | None:
     """Resolve `name`. A real variable or `pm.Data` wins, and gives None."""
     if name in [*data_names(model), *(rv.name for rv in model.free_RVs)]:
         return None
-    owners = [rv for rv in model.basic_RVs if name.startswith(f"{title(rv)}__")]
+    stems = {rv: (title(rv), rv.name.removesuffix("_observed")) for rv in model.basic_RVs}
+    owners = [rv for rv, own in stems.items() if any(name.startswith(f"{s}__") for s in own)]
+    for rv in owners:
+        if name == f"{title(rv)}__{NARROWING}" and is_flat(rv):
+            return Handle(rv, NARROWING, None, NARROWING)
     for handle in handles(model, owners):
         inner = handle.reading is not None and handle.reading.rv is not handle.rv
-        nested = inner and name.endswith(f"__{handle.path}") and name == _long_name(handle)
+        nested = (
+            inner
+            and not handle.parts
+            and name.endswith(f"__{handle.path}")
+            and name == _long_name(handle)
+        )
         if name == handle.name or nested:
             if handle.value() is None:
                 known = [h.name for h in handles(model) if h.usable]
@@ -144,8 +186,12 @@ def edit(model: pm.Model, point: Point) -> pm.Model:
         chosen = {rv: point[name] for name, rv in priors.items()}
         chosen = {rv: prior for rv, prior in chosen.items() if _checked(prior).source is not None}
         if chosen:
-            change = {rv: partial(_with_prior, model, prior) for rv, prior in chosen.items()}
-            afresh = [rv for rv in chosen if not restricts(model, model[rv])]
+            change = {model[rv]: partial(_with_prior, model, prior) for rv, prior in chosen.items()}
+            afresh = [
+                rv
+                for rv in chosen
+                if not (has_own_transform(model, model[rv]) and examine(model, model[rv]).cut)
+            ]
             model = copy_model(model, change, afresh=afresh)
         found = {name: find(model, name) for name in point if name not in priors}
         return _with_data(model, {n: (h, point[n]) for n, h in found.items() if h is not None})
@@ -203,38 +249,86 @@ def _with_data(model: pm.Model, values: Mapping[str, tuple[Handle, Array | float
     """Copy `model` with shared data in place of each named argument."""
     if not values:
         return model
-    data: dict[str, Var] = {}
-    changes: dict[str, dict[str, Var]] = {}
+    data = {name: _as_data(name, handle, value) for name, (handle, value) in values.items()}
+    changes: dict[Var, dict[str, Var]] = {}
     tilts: dict[str, dict[str, Var]] = {}
-    for name, (handle, value) in values.items():
-        data[name] = _as_data(name, handle, value)
+    for name, (handle, _) in values.items():
         # PyMC may refuse a symbolic eta, so a Potential moves an LKJ prior to the new one.
-        tilted = is_lkj(handle.rv) and handle.path in ("eta", WIDTH)
-        (tilts if tilted else changes).setdefault(handle.rv.name, {})[handle.path] = data[name]
+        if handle.keyword == NARROWING or (is_lkj(handle.rv) and handle.path in ("eta", WIDTH)):
+            tilts.setdefault(handle.rv.name, {})[handle.path] = data[name]
+        else:
+            for var in [part.rv for part in handle.parts] or [handle.rv]:
+                changes.setdefault(var, {})[handle.path] = data[name]
 
-    def rebuilt(paths: dict[str, Var], rv: Var, _: Callable[[Var], Var]) -> Var:
-        reading = Reading.of(rv)
+    def rebuilt(paths: dict[str, Var], var: Var, _: Callable[[Var], Var]) -> Var:
+        reading = Reading.of(var) or Ordinal.of(var)
         assert reading is not None
         return reading.rebuilt(paths)
 
-    copy = copy_model(model, {name: partial(rebuilt, paths) for name, paths in changes.items()})
+    copy = copy_model(model, {var: partial(rebuilt, paths) for var, paths in changes.items()})
     for var in data.values():
         copy.data_vars.append(var)
         copy.add_named_variable(var)
+    for rv in filter(is_labelled, set(changes) & set(model.free_RVs)):
+        _move_bounds(copy, copy[rv.name], rv)
     for name, paths in tilts.items():
-        lkj = LKJ(copy[name])
-        eta = paths.get("eta", lkj.eta) / paths.get(WIDTH, 1.0) ** 2
-        eta = pm.distributions.dist_math.check_parameters(eta, eta > 0, msg="eta > 0")
-        pm.Potential(f"{name} (eta)", lkj.tilt(copy[name], eta), copy).tag.multiis_normalised = True
+        (_narrow if NARROWING in paths else _tilt_lkj)(copy, copy[name], paths)
     return copy
+
+
+def _tilt_lkj(model: pm.Model, rv: Var, paths: Mapping[str, Var]) -> None:
+    """Add the Potential that gives an LKJ prior another eta, or another width."""
+    lkj = LKJ(rv)
+    eta = paths.get("eta", lkj.eta) / paths.get(WIDTH, 1.0) ** 2
+    eta = pm.distributions.dist_math.check_parameters(eta, eta > 0, msg="eta > 0")
+    pm.Potential(f"{rv.name} (eta)", lkj.tilt(rv, eta), model).tag.multiis_normalised = True
+
+
+def narrowing(name: str) -> str:
+    """Name the Potential that narrows the flat prior of the variable `name`."""
+    return f"{name} (narrowed)"
+
+
+def _narrow(model: pm.Model, rv: Var, paths: Mapping[str, Var]) -> None:
+    """Add the Potential that turns a flat prior into a normal one, but for its constant."""
+    term = -paths[NARROWING] * (rv.values if is_labelled(rv) else rv) ** 2 / 2
+    pm.Potential(narrowing(rv.name), term, model).tag.multiis_unnormalised = True
+
+
+def _move_bounds(model: pm.Model, rv: Var, old: Var) -> None:
+    """Let the transform of a `pm.dims` variable follow its bounds, which it holds as constants.
+
+    A bound that was not that of the `old` variable's family is the user's, and stays.
+    """
+    from pytensor.xtensor import as_xtensor
+
+    transform, before, now = (
+        copying.copy(model.rvs_to_transforms[rv]),
+        Reading.of(old),
+        Reading.of(rv),
+    )
+    assert before is not None
+    assert now is not None
+    for end, keyword in (("lower", "lower"), ("lower", "m"), ("upper", "upper")):
+        if hasattr(transform, end) and keyword in before.keywords:
+            held, own = getattr(getattr(transform, end), "data", None), before.value(keyword)
+            if (
+                held is not None
+                and own is not None
+                and np.array_equal(np.unique(held), np.unique(own))
+            ):
+                bound = pt.broadcast_to(now.arguments[keyword], shape_of(rv))
+                setattr(transform, end, as_xtensor(bound, dims=rv.type.dims))
+    model.rvs_to_transforms[rv] = transform
 
 
 def _as_data(name: str, handle: Handle, value: Array | float) -> Var:
     """Make the shared variable for one argument, after checking the value's type and shape."""
-    assert handle.reading is not None
     if isinstance(value, str):
         raise TypeError(f"The values of {name!r} must be real numbers, not {value!r}.")
     given = np.shape(value)
+    if handle.reading is None:
+        return pytensor.shared(np.asarray(value, float), name=name, shape=given)
     own = () if handle.keyword == WIDTH else np.asarray(handle.reading.value(handle.keyword)).shape
     whole = shape_of(handle.reading.rv)
     if given not in ((), own, whole[len(whole) - len(given) :]):

@@ -94,8 +94,10 @@ class PriorsDensity(CheckedDensity):
 
     def effects(self, points: Sequence[Point]) -> Effects:
         """Find what the hyperparameters reach."""
-        variants = [variant for variant, _ in self._groups([self._first, *points])]
-        return effects_among([v.model for v in variants], (v.effects([]) for v in variants))
+        points = [self._first, *points]
+        groups = list(self._groups(points))
+        parts = (variant.effects([points[i] for i in index]) for variant, index in groups)
+        return effects_among([variant.model for variant, _ in groups], parts)
 
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
         """Refuse a point at which a parameter is invalid."""

@@ -4,16 +4,20 @@ PyMC converts the user's keywords to one internal parametrisation. The table in 
 module convert back, so that `named` can offer ``x__tau`` as well as ``x__sigma``.
 """
 
+import copy
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import LogTransform
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.families import BY_NAME, Arguments, Family, family_of
+from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
@@ -41,17 +45,11 @@ def _folded(var: Var) -> Var:
     return constant(value.astype(float if value.dtype.kind == "f" else int))
 
 
-def _labels(rv: Var) -> list[str]:
-    """List the batch dimensions of the parameters of a `pm.dims` variable."""
-    parameters = rv.owner.inputs[1 + len(rv.owner.op.extra_dims) :]
-    return [dim for dim in rv.type.dims if any(dim in p.type.dims for p in parameters)]
-
-
 def _parameters(rv: Var) -> list[Var]:
     """List the parameters of `rv` as plain tensors, in the order of its family's `stored`."""
     node, op = rv.owner, rv.owner.op
     if is_labelled(rv):
-        dims = _labels(rv)
+        dims = rv.type.dims
         return [
             p.values.dimshuffle([p.type.dims.index(d) if d in p.type.dims else "x" for d in dims])
             for p in node.inputs[1 + len(op.extra_dims) :]
@@ -80,10 +78,22 @@ class Reading:
             known = [part for part in self._given[1:] if family_of(part.owner.op)]
             self._stored["comp_dists"] = known[0] if len(known) == 1 else None
         wide = {
-            n: p if p is None or n in _FIXED or is_random(p) else p.astype("float64")
+            n: p
+            if p is None or n in _FIXED or _is_part(p) or p.dtype == "float64"
+            else p.astype("float64")
             for n, p in self._stored.items()
         }
-        self.arguments = self._stored | {k: rule(**wide) for k, rule in family.derived.items()}
+        # PyMC 5 stores small whole numbers in one byte, where sums of them overflow.
+        self.arguments = wide | {k: rule(**wide) for k, rule in family.derived.items()}
+        if self._is_inflated:
+            self.arguments["psi"] = self.arguments["w"][..., 1]
+
+    @property
+    def _is_inflated(self) -> bool:
+        """Whether this is a zero-inflated or hurdle distribution: a mixture with an atom first."""
+        parts = self._given[1:]
+        two = self.family.name == "Mixture" and len(parts) == 2
+        return two and ops.op_class(parts[0]) is pm.DiracDelta.rv_type
 
     @classmethod
     def of(cls, rv: Var | None) -> "Reading | None":
@@ -106,6 +116,8 @@ class Reading:
     def forms(self) -> list[tuple[Family, list[str]]]:
         """Each parametrisation, with the class that takes it."""
         forms = [(self.family, form) for form in self.family.parametrisations]
+        if self._is_inflated:
+            forms.append((self.family, ["psi", "comp_dists"]))
         if self.family.name == "Gamma" and np.all(self.value("scale") == 2):
             square = BY_NAME["ChiSquared"]
             self.arguments["nu"] = square.derived["nu"](**self._stored)
@@ -134,7 +146,26 @@ class Reading:
         """Whether the distribution can be widened."""
         if self.family.widen is not None:
             return not is_lkj(self.rv) or self.value("eta") is not None
+        if self._components:
+            return all(part is not None and part.has_width for part in self._components)
         return self.inner is not None and self.inner.has_width
+
+    @cached_property
+    def _components(self) -> list["Reading | None"]:
+        """The components of a mixture that lists several, unless one of them is an atom."""
+        listed = self.family.name == "Mixture" and len(self._given) > 2 and not self._is_inflated
+        return [Reading.of(part) for part in self._given[1:]] if listed else []
+
+    @property
+    def _lower(self) -> Array | None:
+        """The lower end of the support, or None if that is random."""
+        ends = [self.inner._lower] if self.inner else []
+        if "lower" in self.keywords:
+            ends.append(self.value("lower"))
+        elif type(_default_transform(self.rv.owner.op, self.rv)) is LogTransform:
+            ends.append(np.zeros(()))
+        known = [end for end in ends if end is not None]
+        return reduce(np.maximum, known, np.array(-np.inf)) if len(known) == len(ends) else None
 
     def paths(self) -> Iterator[tuple[str, "Reading", str]]:
         """Yield each name's ending, with the distribution and keyword that it stands for."""
@@ -158,6 +189,10 @@ class Reading:
         if WIDTH in own and len(changes) > 1:
             rest = self.rebuilt({path: v for path, v in changes.items() if path != WIDTH})
             return Reading(rest, self.family).rebuilt({WIDTH: own[WIDTH]})
+        if WIDTH in own and self._components:
+            return self._mixture(
+                self._given[0], [part.rebuilt(own) for part in self._components if part]
+            )
         if WIDTH in own:
             own, inside = self._widened(own[WIDTH])
         if not inside:
@@ -166,6 +201,10 @@ class Reading:
         new = self.inner.rebuilt(inside)
         if self.family.name == "Truncated":
             return self._with(own | {"dist": new})
+        if self.family.name == "Mixture":
+            parts = [new if var is self.inner.rv else var for var in self._given[1:]]
+            rv = self._mixture(self._given[0], parts)
+            return Reading(rv, self.family)._with(own) if own else rv
         node = self.rv.owner
         inputs = [new if var is self.inner.rv else var for var in node.inputs]
         rv = node.clone_with_new_inputs(inputs).outputs[self.rv.index]
@@ -175,10 +214,10 @@ class Reading:
         """Give the new arguments of this distribution, and those of the one inside."""
         widen, core = self.family.widen, self.inner or self
         own, inside = (widen(self.arguments, width), {}) if widen else ({}, {WIDTH: width})
-        lower = self.value("lower") if self.family.name.startswith("Truncated") else None
+        lower = self._lower if self.family.name.startswith("Truncated") else None
         if lower is not None and np.all(lower == 0):
             # A positive variable is stretched about zero, not about its location.
-            if np.all(np.isfinite(value_of(self.arguments["upper"]))):
+            if (upper := self.value("upper")) is None or np.isfinite(upper).all():
                 own["upper"] = self.arguments["upper"] * width
             if location := core.family.location:
                 (own if core is self else inside)[location] = core.arguments[location] * width
@@ -198,21 +237,28 @@ class Reading:
             for k, v in self.arguments.items()
             if k in form
         }
+        for keyword in set(family.whole.split()) & set(arguments):
+            arguments[keyword] = _folded(pt.round(arguments[keyword]).astype("int64"))
         for keyword, value in changes.items():
             old = arguments[keyword]
             if family.name == "Mixture" or self._is_vector(keyword):
                 value = pt.broadcast_to(value, shape_of(old)) if value.ndim < old.ndim else value
             arguments[keyword] = value
         if family.name == "Mixture":
-            parts = self._given[1:]
-            arguments["comp_dists"] = parts if len(parts) > 1 else parts[0]
+            psi = arguments.get("psi")
+            weights = arguments["w"] if psi is None else pt.stack([1 - psi, psi], axis=-1)
+            return self._mixture(weights, self._given[1:])
         make = getattr(pm, family.name).dist
         if is_labelled(self.rv):
             return self._relabelled(make(**arguments))
         if family.name == "ZeroSumNormal":
             sigma, axes = arguments["sigma"], self.rv.owner.op.ndim_supp
             arguments["sigma"] = sigma.squeeze() if sigma.ndim <= axes else sigma
-        return make(**arguments, **family.settings(self.rv.owner.op), shape=shape_of(self.rv))
+        return make(**arguments, **family.settings(self.rv.owner), shape=shape_of(self.rv))
+
+    def _mixture(self, weights: Var, parts: list[Var]) -> Var:
+        """Make this mixture again. Its components have their full shapes already."""
+        return type(self.rv.owner.op).rv_op(weights, *parts)
 
     def _is_vector(self, keyword: str) -> bool:
         """Say whether a keyword needs its axes, since it sets those of the variable."""
@@ -223,19 +269,17 @@ class Reading:
         """Give the parameters of `plain` to this `pm.dims` variable."""
         from pytensor.xtensor import as_xtensor
 
-        node, dims, parameters = self.rv.owner, _labels(self.rv), []
+        node, dims = self.rv.owner, self.rv.type.dims
+        parameters: list[Var] = []
         for parameter in plain.owner.op.dist_params(plain.owner):
             full = pt.atleast_Nd(parameter, n=len(dims))
-            kept = [i for i, single in enumerate(full.type.broadcastable) if not single]
+            # The first parameter has every dimension, which keeps them in their order.
+            full = full if parameters else pt.broadcast_to(full, shape_of(self.rv))
+            kept = [i for i, one in enumerate(full.type.broadcastable) if not (one and parameters)]
             parameters.append(as_xtensor(full.dimshuffle(kept), dims=[dims[i] for i in kept]))
-        lengths = node.inputs[1 : 1 + len(node.op.extra_dims)]
-        rv = node.op.make_node(node.inputs[0], *lengths, *parameters).outputs[self.rv.index]
-        if rv.type.dims != self.rv.type.dims:
-            raise ValueError(
-                f"A scalar would take a dimension from the pm.dims variable {self.rv.name!r}. Give "
-                "whole arrays, or sweep its width."
-            )
-        return rv
+        op = copy.copy(node.op)
+        op.extra_dims = ()
+        return op.make_node(node.inputs[0], *parameters).outputs[self.rv.index]
 
     def describe(self) -> dict[str, object] | None:
         """Write the distribution as plain values for saving, or give None if it cannot be."""

@@ -17,7 +17,6 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc import Model
-from pymc.distributions.transforms import CircularTransform
 from pymc.pytensorf import compile as compile_graphs
 from pymc.pytensorf import find_rng_nodes
 from pytensor import shared
@@ -27,12 +26,13 @@ from pymc_multiis.core.arrays import Array, blocks, without_overflow
 from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.checked import CheckedDensity, Setting, same_values
-from pymc_multiis.model.graphs.extract import ModelGraphs, as_tensors
+from pymc_multiis.model.graphs.extract import ModelGraphs
 from pymc_multiis.model.graphs.gaussian import gaussian_parameters, gaussian_terms
 from pymc_multiis.model.graphs.prepare import Expression
-from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
+from pymc_multiis.model.graphs.rewriting import INTERPRETED, as_tensors, graph_work
+from pymc_multiis.model.graphs.supports import winds
 from pymc_multiis.model.graphs.total import Total
-from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
+from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, placeholder
 from pymc_multiis.model.plain import DrawByDraw, Function
 
 # The most dimensions in which a gradient is taken by differences. Each costs one more evaluation.
@@ -123,10 +123,15 @@ class _Maps:
         transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
         total = transform.log_jac_det(value, *rv.owner.inputs).sum()
         total = total.values if is_labelled(total) else total
-        if isinstance(transform, CircularTransform):
-            # One turn of the circle is enough.
-            return pt.switch((abs(value) <= np.pi).all(), total, -np.inf)
-        return total
+        return total + self._one_turn(rv) if winds(model, rv) else total
+
+    def _one_turn(self, rv: Var) -> Var:
+        """Give no density to the further values of u that a circular transform maps to one x."""
+        model, inputs = self._graphs.model, rv.owner.inputs
+        transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
+        gap = transform.forward(transform.backward(value, *inputs), *inputs) - value
+        gap = gap.values if is_labelled(gap) else gap
+        return pt.switch((abs(gap) < 1e-6).all(), constant(0.0), -np.inf)
 
     def prior(
         self,
@@ -166,11 +171,8 @@ class _Maps:
         variables = model.basic_RVs + model.potentials
         terms = dict(zip(variables, model.logp(variables, sum=False), strict=True))
         # PyMC's own terms repeat with every turn of a circle.
-        turns = [
-            self._log_jacobian(rv)
-            for rv in model.free_RVs
-            if isinstance(model.rvs_to_transforms[rv], CircularTransform)
-        ]
+        turns = [self._one_turn(rv) for rv in model.free_RVs if winds(model, rv)]
+        turns = model.replace_rvs_by_values(turns) if turns else []
         return [*(terms | gaussian_terms(model)).values(), *turns]
 
     def slope(self, data: Sequence[ArrayLike], draws: Draws) -> tuple[Array, Array]:

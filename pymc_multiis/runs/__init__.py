@@ -7,7 +7,7 @@ values. Every analysis starts here, and reweights the draws that this folder han
 - `opening` pairs runs, or an ordinary fit, with their density at the start of an analysis.
 - `combine` makes runs from fits that the user already has.
 - `fits` reads one fit from any container, and aligns its labels with those of other fits.
-- `tables` reads draws from DataFrames and CSV files.
+- `tables` reads draws from DataFrames and CSV files, and `columns` says what each column is.
 - `adopt` recovers what a model needs and a fit did not store.
 - `checks` verifies that fits come from the stated model and points.
 """

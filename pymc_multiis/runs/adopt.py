@@ -15,12 +15,14 @@ import xarray as xr
 from scipy import optimize
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.fallback import attempt
 from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Centring, Density, Draws, Effects, LogDensity, Point, Provenance
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs import checks
 from pymc_multiis.runs.fits import SAMPLE_DIMS, labelled_data, whole_posterior
 from pymc_multiis.runs.runs import Runs
+from pymc_multiis.runs.tables import METHOD
 
 if TYPE_CHECKING:
     from pymc_multiis.model.checked import CheckedDensity
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 
 # The attribute of a fit that keeps the means found by `_hidden_centring`, for later analyses.
 _CENTRING = "multiis_centring"
+# The relative error of a sum of numbers that were written with six significant figures.
+_ROUNDING = 1e-3
 
 
 def provenance(fits: Sequence[xr.DataTree]) -> Provenance:
@@ -49,6 +53,7 @@ def adopt(
         return list(fits), make_density(None, log_density, points)
     density = source.density(points)
     whole = [_completed(fit, density, point) for fit, point in zip(fits, points, strict=True)]
+    whole = [_unrounded(fit, density, p) for fit, p in zip(whole, points, strict=True)]
     whole = [_without_predictions(fit, density, p) for fit, p in zip(whole, points, strict=True)]
     if centring := _hidden_centring(whole[0], density, points[0]):
         source = type(source)(source.given, replace(source.provenance, centring=centring))
@@ -94,10 +99,15 @@ def _completed(fit: xr.DataTree, density: "CheckedDensity", point: Point) -> xr.
 
 
 def _without_predictions(fit: xr.DataTree, density: Density, point: Point) -> xr.DataTree:
-    """Drop the parameters for new data that Bambi's `predict` stores under the model's names."""
+    """Drop the predictions that are stored under the names of the model's Deterministics.
+
+    Bambi's `predict` stores parameters for new data so. A Deterministic of an observed variable may
+    have been computed from random draws of it, and not from the data.
+    """
     layout, posterior = density.layout(), whole_posterior(fit)
     assert layout is not None
-    names = [name for name in layout.deterministics if name in layout.helpers and name in posterior]
+    suspects = layout.helpers | layout.predictions
+    names = [name for name in layout.deterministics if name in suspects and name in posterior]
     if not names:
         return fit
     draws = Runs([fit], Points.of([point]), Effects(), layout).draws
@@ -106,6 +116,35 @@ def _without_predictions(fit: xr.DataTree, density: Density, point: Point) -> xr
     posterior = posterior.drop_vars(other)
     unused -= {dim for values in posterior.data_vars.values() for dim in values.dims}
     return fit.assign(posterior=xr.DataTree(posterior.drop_dims(unused, errors="ignore")))
+
+
+def _unrounded(fit: xr.DataTree, density: "CheckedDensity", point: Point) -> xr.DataTree:
+    """Restore the constraints, such as a sum of zero, that a table's rounding has broken.
+
+    Passing through a variable's transform and back does that. Larger changes are not made.
+    """
+    layout, posterior = density.layout(), whole_posterior(fit)
+    assert layout is not None
+    if METHOD not in posterior.attrs or not set(layout.shapes) <= set(posterior.data_vars):
+        return fit
+    from pymc_multiis.model.space import Space
+
+    run, space = Runs([fit], Points.of([point]), Effects(), layout), Space.of(density)
+    draws = run.draws
+
+    def through() -> Draws:
+        return space.backward(point, space.forward(point, draws), draws)[0]
+
+    exact = attempt("restoring rounded constraints", through) if space.names else None
+    for name in space.names if exact is not None else ():
+        assert exact is not None
+        with np.errstate(invalid="ignore"):
+            change = np.abs(exact[name] - draws[name]).max() / np.abs(draws[name]).max()
+        if 1e-12 < change < _ROUNDING:
+            ordered = run.posteriors[0][name]
+            restored = ordered.copy(data=exact[name].reshape(ordered.shape))
+            posterior[name] = _like(restored, run.posteriors[0], posterior)
+    return fit.assign(posterior=xr.DataTree(posterior))
 
 
 def _like(values: xr.DataArray, arranged: xr.Dataset, posterior: xr.Dataset) -> xr.DataArray:

@@ -61,7 +61,24 @@ def read_fit(fit: object) -> xr.DataTree:
             f"or a mapping of arrays (chain, draw, ...), not {type(fit).__name__}."
         )
     groups = {node.relative_to(tree): _storable(node.to_dataset()) for node in tree.subtree}
+    if "sample_stats" in groups:
+        groups["sample_stats"] = _with_usual_names(groups["sample_stats"])
     return xr.DataTree.from_dict({"/" if path == "." else path: g for path, g in groups.items()})
+
+
+def _with_usual_names(statistics: xr.Dataset) -> xr.Dataset:
+    """Add the usual names of what a `ZarrTrace` stores as ``sampler_0__diverging`` and so on."""
+    found: dict[str, list[xr.Variable]] = {}
+    for name in map(str, statistics.data_vars):
+        if match := re.fullmatch(r"sampler_\d+__(.+)", name):
+            usual = "lp" if match[1] == "model_logp" else match[1]
+            found.setdefault(usual, []).append(statistics.variables[name])
+    usual_ones = {
+        name: own[0] if len(own) == 1 else xr.Variable.concat(own, "sampler")
+        for name, own in found.items()
+        if name not in statistics.variables
+    }
+    return statistics.assign(usual_ones) if usual_ones else statistics
 
 
 def _as_dataset(arrays: Mapping[str, ArrayLike]) -> xr.Dataset:

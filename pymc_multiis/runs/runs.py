@@ -22,11 +22,13 @@ from pymc_multiis.points.points import Points
 from pymc_multiis.runs.fits import (
     SAMPLE_DIMS,
     aligned_posteriors,
+    attributes,
     divergences,
     pool,
     read_fit,
     statistic,
 )
+from pymc_multiis.runs.tables import BLANKS
 from pymc_multiis.scheduler import map_on_threads, threads
 from pymc_multiis.text import label
 
@@ -186,7 +188,16 @@ class Runs:
 
     def check_rows(self, rows: Array, points: Sequence[Point]) -> None:
         """Refuse NaN and +inf among `rows` (points, draws)."""
-        check_rows(rows, points, self.shapes, slice(None))
+        try:
+            check_rows(rows, points, self.shapes, slice(None))
+        except ValueError as error:
+            for fit in self.fits:
+                if blanks := attributes(fit, "posterior").get(BLANKS):
+                    raise ValueError(
+                        f"The table has no number in {blanks}, so the log density is undefined "
+                        "there. Fill that cell, or drop that draw from every chain."
+                    ) from error
+            raise
 
     def tree(self, density: Density, joints: Sequence[Array | None]) -> xr.DataTree:
         """Write the runs tree."""

@@ -16,17 +16,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_multiis.runs.columns import as_arrays, counters, is_counter
+
 PathLike = str | os.PathLike[str]
 # The posterior's attribute for the method that made a table, such as "variational".
 METHOD = "multiis_table"
 
-# The columns that number chains and draws, as ArviZ, R's posterior and CmdStanPy name them.
-_CHAIN = ("chain", ".chain", "chain__")
-_DRAW = ("draw", ".iteration", "iter__", ".draw", "draw__")
+# The posterior's attribute that says where a table had blank cells.
+BLANKS = "multiis_blanks"
 # A row that starts with a cell such as #DIV/0! is damaged data, and not a comment.
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]?[,;\t]")
-# The column of an array's element: theta[1,2], or theta.1.2 as CmdStan writes it.
-_ELEMENT = re.compile(r"(.+?)(?:\[(.+)\]|((?:\.\d+)+))")
 
 
 def _is_csv(path: object) -> bool:
@@ -42,7 +41,9 @@ def is_table(fit: object) -> bool:
 def bookkeeping(fit: xr.DataTree) -> set[str]:
     """Name the posterior's variables that are terms of Stan's density, and not results."""
     from_table = "posterior" in fit.children and METHOD in fit["posterior"].attrs
-    return {"lprior", "log_lik"} if from_table else {"lprior"}
+    names = fit["posterior"].data_vars if "posterior" in fit.children else ()
+    priors = {"lprior", *(str(name) for name in names if str(name).startswith("lprior_"))}
+    return priors | {"log_lik"} if from_table else priors
 
 
 def read_table(fit: pd.DataFrame | PathLike | Sequence[PathLike]) -> xr.DataTree:
@@ -61,9 +62,9 @@ def read_table(fit: pd.DataFrame | PathLike | Sequence[PathLike]) -> xr.DataTree
             f"The chains differ in length, from {lengths[0]} to {lengths[-1]} draws. One may have "
             "been cut short: leave it out, or trim them all to one length."
         )
-    columns = list(chains[0].columns)
-    posterior = _as_arrays(columns, np.stack([chain[columns].to_numpy(float) for chain in chains]))
-    return xr.DataTree.from_dict({"posterior": posterior.assign_attrs({METHOD: method})})
+    columns, blanks = list(chains[0].columns), _blanks(chains)
+    posterior = as_arrays(columns, np.stack([chain[columns].to_numpy(float) for chain in chains]))
+    return xr.DataTree.from_dict({"posterior": posterior.assign_attrs({METHOD: method} | blanks)})
 
 
 def _text(path: Path) -> str:
@@ -103,13 +104,14 @@ def _read_csv(path: Path) -> tuple[pd.DataFrame, str]:
         table = pd.read_csv(text, sep=separator, decimal=decimal, skipinitialspace=True)
     except ValueError as error:
         raise ValueError(f"{str(path)!r} is not a table ({error}). Save it again.") from error
-    if not isinstance(table.index, pd.RangeIndex):
+    # R can write row names without a header for them.
+    if not (table.index.nlevels == 1 and is_counter(table.index.to_series())) and len(table) > 1:
         raise ValueError(
             f"{str(path)!r} has more values in a row than names in its header. Write decimals "
             "with a point, or separate the columns with semicolons."
         )
     table.columns = table.columns.str.strip()
-    table = table.loc[:, ~table.columns.str.startswith("Unnamed: ")]
+    table = table.reset_index(drop=True)
     if rows[-1].count(separator) < rows[1].count(separator):
         raise ValueError(f"{str(path)!r} ends in the middle of a row. Sample that chain again.")
     return table, comments.get("method", "sample")
@@ -124,7 +126,10 @@ def _chains(table: pd.DataFrame, what: str) -> list[pd.DataFrame]:
     if not table.columns.is_unique:
         twice = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"{what} has two columns called {twice!r}. Drop or rename one.")
-    chain, draw = (next((n for n in names if n in table), None) for names in (_CHAIN, _DRAW))
+    # Rows are known by their place from here on, counting from 1 below the header.
+    table = table.set_axis(pd.RangeIndex(1, len(table) + 1))
+    table = table.loc[:, ~table.columns.str.startswith("Unnamed: ")]
+    chain, draw, others = counters(table)
     keys = [name for name in (chain, draw) if name]
     if table[keys].isna().any(axis=None) or (draw and table.duplicated(keys).any()):
         raise ValueError(
@@ -132,7 +137,7 @@ def _chains(table: pd.DataFrame, what: str) -> list[pd.DataFrame]:
             "draw, with a column 'chain', and one column per element, such as 'theta[0]'."
         )
     table = table.sort_values(keys, kind="stable") if keys else table
-    values = table.drop(columns=[*_CHAIN, *_DRAW], errors="ignore")
+    values = table.drop(columns=[*keys, *others])
     for name, column in list(values.items()):
         numeric = pd.to_numeric(column, errors="coerce")
         text = numeric.isna() & column.notna()
@@ -141,47 +146,19 @@ def _chains(table: pd.DataFrame, what: str) -> list[pd.DataFrame]:
             continue
         if text.any():
             raise ValueError(
-                f"{what} has {column[text].iloc[0]!r} in the column {name!r}, which is not a "
-                "number. Correct it, or drop the column."
+                f"{what} has {column[text].iloc[0]!r} in the column {name!r}, row "
+                f"{text.idxmax()}, which is not a number. Correct it, or drop the column."
             )
         values[name] = numeric
     return [part for _, part in values.groupby(table[chain].to_numpy())] if chain else [values]
 
 
-def _as_arrays(columns: list[str], values: np.ndarray) -> xr.Dataset:
-    """Gather columns such as ``theta[1,2]`` or ``theta.1.2`` into arrays.
-
-    `values` is (chain, draw, column). A variable whose values are all whole becomes an integer
-    array, so that a density can use it as an index.
-    """
-    elements: dict[str, dict[tuple[str, ...], int]] = {}
-    for position, column in enumerate(columns):
-        name, index = column, ""
-        if found := _ELEMENT.fullmatch(column):
-            name, index = found[1], found[2] or found[3][1:].replace(".", ",")
-        labels = tuple(part.strip() for part in index.split(",")) if index else ()
-        elements.setdefault(name, {})[labels] = position
-    dataset = xr.Dataset(coords={"chain": range(len(values)), "draw": range(values.shape[1])})
-    for name, positions in elements.items():
-        axes = [list(dict.fromkeys(labels)) for labels in zip(*positions, strict=False)]
-        axes = [sorted(axis, key=int) if _numbered(axis) else axis for axis in axes]
-        if len(set(map(len, positions))) > 1 or np.prod(list(map(len, axes))) != len(positions):
-            raise ValueError(f"The columns of {name!r} do not fill an array. Give all, or none.")
-        order = (
-            [positions[key] for key in pd.MultiIndex.from_product(axes)]
-            if axes
-            else [positions[()]]
-        )
-        array = values[..., order].reshape(*values.shape[:2], *map(len, axes))
-        whole = np.isfinite(array).all() and not (array % 1).any() and np.abs(array).max() < 2**53
-        coords = {
-            f"{name}_dim_{i}": list(map(int, axis)) if _numbered(axis) else axis
-            for i, axis in enumerate(axes)
-        }
-        dataset[name] = (("chain", "draw", *coords), array.astype(int) if whole else array)
-        dataset = dataset.assign_coords(coords)
-    return dataset
-
-
-def _numbered(labels: list[str]) -> bool:
-    return all(label.isdecimal() for label in labels)
+def _blanks(chains: list[pd.DataFrame]) -> dict[str, str]:
+    """Say where the first few blank cells are. They do no harm unless a density reads them."""
+    places = [
+        f"the column {name!r}, row {column.idxmax()}{f' (chain {i})' * (len(chains) > 1)}"
+        for i, chain in enumerate(chains)
+        for name, column in chain.isna().items()
+        if column.any()
+    ]
+    return {BLANKS: "; ".join(places[:5])} if places else {}

@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.distribution import support_point
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
 
@@ -59,13 +61,19 @@ class Sampler:
         self._density, self._options = density, options
         self._compiled: dict[pm.Model, Draw | None] = {}
         self._failure: str | None = None
+        self._started: dict[pm.Model, pm.Model] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         return Sampler, (self._density, self._options)
 
     def __call__(self, order: RunOrder) -> xr.DataTree:
         """Sample one run, more carefully if it diverges, and attach its data, seed and bounds."""
-        with _lock, self._density.model_at(order.point) as model, model, _quiet():
+        with (
+            _lock,
+            self._density.model_at(order.point) as own,
+            self._startable(own) as model,
+            _quiet(),
+        ):
             fit = self._sample(model, order, {})
             for accept in _CAREFUL:
                 if self._may_redo and too_divergent(divergences(fit)):
@@ -77,6 +85,27 @@ class Sampler:
         fit.attrs[checks.SEED] = str(order.seed)
         fit.attrs[checks.BOUNDS] = self._density.bounds(order.point)
         return read_fit(fit)
+
+    def _startable(self, model: pm.Model) -> pm.Model:
+        """Give `model`, with a start inside the bounds for each truncated variable.
+
+        PyMC starts at the untruncated distribution's centre if that lies within the bounds, even
+        if it lies on one, where the transformed value is infinite.
+        """
+        if model not in self._started:
+            starts = {}
+            for rv, start in model.rvs_to_initial_values.items():
+                transform = model.rvs_to_transforms[rv]
+                if start is None and transform is not None and hasattr(rv.owner.op, "base_rv_op"):
+                    free = transform.forward(support_point(rv), *rv.owner.inputs)
+                    inside = pt.switch(pt.isinf(free) | pt.isnan(free), 0.0, free)
+                    starts[rv] = transform.backward(inside, *rv.owner.inputs)
+            copy = shallow_copy(model)
+            copy.rvs_to_initial_values = dict(model.rvs_to_initial_values) | starts
+            self._started = {model: copy if starts else model} | (
+                self._started if self._density.compiles_once else {}
+            )
+        return self._started[model]
 
     @property
     def _may_redo(self) -> bool:

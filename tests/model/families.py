@@ -109,17 +109,16 @@ NAMED += [
     (built(pm.ZeroSumNormal, shape=3), {"sigma": 2}),
     (built(pm.StickBreakingWeights, K=2), {"alpha": 1.5}),
     (built(pm.LKJCorr, n=2), {"eta": 3}),
-    (built(pm.ZeroInflatedPoisson, psi=0.7), {"mu": 3}),
+    (pm.ZeroInflatedPoisson, {"psi": 0.7, "mu": 3}),
     (built(pm.NormalMixture, mu=[-1, 1]), {"w": np.array([0.3, 0.7]), "sigma": 1.5}),
     (truncated, {"alpha": 3, "beta": 2, "lower": 0.3, "upper": 4}),
     (censored, {"mu": 1, "s": 2, "lower": -30}),
     (lkj, {"eta": 3, "lam": 2}),
     (walk, PLACED),
+    (built(pm.AR, rho=[0.5], init_dist=pm.Normal.dist(), shape=3), {"tau": 2.0}),
     (autoregression, {"rho": np.array([0.5, 0.2]), "sigma": 1.5}),
 ]
-
-# PyMC's other distributions, for which no keyword has a name of its own.
-UNNAMED = [
+NAMED += [
     (built(pm.HyperGeometric, N=40, n=10), {"k": 20}),
     (built(pm.ZeroInflatedBinomial, n=10), {"psi": 0.7, "p": 0.4}),
     (pm.ZeroInflatedNegativeBinomial, {"psi": 0.7, "mu": 3, "alpha": 4}),

@@ -14,7 +14,7 @@ from pymc_multiis.model.base import Draws
 from pymc_multiis.model.families import FAMILIES
 from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
 from tests.model import families
-from tests.model.families import NAMED, OTHERS, UNNAMED, name_of, nudged
+from tests.model.families import NAMED, OTHERS, name_of, nudged
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -74,7 +74,7 @@ def test_every_family_has_a_case():
     assert left <= set(" ".join(OTHERS).split())
 
 
-@pytest.mark.parametrize("case", NAMED + UNNAMED, ids=name_of)
+@pytest.mark.parametrize("case", NAMED, ids=name_of)
 def test_without_data_no_parameter_has_a_bayes_factor(case):
     family, keywords = case
     fit = {"x": drawn(model_of(family, keywords), 1000)["x"][None]}

@@ -101,7 +101,10 @@ def _jointly(
     rows, here = density.rows([run, *beyond], probes), Points.of([run])
     with np.errstate(invalid="ignore"):
         near = (rows[1:] - rows[0]).var(axis=1) < _NEAR
-    near &= (beyond.matrix != here.matrix).sum(axis=1) == 1
+    moved = (
+        (v != here.values[n]).reshape(len(v), -1).any(axis=1) for n, v in beyond.values.items()
+    )
+    near &= sum(moved) == 1
     if near.sum() <= _MANY_NEAR or beyond.labelled:
         return None
     values = beyond.take(near).joined(here).values

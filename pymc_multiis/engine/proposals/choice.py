@@ -29,8 +29,9 @@ T = TypeVar("T")
 _SOUND, _UNSEARCHED, _FAILS = range(3)
 # The added draws: for each site that was searched, and the least and the most for all of them.
 _PER_SITE, _MIN_ADDED, _MAX_ADDED = 700, 2000, 8000
-# For each dimension of the grid, the points at which pilots are compared.
-_PROBES = 9
+# For each dimension of the grid, the points at which pilots are compared, and those for a costly
+# density.
+_PROBES, _FEWER_PROBES = 9, 5
 # A dearer kind is tried only while an MCSE of a log Bayes factor is foreseen to exceed the first
 # number, or the effective draws to fall short of the second.
 _PRECISE, _PLENTY = 0.008, 800
@@ -90,7 +91,7 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     """
     problem, points = order.problem, order.problem.points
     scaling = Scaling.of(points.joined(order.given.skeleton))
-    probes = scaling.spread(points, points.take([]), _PROBES)
+    probes = scaling.spread(points, points.take([]), _FEWER_PROBES if problem.costly else _PROBES)
     grades, risks, ess = np.full((3, len(kinds), len(probes)), np.inf)
     settled, steady = np.zeros(len(probes), bool), np.zeros(grades.shape, bool)
     singly = not together and len(probes) == len(points.unique())

@@ -16,7 +16,9 @@ What PyMC's density leaves out:
 
     normalisers  normalising constants, known or unknown
     lkj          the constant of the LKJ density
-    bounds       the edges of the support
+    supports     whether a transform cuts a prior, or a prior has an atom, found with
+      probing    values tried on one variable
+    bounds       the edges of the support, as saved results describe them
 
 Tools:
 

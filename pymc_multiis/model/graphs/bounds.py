@@ -1,7 +1,7 @@
-"""The edges of a model's support.
+"""Describing the edges of a model's support, so that a saved result can be matched with a model.
 
-Importance sampling is valid only if the runs cover the support of the target. The density at the
-draws cannot reveal a region that no run visited, so bounds are read from the model itself.
+Saved runs and evidences hold these descriptions, so they must never change. No verdict rests on
+them: `supports` finds what a transform really does.
 """
 
 import hashlib
@@ -9,13 +9,16 @@ from collections.abc import Mapping
 
 import numpy as np
 from pymc import Model
-from pymc.distributions.transforms import Ordered
-from pymc.logprob.transforms import ChainedTransform, IntervalTransform
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.transforms import LogExpM1, Ordered, _default_transform
+from pymc.logprob.transforms import ChainedTransform, IntervalTransform, LogTransform
 from pytensor.graph.traversal import ancestors
 
+from pymc_multiis.model.families import family_of
 from pymc_multiis.model.graphs import ops
-from pymc_multiis.model.graphs.normalisers import names_of, potentials, restricts
+from pymc_multiis.model.graphs.normalisers import potentials
 from pymc_multiis.model.graphs.rewriting import value_of
+from pymc_multiis.model.graphs.supports import parts_of
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
 
 
@@ -48,9 +51,15 @@ def describe_cuts(model: Model, given: Mapping[Var, Var]) -> str:
     """
     found: list[object] = []
     for rv in model.free_RVs:
-        if cuts := restricts(model, rv):
+        if cuts := _added_transforms(model, rv):
             bounded = any(issubclass(kind, IntervalTransform) for kind in cuts)
-            found.append((rv.name, names_of(cuts), support(model, rv, given) if bounded else None))
+            found.append(
+                (
+                    rv.name,
+                    sorted(k.__name__ for k in cuts),
+                    support(model, rv, given) if bounded else None,
+                )
+            )
     for potential in potentials(model):
         for test in ancestors([potential], blockers=model.basic_RVs):
             if (kind := ops.op_class(test)) in ops.COMPARISONS:
@@ -58,3 +67,15 @@ def describe_cuts(model: Model, given: Mapping[Var, Var]) -> str:
                 limits = [np.ravel(value_of(var, given)).astype("float32") for var in fixed]
                 found.append((kind.__name__, [limit.tolist() for limit in limits]))
     return hashlib.sha256(repr(sorted(map(repr, found))).encode()).hexdigest()[:16]
+
+
+def _added_transforms(model: Model, rv: Var) -> set[type]:
+    """Name the classes of the transforms that `rv` has besides those of its family."""
+    used = dict(parts_of(model.rvs_to_transforms.get(rv)).keys())
+    own = dict(parts_of(_default_transform(rv.owner.op, rv)).keys()) if used else {}
+    custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
+    if (custom and family_of(rv.owner.op) is None) or is_labelled(rv):
+        return set(used) & {Ordered}
+    if {LogTransform, LogExpM1} & set(own):
+        own |= dict.fromkeys((LogTransform, LogExpM1))
+    return {kind for kind, _ in used.items() - own.items()}

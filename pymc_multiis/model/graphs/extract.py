@@ -7,11 +7,9 @@ the unconstrained values that samplers use. Each has a `Key`: its kind and its v
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-import pytensor.tensor as pt
 from pymc import Model
 from pymc.data import MinibatchIndexRV, MinibatchOp
 from pymc.distributions.simulator import SimulatorRV
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.fallback import attempt
@@ -20,9 +18,10 @@ from pymc_multiis.model.editing import is_helper, shallow_copy
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.gaussian import gaussian_terms
 from pymc_multiis.model.graphs.lkj import is_lkj
-from pymc_multiis.model.graphs.normalisers import correction, restricts
-from pymc_multiis.model.graphs.rewriting import graph_work, rebuild
-from pymc_multiis.model.graphs.variables import Var, frozen, is_labelled, placeholder
+from pymc_multiis.model.graphs.normalisers import correction
+from pymc_multiis.model.graphs.rewriting import as_tensors, graph_work
+from pymc_multiis.model.graphs.supports import has_own_transform
+from pymc_multiis.model.graphs.variables import Var, placeholder
 
 # The kinds of graph.
 FACTOR = "factor"  # The log density of a variable, or a Potential.
@@ -55,6 +54,7 @@ class Variables:
             found = model.eval_rv_shapes()
         shapes = {rv.name: tuple(map(int, found[rv.name])) for rv in model.free_RVs}
         discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
+        observed = set(model.observed_RVs)
         layout = Layout(
             shapes=shapes,
             dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
@@ -64,6 +64,11 @@ class Variables:
             deterministics=[var.name for var in model.deterministics],
             discrete=discrete,
             helpers=frozenset(name for name, var in model.named_vars.items() if is_helper(var)),
+            predictions=frozenset(
+                var.name
+                for var in model.deterministics
+                if not observed.isdisjoint(ancestors([var]))
+            ),
             single_precision=any(rv.dtype == "float32" for rv in model.basic_RVs),
         )
         values = {
@@ -82,7 +87,8 @@ def _first_user(model: Model, var: Var) -> str:
 class ModelGraphs:
     """PyMC's own `graphs` of a model, in terms of the natural `values` of its free variables.
 
-    Only the transforms that may cut a variable's support have their Jacobian among the graphs.
+    Only the transforms that a user chose, and so may cut a variable's support, have their Jacobian
+    among the graphs.
     """
 
     def __init__(self, model: Model) -> None:
@@ -109,7 +115,9 @@ class ModelGraphs:
                     others[CONSTANT, rv.name] = missing
             self.graphs = {(FACTOR, v.name): logp for v, logp in zip(terms, logps, strict=True)}
             self.graphs |= self._in_values(others)
-            self.graphs |= self.jacobians([rv for rv in model.free_RVs if restricts(model, rv)])
+            self.graphs |= self.jacobians(
+                [rv for rv in model.free_RVs if has_own_transform(model, rv)]
+            )
         self.graphs |= {(OBSERVED, rv.name): model.rvs_to_values[rv] for rv in model.observed_RVs}
 
     def _in_values(self, graphs: Mapping[Key, Var]) -> dict[Key, Var]:
@@ -159,23 +167,3 @@ def rewrite_each(
         if (alone := attempt(f"{doing} the {kind} {name!r}", rewrite, [graph])) is not None:
             found[kind, name] = alone[0]
     return found
-
-
-def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
-    """Swap in `roots`, freeze shared data, and lower the named dimensions of `pm.dims`."""
-    labelled = any(map(is_labelled, ancestors(outputs)))
-
-    def leaf(var: Var) -> Var:
-        new = roots[var] if var in roots else frozen(var)
-        if new is var or not is_labelled(var):
-            return new
-        from pytensor.xtensor import as_xtensor
-
-        return as_xtensor(new, dims=var.type.dims)
-
-    outputs = rebuild(outputs, leaf=leaf)
-    if labelled:
-        outputs = [var.values if is_labelled(var) else var for var in outputs]
-        outputs = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
-        outputs = rewrite_graph(outputs, include=("lower_xtensor",))
-    return [pt.as_tensor(var) for var in outputs]

@@ -7,68 +7,55 @@ warnings of an analysis.
 """
 
 import math
-from collections.abc import Collection
-from types import CodeType
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc import Model
-from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.transforms import LogExpM1, Ordered, _default_transform
-from pymc.logprob.transforms import LogTransform, Transform
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.model.base import doubt_about
 from pymc_multiis.model.editing import marks
-from pymc_multiis.model.families import family_of
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
-from pymc_multiis.model.graphs.variables import Var, constant, is_labelled
-
-# These transforms both map onto the positive numbers, so swapping them cuts nothing.
-_POSITIVE = {LogTransform, LogExpM1}
-
-
-def _parts(transform: Transform | None) -> dict[type, CodeType | None]:
-    """Map the class of each part of `transform` to the code of its bounds, if it has any."""
-    chained = getattr(transform, "transform_list", [transform] if transform is not None else [])
-    return {type(p): getattr(getattr(p, "args_fn", 0), "__code__", None) for p in chained}
-
-
-def restricts(model: Model, rv: Var) -> set[type]:
-    """Find the transforms of `rv` that may cut its support, which PyMC does not renormalise.
-
-    A family's default transform maps onto the whole support. Any other transform may confine the
-    variable to a region A, and the density then lacks the factor 1 / P(A).
-    """
-    used = _parts(model.rvs_to_transforms.get(rv))
-    own = _parts(_default_transform(rv.owner.op, rv)) if used else {}
-    custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
-    if (custom and family_of(rv.owner.op) is None) or is_labelled(rv):
-        # The support is the author's to state, or has transforms of its own.
-        return set(used) & {Ordered}
-    if _POSITIVE & set(own):
-        own |= dict.fromkeys(_POSITIVE)
-    return {kind for kind, _ in used.items() - own.items()}
-
-
-def names_of(kinds: Collection[type]) -> list[str]:
-    """Name transforms, in a fixed order."""
-    return sorted(kind.__name__ for kind in kinds)
+from pymc_multiis.model.graphs.supports import examine, has_own_transform, parts_of
+from pymc_multiis.model.graphs.variables import Var, constant
+from pymc_multiis.model.reading import Reading
 
 
 def _exchangeable(rv: Var) -> bool:
     """Say whether all elements have one distribution, so that ordering them costs just n!."""
-    op = rv.owner.op
+    reading = Reading.of(rv)
+    while reading is not None and reading.family.name == "Truncated":
+        if not all(_is_uniform(reading.arguments[end]) for end in ("lower", "upper")):
+            return False
+        reading = reading.inner
+    op = rv.owner.op if reading is None else reading.rv.owner.op
     if getattr(op, "ndim_supp", 1) != 0 or not hasattr(op, "dist_params"):
         return False
+    if reading is not None and reading.family.inner:
+        return False
     try:
-        parameters = op.dist_params(rv.owner)
+        parameters = op.dist_params((rv if reading is None else reading.rv).owner)
     except (AttributeError, ValueError, TypeError):
         return False
-    return all(p.ndim == 0 or p.type.broadcastable[-1] for p in parameters)
+    return all(map(_is_uniform, parameters))
+
+
+def _is_uniform(var: Var) -> bool:
+    """Say whether `var` is the same all along its last axis, whatever its inputs are."""
+    if var.ndim == 0 or var.type.broadcastable[-1]:
+        return True
+    if isinstance(var, pt.TensorConstant):
+        return bool((var.data == var.data[..., :1]).all())
+    op = var.owner and var.owner.op
+    padded = type(op) is ops.DimShuffle and op.is_left_expand_dims
+    if padded or type(op) is ops.Alloc:
+        return _is_uniform(var.owner.inputs[0])
+    return type(op) is ops.Elemwise and all(map(_is_uniform, var.owner.inputs))
 
 
 def _is_random(model: Model, var: Var) -> bool:
@@ -115,8 +102,7 @@ def correction(model: Model, rv: Var) -> Var | None:
         ICAR      see `_icar_constant`
         LKJ       see `LKJ.correction`
     """
-    cuts = restricts(model, rv)
-    if cuts == {Ordered} and _exchangeable(rv):
+    if has_own_transform(model, rv) and examine(model, rv).ordered and _exchangeable(rv):
         *batch, size = shape_of(rv)
         return constant(math.prod(batch) * math.lgamma(size + 1))
     if is_lkj(rv):
@@ -131,11 +117,22 @@ def correction(model: Model, rv: Var) -> Var | None:
     return None
 
 
-def unknown_constant(model: Model, rv: Var) -> str | None:
-    """Describe the constant that the density of `rv` lacks, if it cannot be corrected."""
-    cuts = restricts(model, rv)
-    if cuts and not (cuts == {Ordered} and _exchangeable(rv)):
-        return f"{rv.name!r} is not renormalised after its {'/'.join(names_of(cuts))} transform"
+def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> str | None:
+    """Describe the constant that the density of `rv` lacks, if it cannot be corrected.
+
+    `given` has constants for some of the model's shared data.
+    """
+    found = examine(model, rv, given)
+    if found.fault:
+        return f"{rv.name!r} {found.fault}"
+    if found.cut and not (found.ordered and _exchangeable(rv)):
+        kinds = "/".join(kind.__name__ for kind, _ in parts_of(model.rvs_to_transforms[rv]))
+        return f"{rv.name!r} is not renormalised after its {kinds} transform"
+    if ops.op_class(rv) is MinibatchRandomVariable:
+        inner, *totals = rv.owner.inputs
+        pairs = zip(totals, shape_of(inner), strict=False)
+        if any(hasattr(total, "dtype") and value_of(total) != size for total, size in pairs):
+            return f"total_size raises the likelihood of {rv.name!r} to a power"
     if ops.op_class(rv) is pm.ICAR.rv_type and correction(model, rv) is None:
         return f"the ICAR prior {rv.name!r} has no log(sigma) term"
     if is_lkj(rv) and _is_random(model, LKJ(rv).eta):
@@ -143,16 +140,27 @@ def unknown_constant(model: Model, rv: Var) -> str | None:
     return None
 
 
-def is_improper(model: Model, rv: Var) -> bool:
-    """Say whether the prior of `rv` is flat, or starts from a flat distribution."""
+def is_flat(var: Var) -> bool:
+    """Say whether `var` is the value of a flat distribution."""
+    return ops.op_class(var) in (pm.Flat.rv_type, pm.HalfFlat.rv_type) and hasattr(var, "dtype")
+
+
+def flat_parts(model: Model, rv: Var) -> list[Var]:
+    """List the flat distributions that `rv` is, or starts from."""
     others = [var for var in model.basic_RVs if var is not rv]
     own = (var for var in ancestors([rv], blockers=others) if var not in others)
-    return any(ops.op_class(var) in (pm.Flat.rv_type, pm.HalfFlat.rv_type) for var in own)
+    return list(filter(is_flat, own))
+
+
+def is_improper(model: Model, rv: Var) -> bool:
+    """Say whether the distribution of `rv` is flat, or starts from a flat one."""
+    return bool(flat_parts(model, rv))
 
 
 def potentials(model: Model) -> list[Var]:
     """List the Potentials that the user wrote."""
-    return [var for var in model.potentials if "multiis_normalised" not in marks(var)]
+    ours = {"multiis_normalised", "multiis_unnormalised"}
+    return [var for var in model.potentials if ours.isdisjoint(marks(var))]
 
 
 def only_cuts(model: Model, potential: Var) -> bool:
@@ -174,7 +182,9 @@ def missing_constants(model: Model, active: Collection[str]) -> list[str]:
     `active` names the variables and Potentials whose log densities change between points.
     """
     reached = [rv for rv in model.basic_RVs if _reached(model, rv, active)]
-    return [fault for rv in reached if (fault := unknown_constant(model, rv))] + [
+    narrowed = [var.name for var in model.potentials if "multiis_unnormalised" in marks(var)]
+    faults = [f"{doubt_about(name, cuts=False)}, and has no constant" for name in narrowed]
+    return [*faults, *filter(None, (unknown_constant(model, rv) for rv in reached))] + [
         f"{doubt_about(var.name, cuts=True)} without renormalising it (pm.Truncated does both)"
         for var in potentials(model)
         if only_cuts(model, var) and (var.name in active or _reached(model, var, active))

@@ -8,6 +8,8 @@ from importlib import import_module
 from importlib.util import find_spec
 
 import pytensor.tensor as pt
+from pymc.distributions import transforms
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import (
     AND,
@@ -85,7 +87,19 @@ UPDATES = (
     AdvancedIncSubtensor,
     getattr(pt.subtensor, "AdvancedIncSubtensor1", IncSubtensor),
 )
+COPIES = (Identity, ViewOp)
 Cholesky = op_class(pt.linalg.cholesky(_MATRIX))
 Eigh = op_class(pt.linalg.eigh(_MATRIX)[0])
 MatrixInverse = op_class(pt.linalg.inv(_MATRIX))
 SolveTriangular = op_class(pt.linalg.solve_triangular(_MATRIX, _MATRIX))
+
+# The transforms that map no two values to one. Any other is tried.
+ONE_TO_ONE = (
+    *(transforms.LogTransform, transforms.LogOddsTransform, transforms.SimplexTransform),
+    *(
+        transforms.Interval,
+        transforms.IntervalTransform,
+        transforms.Ordered,
+        transforms.ZeroSumTransform,
+    ),
+)

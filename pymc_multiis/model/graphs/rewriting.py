@@ -179,3 +179,23 @@ def value_of(var: Var, given: Mapping[Var, Var] | None = None) -> np.ndarray:
         if isinstance(folded, Constant):
             return folded.data
         return pytensor.function([], folded, mode=INTERPRETED)()
+
+
+def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
+    """Swap in `roots`, freeze shared data, and lower the named dimensions of `pm.dims`."""
+    labelled = any(map(is_labelled, ancestors(outputs)))
+
+    def leaf(var: Var) -> Var:
+        new = roots[var] if var in roots else frozen(var)
+        if new is var or not is_labelled(var):
+            return new
+        from pytensor.xtensor import as_xtensor
+
+        return as_xtensor(new, dims=var.type.dims)
+
+    outputs = rebuild(outputs, leaf=leaf)
+    if labelled:
+        outputs = [var.values if is_labelled(var) else var for var in outputs]
+        outputs = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
+        outputs = rewrite_graph(outputs, include=("lower_xtensor",))
+    return [pt.as_tensor(var) for var in outputs]

@@ -109,7 +109,7 @@ class Algebra:
         kind, parts = ops.op_class(var), [self._expanded(x) for x in var.owner.inputs]
         first = parts[0]
         if kind in (ops.Add, ops.Sub, ops.Neg):
-            return self._linear(kind, parts)
+            return self._cancelled(self._linear(kind, parts))
         if kind is ops.Mul:
             return reduce(self._times, parts)
         if kind is ops.TrueDiv:
@@ -137,6 +137,16 @@ class Algebra:
     @staticmethod
     def _linear(kind: type, parts: list[Sum]) -> Sum:
         return _added(*parts) if kind is ops.Add else _added(*parts[:-1], _scaled(parts[-1], -1))
+
+    def _cancelled(self, terms: Sum) -> Sum:
+        """Open sums that need the draw alone, if that leaves fewer terms: h p + h (1 - p) is h."""
+        parts = []
+        for product, coefficient in terms.items():
+            opened: list[Sum] = [
+                self._summands(x) if k == 1 else {((x, k),): 1.0} for x, k in product
+            ]
+            parts.append(_scaled(reduce(self._times, opened, _ONE), coefficient))
+        return min(terms, _added(*parts), key=len)
 
     def _of(self, op: Op, terms: Sum) -> Sum:
         """Apply a function that has no rule."""

@@ -1,0 +1,171 @@
+"""Trying values of one variable on its density and its transform.
+
+A family's name does not tell its support, since transforms are chained and users write families of
+their own. So `supports` asks the model itself, through a `Probe`. Any variables that the prior
+depends on are held at ordinary values.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import numpy as np
+from pymc import Model
+from pymc.distributions.transforms import _default_transform
+from pymc.initial_point import make_initial_point_fn
+from pymc.logprob.transforms import Transform
+from pymc.pytensorf import compile as compile_graphs
+from pymc.pytensorf import find_rng_nodes
+from pytensor import shared
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.base import Draws
+from pymc_multiis.model.editing import shallow_copy
+from pymc_multiis.model.graphs.prepare import Expression
+from pymc_multiis.model.graphs.rewriting import INTERPRETED, as_tensors, graph_work, shape_of
+from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
+
+# The draws of the prior that are tried, and the values at each scale.
+_DRAWS, _PER_SCALE = 48, 4
+# The sizes of the unconstrained values that are tried. Beyond these, transforms lose their digits.
+_SCALES = (0.3, 1.0, 3.0)
+_FAR = 14.0
+
+
+class Probe:
+    """The prior of `rv` in `model`, as functions of many values (n, ...) at once.
+
+    `given` has constants for some of the model's shared data.
+    """
+
+    def __init__(self, model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> None:
+        self.model, self.rv, self._given = model, rv, dict(given or {})
+        self.transform: Transform | None = model.rvs_to_transforms[rv]
+        self.default: Transform | None = _default_transform(rv.owner.op, rv)
+        self.shape = shape_of(rv)
+        self._value = rv.type()
+        self._functions: dict[tuple[str, int], Callable[[Array], Array]] = {}
+
+    @cached_property
+    def _parents(self) -> dict[Var, Var]:
+        """A constant for each random variable that the prior depends on."""
+        model, others = self.model, [var for var in self.model.basic_RVs if var is not self.rv]
+        parents = set(ancestors([self.rv], blockers=others)) & set(others)
+        start: dict[str, Array] = {}
+        if free := parents & set(model.free_RVs):
+            # Jitter keeps two parents from being equal by chance.
+            moved = {rv for rv in free if model.rvs_to_transforms[rv] or rv.dtype.startswith("f")}
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                begin = make_initial_point_fn(
+                    model=model, jitter_rvs=moved, return_transformed=False
+                )
+            start = begin(0)
+        return {
+            rv: rv.type.make_constant(np.asarray(start[rv.name], rv.dtype))
+            if rv in free
+            else model.rvs_to_values[rv]
+            for rv in parents
+        }
+
+    def _function(
+        self, output: Var, value: Var, shape: tuple[int, ...]
+    ) -> Callable[[Array], Array]:
+        """Prepare `output` as a function of many of `value`, each of that `shape`."""
+        x = placeholder("x", "float64", shape)
+        (output,) = (
+            graph_replace([output], self._parents, strict=False) if self._parents else [output]
+        )
+        given = {var: new.values if is_labelled(new) else new for var, new in self._given.items()}
+        (graph,) = as_tensors([output], given | {value: x})
+        program = Expression({("", ""): graph}, {"x": x}, []).each
+        return lambda values: program([[]], Draws({"x": values}, genuine=False))[0][0]
+
+    @cached_property
+    def _log_densities(self) -> Callable[[Array], Array]:
+        bare = shallow_copy(self.model)
+        values = {rv: rv.type() for rv in self.model.free_RVs} | {self.rv: self._value}
+        bare.rvs_to_values = dict(self.model.rvs_to_values.items()) | values
+        bare.rvs_to_transforms = dict.fromkeys(self.model.basic_RVs)
+        (terms,) = bare.logp([self.rv], sum=False)
+        held = {values[rv]: new for rv, new in self._parents.items() if rv in values}
+        terms = graph_replace(terms, held, strict=False) if held else terms
+        return self._function(terms, self._value, self.shape)
+
+    def log_densities(self, x: Array) -> Array:
+        """Evaluate the log density, by element if the elements are independent."""
+        with graph_work():
+            return self._log_densities(x)
+
+    def log_density(self, x: Array) -> Array:
+        """Evaluate the log density (n,)."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.log_densities(x).reshape(len(x), -1).sum(axis=1))
+
+    def apply(self, step: str, values: Array, transform: Transform | None = None) -> Array:
+        """Apply "forward", "backward" or "log_jac_det" of a transform: by default the model's."""
+        transform = transform or self.transform
+        if transform is None:
+            return np.zeros(len(values)) if step == "log_jac_det" else values
+        if (key := (step, id(transform))) not in self._functions:
+            with graph_work():
+                inputs, value = self.rv.owner.inputs, self._value
+                if step != "forward":
+                    value = transform.forward(value, *inputs).type()
+                output = getattr(transform, step)(value, *inputs)
+                self._functions[key] = self._function(output, value, values.shape[1:])
+        return self._functions[key](values)
+
+    def free_shape(self, transform: Transform | None = None) -> tuple[int, ...]:
+        """Give the shape of the unconstrained value."""
+        return tuple(self.apply("forward", np.full((1, *self.shape), 0.5), transform).shape[1:])
+
+    def reaches(self, x: Array) -> Array:
+        """Say which values a sampler can reach: those that the transform gives back."""
+        with np.errstate(invalid="ignore"):
+            gap = np.abs(self.apply("backward", self.apply("forward", x)) - x)
+            size = np.abs(x).reshape(len(x), -1).max(axis=1)
+            return np.asarray(gap.reshape(len(x), -1).max(axis=1) <= 1e-6 * size + 1e-12)
+
+    def possible(self, x: Array) -> Array:
+        """Keep the values that have some density."""
+        x = x[np.isfinite(x).all(axis=tuple(range(1, x.ndim)))]
+        return x[np.isfinite(self.log_density(x))] if len(x) else x
+
+    def unconstrained(self, transform: Transform | None = None, far: bool = True) -> Array:
+        """Make unconstrained values of several sizes, and if asked, some `far` out on each side."""
+        shape, rng = self.free_shape(transform), np.random.default_rng(0)
+        sizes = np.repeat(_SCALES, _PER_SCALE).reshape(-1, *[1] * len(shape))
+        u = sizes * rng.standard_normal((len(sizes), *shape))
+        first = np.arange(np.prod(shape, dtype=int)).reshape(shape) == 0
+        ends = [side * _FAR * np.ones(shape) * where for side in (-1, 1) for where in (first, 1)]
+        return np.concatenate([u, ends]) if far else u
+
+    def anywhere(self) -> Array:
+        """Make values of either sign and of many sizes, whatever the support."""
+        sizes = np.geomspace(0.01, 100, 9)
+        sizes = np.concatenate([sizes, -sizes]).reshape(-1, *[1] * len(self.shape))
+        return np.asarray(
+            sizes * np.random.default_rng(1).uniform(0.6, 1, (len(sizes), *self.shape))
+        )
+
+    @cached_property
+    def draws(self) -> Array:
+        """Draws of the prior, whatever the transform. There are none if it cannot be drawn from."""
+        rv, rng = self.rv, np.random.default_rng(0)
+        with graph_work(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            fixed = self._parents | self._given
+            (graph,) = graph_replace([rv], fixed, strict=False) if fixed else [rv]
+            graph = graph.values if is_labelled(graph) else graph
+            # Generators of its own leave the user's model in its state.
+            own = {old: shared(rng.spawn(1)[0]) for old in find_rng_nodes([graph])}
+            try:
+                function = compile_graphs([], clone_replace(graph, own), mode=INTERPRETED)
+                for generator in own.values():
+                    generator.set_value(rng.spawn(1)[0], borrow=True)
+                return np.array([function() for _ in range(_DRAWS)], float)
+            except (NotImplementedError, RuntimeError):
+                return np.zeros((0, *self.shape))
