@@ -42,7 +42,7 @@ class Estimator:
     transport : "auto" or bool
         Move the draws with the hyperparameters before weighing them, which reaches much further
         in large models. It needs a PyMC model and pooled draws. "auto" uses it where pilot draws
-        show it to be clearly more precise.
+        show it to be clearly more precise, or on large data, to be needed.
     add_draws : "auto" or bool
         Search the posterior at new points for mass that the runs did not see, and pool independent,
         heavy-tailed draws with theirs. It needs a PyMC model with continuous variables, pooled
@@ -50,8 +50,9 @@ class Estimator:
         is False. Without it, the verdict beyond the runs is stricter.
     interpolate : bool
         On a dense grid, evaluate the density and the weights of all draws at a few points only,
-        and combine those for the rest, wherever checks put the error under a
-        hundredth of the MCSE. With `stage1`, every point is evaluated.
+        and combine those for the rest, wherever checks put the error under a hundredth of the MCSE,
+        or a tenth on large data. Many summaries are interpolated too, which also smooths the steps
+        of their quantiles. With `stage1`, every point is evaluated.
     """
 
     stage1: object = None

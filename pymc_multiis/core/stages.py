@@ -28,12 +28,15 @@ class Stage:
         The autocorrelation time of each run's slowest variable, or 0 where that is not known.
     marks : list of ndarray, or None
         For regeneration, true on the first draw of each tour.
+    added : bool
+        Whether the last run holds independent draws that were added to the others.
     """
 
     log_density: Array
     shapes: list[Shape]
     known_times: Array
     marks: list[Array] | None
+    added: bool = False
 
     @classmethod
     def pool(
@@ -90,16 +93,17 @@ class Stage:
 
     def times(self, log_m: Array) -> Array:
         """Find each run's longest autocorrelation time, known or in its own density ratio."""
-        times = self.known_times.copy()
-        for shape in set(self.shapes) if len(times) > 1 else ():
-            runs = [i for i, own in enumerate(self.shapes) if own == shape]
-            series = np.reshape([self._ratio(i, log_m) for i in runs], (-1, *shape))
+        # The density of added draws differs by fold, which would pass for a slow drift.
+        times, sampled = self.known_times.copy(), self.shapes[: len(self.shapes) - self.added]
+        for shape in set(sampled) if len(sampled) > 1 else ():
+            runs = [i for i, own in enumerate(sampled) if own == shape]
+            series = np.reshape([self._ratio(i, log_m[: len(sampled)]) for i in runs], (-1, *shape))
             times[runs] = np.maximum(times[runs], autocorrelation_time(series))
         return np.where(times > 0, times, 1.0)
 
     def _ratio(self, run: int, log_m: Array) -> Array:
         """Compare, at the draws of `run`, the highest other log density with its own."""
-        relative = self.log_density[:, self.slices[run]] - log_m[:, None]
+        relative = self.log_density[: len(log_m), self.slices[run]] - log_m[:, None]
         own, relative[run] = relative[run].copy(), -np.inf
         # Rounding keeps noise in the last digits from ranking equal values.
         return np.round(relative.max(axis=0) - own, 6)

@@ -1,9 +1,10 @@
-"""Shortcuts for dense grids, behind one entry: `Shortcuts.find`.
+"""Shortcuts for dense grids: `Shortcuts.find` for densities and weights, and `along` for summaries.
 
 Neighbouring points have nearly the same log densities, and nearly the same weights. As matrices
 (points, draws) these have a low rank, so a few points, evaluated on all draws, give the others as
-linear combinations. Each shortcut is checked against direct evaluation, to a hundredth of the MCSE,
-and gives way where the check fails. Leaving this package out would change only the speed.
+linear combinations. Many summaries are interpolated between a few points. Each shortcut is checked
+against direct evaluation, to a small part of the MCSE, and gives way where the check fails. Leaving
+this package out would change only the speed.
 """
 
 from pymc_multiis.lowrank.curves import MIN_LENGTH, Line, along

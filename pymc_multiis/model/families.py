@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from functools import cache
 from inspect import signature
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.multivariate import LKJCorrRV
@@ -178,7 +177,8 @@ FAMILIES = [
         "alpha beta",
         "alpha beta | mu sigma",
         {
-            "mu": lambda alpha, beta: pt.switch(alpha > 2, beta / (alpha - 1), np.nan),
+            # PyMC takes mu only with sigma, so neither has a value without a variance.
+            "mu": lambda alpha, beta: beta / (alpha - 1) + 0 / pt.sqrt(alpha - 2),
             "sigma": lambda alpha, beta: beta / (alpha - 1) / pt.sqrt(alpha - 2),
         },
         _scale("beta"),

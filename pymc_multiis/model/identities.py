@@ -1,14 +1,18 @@
 """Seeing through the arithmetic by which PyMC turns a user's arguments into its own parameters.
 
 A Beta written with ``mu`` and ``nu=10`` holds ``10 mu`` and ``10 (1 - mu)``. Its ``nu`` is then a
-formula in a random variable, and yet constant. An analytic formula that equals another at random
-values of its inputs does so everywhere. Whatever is not analytic, such as a switch or an index, is
-therefore taken for an input of its own.
+formula in a random variable, and yet constant. An algebraic formula that equals another at random
+values of its inputs does so everywhere. Anything else, such as a switch, an index or a sigmoid, can
+be flat where it is tried, and is therefore taken for an input of its own.
 """
 
+from collections import Counter
+from collections.abc import Callable, Sequence
+
 import numpy as np
+import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
-from pytensor.graph.traversal import ancestors, toposort, walk
+from pytensor.graph.traversal import ancestors, walk
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_multiis.core.arrays import Array
@@ -16,10 +20,21 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, is_random
 
-_ANALYTIC = (
-    *(ops.Add, ops.Sub, ops.Mul, ops.TrueDiv, ops.Neg, ops.Pow, ops.Sqr, ops.Sqrt, ops.Reciprocal),
-    *(ops.Exp, ops.Log, ops.Log1p, ops.Sigmoid, ops.Cast, ops.DimShuffle),
+_ALGEBRAIC = (
+    ops.Add,
+    ops.Sub,
+    ops.Mul,
+    ops.TrueDiv,
+    ops.Neg,
+    ops.Pow,
+    ops.Sqr,
+    ops.Sqrt,
+    ops.Reciprocal,
+    ops.Cast,
+    ops.DimShuffle,
 )
+# PyMC's conversions are short, so a user's argument is among this many variables above a parameter.
+_NEARBY = 12
 
 
 def random_parents(graph: Var) -> list[Var]:
@@ -29,68 +44,75 @@ def random_parents(graph: Var) -> list[Var]:
     return [var for var in ancestors([graph], blockers=random + shapes) if is_random(var)]
 
 
-def _inputs(graph: Var) -> list[Var]:
-    """List the random inputs of the analytic formula that ends in `graph`."""
-
-    def is_analytic(var: Var) -> bool:
-        kind = ops.op_class(var)
-        return (kind in _ANALYTIC or issubclass(kind, CheckAndRaise)) and var.dtype.startswith("f")
-
-    def parts(var: Var) -> list[Var]:
-        # A check passes its first input on. The others are conditions.
-        checks = isinstance(var.owner and var.owner.op, CheckAndRaise)
-        return list(var.owner.inputs[: 1 if checks else None]) if is_analytic(var) else []
-
-    return [var for var in walk([graph], parts) if not is_analytic(var) and random_parents(var)]
+def _varies(var: Var) -> bool:
+    """Say whether `var` depends on a random variable or on data."""
+    return any(hasattr(root, "get_value") for root in ancestors([var]))
 
 
-def _probed(graphs: list[Var], inputs: list[Var]) -> list[list[Array]]:
-    """Evaluate each of `graphs` twice, with `inputs` in (0.2, 0.8), which suits most parameters."""
-    rng = np.random.default_rng(0)
-    found: list[list[Array]] = []
-    for _ in range(2):
-        given = {}
-        for var in inputs:
-            real = var.dtype.startswith("float")
-            values = (
-                rng.uniform(0.2, 0.8, shape_of(var)) if real else np.full(shape_of(var), len(found))
-            )
-            given[var] = var.type.make_constant(values.astype(var.dtype))
-        found.append([_value(graph, given) for graph in graphs])
-    return [list(pair) for pair in zip(*found, strict=True)]
+def _operands(var: Var) -> list[Var]:
+    """List the operands of `var`, if it is made by real algebra. A check passes its first on."""
+    kind = ops.op_class(var)
+    if var.owner is None or not getattr(var, "dtype", "").startswith("float"):
+        return []
+    operands = var.owner.inputs[:1] if issubclass(kind, CheckAndRaise) else var.owner.inputs
+    real = all(
+        x.dtype.startswith("float") or not _varies(x) for x in operands if hasattr(x, "dtype")
+    )
+    return (
+        list(operands) if real and (kind in _ALGEBRAIC or issubclass(kind, CheckAndRaise)) else []
+    )
 
 
-def _value(graph: Var, given: dict[Var, Var]) -> Array:
-    """Evaluate `graph`, or give NaN where the `given` values are not allowed."""
+def _formula(
+    graph: Var, varies: Callable[[Var], object], cut: Var | None = None
+) -> tuple[list[Var], Counter[Var]]:
+    """List the inputs that vary in the formula that ends in `graph`, and count each part's uses."""
+
+    def operands(var: Var) -> list[Var]:
+        return [] if var is cut else _operands(var)
+
+    parts = list(walk([graph], operands))
+    uses = Counter(x for var in parts for x in operands(var))
+    return [var for var in parts if not operands(var) and varies(var)], uses
+
+
+def _tried(graphs: list[Var], inputs: list[Var], seed: int) -> list[Array]:
+    """Evaluate `graphs` with `inputs` in (0.2, 0.8), which suits most parameters, or give NaN."""
+    rng = np.random.default_rng(seed)
+    values = {var: rng.uniform(0.2, 0.8, shape_of(var)).astype(var.dtype) for var in inputs}
+    given = {var: var.type.make_constant(value) for var, value in values.items()}
     try:
-        return value_of(graph, given)
+        return [value_of(graph, given) for graph in graphs]
     except (ValueError, AssertionError, ParameterValueError):
-        return np.array(np.nan)
+        return [np.array(np.nan)] * len(graphs)
 
 
 def _equal(first: Array, second: Array) -> bool:
-    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-9, atol=0))
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-11, atol=0))
 
 
 def constant_value(graph: Var) -> Array | None:
     """Evaluate `graph`, or give None if its value depends on a random variable."""
-    if not (inputs := _inputs(graph)):
+    if not random_parents(graph):
         return value_of(graph)
-    if graph in inputs or not all(hasattr(var, "dtype") for var in inputs):
+    inputs, uses = _formula(graph, random_parents)
+    # A random part can cancel only if it is used twice.
+    if not any(count > 1 and random_parents(var) for var, count in uses.items()):
         return None
-    ((first, second),) = _probed([graph], inputs)
+    first, second = (_tried([graph], inputs, seed)[0] for seed in (0, 1))
     return first if _equal(first, second) else None
 
 
-def simplest(graph: Var) -> Var:
-    """Find the earliest part of a random formula that equals the whole: the user's own argument."""
-    inputs = _inputs(graph)
-    between = [node.outputs[0] for node in toposort([graph], blockers=inputs) if node.nout == 1]
-    parts = [var for var in (*inputs, *between) if getattr(var, "dtype", "") == "float64"]
-    parts = [var for var in parts if var.ndim == graph.ndim and random_parents(var)]
-    if len(parts) < 2:
-        return graph
-    whole, *values = _probed([graph, *parts], inputs)
-    return next(
-        (v for v, own in zip(parts, values, strict=True) if all(map(_equal, own, whole))), graph
-    )
+def as_written(keyword: Var, parameters: Sequence[Var]) -> Var:
+    """Find the user's own argument, which PyMC turned into the `parameters` that give `keyword`.
+
+    That is the nearest variable whose value comes back as the keyword, whatever it and all other
+    inputs are. Using it spares converting there and back for every row of data.
+    """
+    real = [var for var in parameters if isinstance(var, pt.TensorVariable)]
+    for var, _ in zip(walk(real, _operands), range(_NEARBY), strict=False):
+        if var.dtype == "float64" and var.ndim == keyword.ndim and random_parents(var):
+            inputs = _formula(keyword, _varies, var)[0]
+            if var in inputs and all(_equal(*_tried([keyword, var], inputs, s)) for s in (0, 1)):
+                return var
+    return keyword

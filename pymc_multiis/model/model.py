@@ -54,7 +54,7 @@ def effects_of(model: Model, varying: Collection[Key]) -> Effects:
     Raises if a transform that cuts is among the graphs, because its bounds would move the support.
     """
     for name in names_of(JACOBIAN, varying):
-        if examine(model, model[name]).cut:
+        if (found := examine(model, model[name])).cut and not found.ordered:
             raise ValueError(_MOVING_TRANSFORM.format(name=name))
     active = names_of(FACTOR, varying)
     doubtful = normalisers.doubtful_potentials(model, active) + [

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import LogOddsTransform, LogTransform
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
@@ -21,7 +21,7 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
-from pymc_multiis.model.identities import constant_value, random_parents, simplest
+from pymc_multiis.model.identities import as_written, constant_value, random_parents
 
 WIDTH = "width"
 # Keywords that set a variable's shape, or that hold a distribution.
@@ -157,12 +157,15 @@ class Reading:
         return [Reading.of(part) for part in self._given[1:]] if listed else []
 
     @property
-    def _lower(self) -> Array | None:
+    def lower_end(self) -> Array | None:
         """The lower end of the support, or None if that is random."""
-        ends = [self.inner._lower] if self.inner else []
-        if "lower" in self.keywords:
-            ends.append(self.value("lower"))
-        elif type(_default_transform(self.rv.owner.op, self.rv)) is LogTransform:
+        ends = [self.inner.lower_end] if self.inner else []
+        if keyword := next((k for k in ("lower", "m") if k in self.keywords), None):
+            ends.append(self.value(keyword))
+        elif type(_default_transform(self.rv.owner.op, self.rv)) in (
+            LogTransform,
+            LogOddsTransform,
+        ):
             ends.append(np.zeros(()))
         known = [end for end in ends if end is not None]
         return reduce(np.maximum, known, np.array(-np.inf)) if len(known) == len(ends) else None
@@ -214,7 +217,7 @@ class Reading:
         """Give the new arguments of this distribution, and those of the one inside."""
         widen, core = self.family.widen, self.inner or self
         own, inside = (widen(self.arguments, width), {}) if widen else ({}, {WIDTH: width})
-        lower = self._lower if self.family.name.startswith("Truncated") else None
+        lower = self.lower_end if self.family.name.startswith("Truncated") else None
         if lower is not None and np.all(lower == 0):
             # A positive variable is stretched about zero, not about its location.
             if (upper := self.value("upper")) is None or np.isfinite(upper).all():
@@ -233,12 +236,14 @@ class Reading:
             )
         family, form = found
         arguments = {
-            k: v if k in _FIXED else _folded(simplest(v))
-            for k, v in self.arguments.items()
-            if k in form
+            k: v if k in _FIXED else _folded(v) for k, v in self.arguments.items() if k in form
         }
+        for keyword in set(family.derived) & set(arguments) - set(changes):
+            arguments[keyword] = as_written(arguments[keyword], self._given)
         for keyword in set(family.whole.split()) & set(arguments):
-            arguments[keyword] = _folded(pt.round(arguments[keyword]).astype("int64"))
+            arguments[keyword] = _folded(
+                pt.round(arguments[keyword].astype("float64")).astype("int64")
+            )
         for keyword, value in changes.items():
             old = arguments[keyword]
             if family.name == "Mixture" or self._is_vector(keyword):

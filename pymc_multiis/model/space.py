@@ -40,6 +40,9 @@ _MAX_DIFFERENCES = 12
 # The step of a difference, in standard deviations: small beside the curvature of a posterior, but
 # large beside the rounding of its log density.
 _STEP = 1e-5
+# Beyond this, a square overflows, and a density may then give any number. Such values are
+# impossible.
+_HUGE = 1e150
 
 
 @dataclass
@@ -255,6 +258,8 @@ class Space:
         if not maps.changed:
             return Draws(arrays, genuine), np.zeros(len(rows))
         *natural, jacobian = maps.backward(data, Draws(arrays))
+        for values in natural:
+            jacobian[np.abs(values).reshape(len(rows), -1).max(axis=1, initial=0) > _HUGE] = -np.inf
         return Draws(arrays | dict(zip(maps.changed, natural, strict=True)), genuine), jacobian
 
     def log_density(

@@ -120,6 +120,7 @@ def _laid_out(name: str, positions: Elements) -> tuple[list[list[str]], list[int
         strict = {pair for pair in pairs if pair[0] != pair[1]}
         triangles = [{pair[::way] for pair in own} for own in (pairs, strict) for way in (1, -1)]
         vector = set(positions) in triangles
+        positions = dict(sorted(positions.items(), key=lambda item: list(map(int, item[0]))))
     else:
         vector = () not in positions and not all(map(_numbered, axes))
     if not vector:

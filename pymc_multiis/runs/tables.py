@@ -99,6 +99,15 @@ def _read_csv(path: Path) -> tuple[pd.DataFrame, str]:
         del rows[1 : adapted or 1 + warmup]
     separator = max(",;\t", key=re.sub(r"\[.*?\]", "", rows[0]).count)
     decimal = "," if separator != "," and any("," in row for row in rows[1:20]) else "."
+    if decimal == "," and (dotted := re.search(r"[\d,]*\d\.\d[\d.,]*", "\n".join(rows[1:]))):
+        raise ValueError(
+            f"{str(path)!r} has decimal commas, but also {dotted[0]!r}. Save it without separators "
+            "of thousands."
+        )
+    if len(rows) > 2 and rows[0].count(separator) + 1 < rows[2].count(separator) > rows[1].count(
+        separator
+    ):
+        raise ValueError(f"{str(path)!r} has lines above its header. Delete them, or put # first.")
     try:
         text = io.StringIO("\n".join(rows))
         table = pd.read_csv(text, sep=separator, decimal=decimal, skipinitialspace=True)
@@ -112,7 +121,7 @@ def _read_csv(path: Path) -> tuple[pd.DataFrame, str]:
         )
     table.columns = table.columns.str.strip()
     table = table.reset_index(drop=True)
-    if rows[-1].count(separator) < rows[1].count(separator):
+    if rows[-1].count(separator) < rows[-2].count(separator) and len(rows) > 2:
         raise ValueError(f"{str(path)!r} ends in the middle of a row. Sample that chain again.")
     return table, comments.get("method", "sample")
 

@@ -19,7 +19,7 @@ from pymc.distributions import transforms
 
 import pymc_multiis as pmi
 from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
-from tests.model.families import NAMED, name_of
+from tests.model.families import COV, NAMED, built, name_of
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -48,8 +48,12 @@ LABELLED = {
 def _families():
     """The first parametrisation of each family that is continuous."""
     found = {}
-    for case in NAMED:
-        with pm.Model():
+    others = [(built(pm.Interpolated, x_points=np.arange(3.0), pdf_points=np.ones(3)), {})]
+    if not pm.__version__.startswith("5"):
+        others.append((pm.Wishart, {"nu": 4, "V": COV}))
+    for case in NAMED + others:
+        with pm.Model(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             case[0]("x", **case[1])
             if pm.modelcontext(None)["x"].dtype.startswith("float"):
                 found.setdefault(name_of(case).partition("(")[0], case)
@@ -84,17 +88,20 @@ def build(name, how):
 def reachable(model, seed):
     """Draws that a sampler could give, and the share of the prior's draws that it reaches."""
     x = model["x"]
-    transform, value = model.rvs_to_transforms[x], x.type()
-    back = value
-    if transform is not None:
-        back = transform.backward(transform.forward(value, *x.owner.inputs), *x.owner.inputs)
+    transform, value, steps = model.rvs_to_transforms[x], x.type(), []
     with graph_work():
         draw = pm.compile([], x, mode=INTERPRETED, random_seed=seed)
-        through = pytensor.function([value], back, mode=INTERPRETED)
+        # In one function, PyTensor would cancel the two steps.
+        for step in (transform.forward, transform.backward) if transform else ():
+            result = step(value, *x.owner.inputs)
+            steps.append(pytensor.function([value], result, mode=INTERPRETED))
+            value = result.type()
     kept, tried = [], 0
-    while len(kept) < DRAWS and len(kept) >= tried / 8 - 20:
+    while tried / 8 - 20 <= len(kept) < DRAWS:
         own, tried = np.array(draw()), tried + 1
-        if transform is None or np.allclose(through(own), own, rtol=1e-7, atol=1e-12):
+        free = steps[0](own) if steps else own
+        back = steps[1](free) if steps else own
+        if np.isfinite(free).all() and np.allclose(back, own, rtol=1e-7, atol=1e-12):
             kept.append(own)
     return np.array(kept), len(kept) / tried
 
@@ -138,4 +145,5 @@ if __name__ == "__main__":
     # What is marked for a constant, although the transform cut no draw, needs a look.
     expected = (table["outcome"] == "marked") & (table["share"] < 1)
     print(table[(table["outcome"] != "right") & ~expected].to_string())
+    print("Not tried:", set(FAMILIES) - set(table["family"]))
     print(pd.crosstab([table["of"], table["share"] < 1], table["outcome"], margins=True))

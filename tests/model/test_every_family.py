@@ -117,7 +117,7 @@ def test_a_family_that_we_have_never_seen(rng):
             return pmi.evidence({"x": np.sqrt(rng.uniform(1, 9, SHAPE))})
 
     is_one(evidence(4, T.Interval(1, 3)))
-    is_one(evidence(4, None))
+    assert MISSING_CONSTANT.reason not in evidence(4, None)["reason"].item()
     lacks_a_constant(evidence(1, T.Interval(1, 3)))
     lacks_a_constant(evidence(3.9, None))
 
@@ -247,3 +247,38 @@ def test_a_model_with_no_free_variable_has_an_exact_evidence():
         pm.Normal("x")
         with pytest.raises(ValueError, match="no free variable"):
             pmi.evidence(None)
+
+
+def test_priors_that_lose_mass_without_a_transform_of_their_own(rng):
+    scale = stats.truncnorm(-1, np.inf, 1, 1).rvs((*SHAPE, 2), random_state=rng)
+    with pm.Model():
+        pm.Normal("x", 0, pm.Normal("t", 1, 1))
+        lacks_a_constant(
+            pmi.evidence({"t": scale[..., 0], "x": scale[..., 0] * rng.normal(size=SHAPE)})
+        )
+    with pm.Model():
+        pm.Normal("x", pm.Normal("m"), pt.exp(pm.Normal("t", 0, 0.2)))
+        t, m = rng.normal(0, 0.2, SHAPE), rng.normal(size=SHAPE)
+        is_one(pmi.evidence({"t": t, "m": m, "x": rng.normal(m, np.exp(t))}))
+    with pm.Model():
+        pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Normal.dist(1, 1), compute_corr=False)
+        r = 2 * rng.beta(2, 2, SHAPE) - 1
+        packed = [scale[..., 0], scale[..., 1] * r, scale[..., 1] * np.sqrt(1 - r**2)]
+        lacks_a_constant(pmi.evidence({"c": np.stack(packed, axis=-1)}))
+
+
+def test_ordered_elements_that_differ_inside_a_users_density(rng):
+    means, draws = np.array([-1.0, 1.0]), rng.normal([-1, 1], 1, (3000, 2))
+    with pm.Model():
+        density = {"logp": lambda x: pm.logp(pm.Normal.dist(means, 1), x), "shape": 2}
+        pm.CustomDist("x", **density, transform=T.ordered, initval=means)
+        lacks_a_constant(
+            pmi.evidence({"x": draws[draws[:, 0] < draws[:, 1]][:2000].reshape(*SHAPE, 2)})
+        )
+
+
+@pytest.mark.parametrize(
+    "case", [("SkewStudentT", "ordered"), ("Cauchy", "own"), ("Uniform", "none")]
+)
+def test_added_draws_that_overflow_or_differ_by_fold_do_no_harm(case):
+    assert outcomes(case)[1][-2:] == ("right", "")

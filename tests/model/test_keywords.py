@@ -33,7 +33,7 @@ MODELS = {
     "y__alpha car": lambda h, b: pm.CAR("y", b * np.ones(3), PATH, h / 2, 2.0),
     "y__sigma icar": lambda h, b: pm.ICAR("y", PATH, h),
     "y__alpha folded": lambda h, b: pm.Gamma(
-        "y", mu=pt.exp(b), sigma=pt.exp(b) / h**0.5, observed=2.0
+        "y", mu=(mu := pt.exp(b)), sigma=mu / h**0.5, observed=2.0
     ),
 }
 
@@ -164,3 +164,33 @@ def test_a_screen_compares_flat_priors_with_stated_proper_ones():
     assert f"b {sds[0]:.2g} to {sds[1]:.2g}" in pmi.summary(screen).attrs["note"]
     variance, own = np.outer([0.5, 2], sds) ** 2, screen.sel(prior="b")
     assert_within(own["change/b"], -y / (1 + variance), own["mcse_change/b"])
+
+
+YEARS = np.array([1990.0, 2005.5, 2020.0])
+MEANS = {
+    "flat where it is tried": lambda a, b: pt.exp(a) * pm.math.sigmoid(YEARS - 2005 - b),
+    "huge where it is tried": lambda a, b: pt.exp(a + (b - 0.5) * (YEARS - 2005) / 10),
+    "data at one": lambda a, b: pm.Data("h", 1.0) * pt.exp(a + b),
+    "two indicators": lambda a, b: 1 + pt.exp(a) * (a > 0) * (b > 0),
+}
+
+
+@pytest.mark.parametrize("family", ["Normal", "NegativeBinomial", "Gamma"])
+@pytest.mark.parametrize("mean", MEANS)
+def test_naming_one_keyword_leaves_the_others_whole(mean, family):
+    keyword = "alpha" if family == "NegativeBinomial" else "sigma"
+
+    def built(value):
+        with pm.Model() as model:
+            mu = MEANS[mean](pm.Normal("a"), pm.Normal("b"))
+            getattr(pm, family)("y", mu=mu, **{keyword: value}, observed=[1, 2, 4])
+        return model
+
+    model, more = built(1.5), {"h": 0.7} if mean == "data at one" else {}
+    assert "y__mu" not in pmi.hyperparameters(model).index
+    draws = Draws({"a": np.array([0.3, -0.5, 1.0]), "b": np.array([-0.4, 0.2, 2.0])})
+    point = {f"y__{keyword}": 2.5} | more
+    ours = make_density(model, None, [point]).whole([point], draws)
+    np.testing.assert_allclose(
+        ours, make_density(built(2.5), None, [more]).whole([more], draws), rtol=1e-6
+    )

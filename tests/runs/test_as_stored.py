@@ -168,3 +168,9 @@ def test_a_stored_log_prior_is_not_trusted_against_the_model():
     fit["log_prior/Intercept"] = fit["log_prior/b"]
     with pytest.raises(ValueError, match="model=model"):
         pmi.power_scale(fit, **powers)
+
+
+def test_a_point_among_decimal_commas_is_not_guessed(tmp_path):
+    (tmp_path / "draws.csv").write_text("a;b\n0,5;1.001\n0,25;1.002\n")
+    with pytest.raises(ValueError, match=r"'1\.001'"):
+        read_fit(tmp_path / "draws.csv")

@@ -13,7 +13,7 @@ from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.fallback import GiveWay
 from pymc_multiis.model.base import Draws
 
-# A weight this far below a point's largest, on the log scale, can change no result.
+# A weight this far below a point's large ones, on the log scale, can change no result.
 _NEGLIGIBLE = 200.0
 # The draws that stand for a point's largest weight. Missing it only keeps a few more draws.
 _COMPARED = 100
@@ -86,7 +86,9 @@ def weightless(first: Array, elsewhere: Callable[[Array], Array]) -> Array:
 
 def _negligible(log_weights: Array) -> Array:
     logs = without_overflow(log_weights)
-    return np.asarray(~(logs > logs.max(axis=1, keepdims=True) - _NEGLIGIBLE).any(axis=0))
+    # Not the very largest, since a density that overflows can be huge at a few far draws.
+    top = np.quantile(logs, 0.9, axis=1, keepdims=True, method="lower")
+    return np.asarray(~(logs > top - _NEGLIGIBLE).any(axis=0))
 
 
 def with_added_run(rows: Array, own: Array, dropped: Array) -> Array:

@@ -123,7 +123,7 @@ class Sample:
         """Lay the draws out as runs. Added draws are one more run, whose draws are independent."""
         if self.added:
             shapes, times = [*shapes, (1, self.added)], np.append(times, 1.0)
-        return Stage.of(self.rows, shapes, times)
+        return replace(Stage.of(self.rows, shapes, times), added=bool(self.added))
 
 
 @dataclass(frozen=True)

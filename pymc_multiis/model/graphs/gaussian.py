@@ -29,7 +29,7 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.rewriting import Unfolded, rebuild, simplify
 from pymc_multiis.model.graphs.roles import DRAW, MIXED, Roles
 from pymc_multiis.model.graphs.scalars import ONE, Term, terms
-from pymc_multiis.model.graphs.variables import Var, constant, size_of
+from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, size_of
 
 # The largest condition number of B in a B + b C. Whitening by B loses up to this factor in
 # precision, which leaves about ten digits.
@@ -52,7 +52,7 @@ class Gaussian(Unfolded):
 
 def gaussian_parameters(rv: Var) -> list[Var] | None:
     """Give the mean, covariance and any nu of a multivariate normal or t with one covariance."""
-    if ops.op_class(rv) not in (pm.MvNormal.rv_type, pm.MvStudentT.rv_type):
+    if is_labelled(rv) or ops.op_class(rv) not in (pm.MvNormal.rv_type, pm.MvStudentT.rv_type):
         return None
     *nu, mean, covariance = rv.owner.inputs[2:]
     return [mean, covariance, *nu] if all(covariance.type.broadcastable[:-2]) else None

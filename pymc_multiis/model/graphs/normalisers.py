@@ -21,9 +21,23 @@ from pymc_multiis.model.editing import marks
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
-from pymc_multiis.model.graphs.supports import examine, has_own_transform, parts_of
+from pymc_multiis.model.graphs.supports import (
+    Findings,
+    cut_parent,
+    examine,
+    has_own_transform,
+    parts_of,
+)
 from pymc_multiis.model.graphs.variables import Var, constant
 from pymc_multiis.model.reading import Reading
+
+
+def _only_ordered(found: Findings, rv: Var) -> bool:
+    """Say whether a transform does no more than order elements that have one distribution.
+
+    The parameters show that for all their values. The density shows what a user's code hides.
+    """
+    return found.ordered and found.symmetric and _exchangeable(rv)
 
 
 def _exchangeable(rv: Var) -> bool:
@@ -102,7 +116,7 @@ def correction(model: Model, rv: Var) -> Var | None:
         ICAR      see `_icar_constant`
         LKJ       see `LKJ.correction`
     """
-    if has_own_transform(model, rv) and examine(model, rv).ordered and _exchangeable(rv):
+    if has_own_transform(model, rv) and _only_ordered(examine(model, rv), rv):
         *batch, size = shape_of(rv)
         return constant(math.prod(batch) * math.lgamma(size + 1))
     if is_lkj(rv):
@@ -125,9 +139,15 @@ def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = No
     found = examine(model, rv, given)
     if found.fault:
         return f"{rv.name!r} {found.fault}"
-    if found.cut and not (found.ordered and _exchangeable(rv)):
+    if found.cut and not _only_ordered(found, rv):
         kinds = "/".join(kind.__name__ for kind, _ in parts_of(model.rvs_to_transforms[rv]))
         return f"{rv.name!r} is not renormalised after its {kinds} transform"
+    if is_lkj(rv) and LKJ(rv).scaled and not is_improper(model, rv):
+        scales = Reading.of(rv.owner.inputs[-1])
+        if scales is None or scales.lower_end is None or np.any(scales.lower_end < 0):
+            return f"the scales of {rv.name!r} are cut at zero, which their prior may not allow for"
+    if rv in model.free_RVs and (parent := cut_parent(model, rv)):
+        return f"the prior of {parent!r} allows values at which {rv.name!r} has no distribution"
     if ops.op_class(rv) is MinibatchRandomVariable:
         inner, *totals = rv.owner.inputs
         pairs = zip(totals, shape_of(inner), strict=False)

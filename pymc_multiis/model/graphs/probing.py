@@ -49,7 +49,7 @@ class Probe:
         self._functions: dict[tuple[str, int], Callable[[Array], Array]] = {}
 
     @cached_property
-    def _parents(self) -> dict[Var, Var]:
+    def parents(self) -> dict[Var, Var]:
         """A constant for each random variable that the prior depends on."""
         model, others = self.model, [var for var in self.model.basic_RVs if var is not self.rv]
         parents = set(ancestors([self.rv], blockers=others)) & set(others)
@@ -76,7 +76,7 @@ class Probe:
         """Prepare `output` as a function of many of `value`, each of that `shape`."""
         x = placeholder("x", "float64", shape)
         (output,) = (
-            graph_replace([output], self._parents, strict=False) if self._parents else [output]
+            graph_replace([output], self.parents, strict=False) if self.parents else [output]
         )
         given = {var: new.values if is_labelled(new) else new for var, new in self._given.items()}
         (graph,) = as_tensors([output], given | {value: x})
@@ -90,7 +90,7 @@ class Probe:
         bare.rvs_to_values = dict(self.model.rvs_to_values.items()) | values
         bare.rvs_to_transforms = dict.fromkeys(self.model.basic_RVs)
         (terms,) = bare.logp([self.rv], sum=False)
-        held = {values[rv]: new for rv, new in self._parents.items() if rv in values}
+        held = {values[rv]: new for rv, new in self.parents.items() if rv in values}
         terms = graph_replace(terms, held, strict=False) if held else terms
         return self._function(terms, self._value, self.shape)
 
@@ -157,7 +157,7 @@ class Probe:
         rv, rng = self.rv, np.random.default_rng(0)
         with graph_work(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            fixed = self._parents | self._given
+            fixed = self.parents | self._given
             (graph,) = graph_replace([rv], fixed, strict=False) if fixed else [rv]
             graph = graph.values if is_labelled(graph) else graph
             # Generators of its own leave the user's model in its state.

@@ -12,10 +12,11 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from pymc import Censored, Model
+from pymc import Censored, Model, logp
 from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
@@ -23,7 +24,7 @@ from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.probing import Probe
-from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
 
 # A Jacobian is checked by differences for up to this many unconstrained values.
@@ -32,6 +33,8 @@ _MAX_DIFFERENCES = 100
 _NODES, _OF_MASS = 6000, 0.005
 # Values this far below the highest log density that was seen are too unlikely to matter.
 _NEGLIGIBLE = 200.0
+# A parent is tried this far to each side of zero, where a sigmoid of it is still below one.
+_FAR_PARENT = 8.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Findings:
         Whether the transform keeps the variable from some of its support.
     ordered : bool
         Whether all that it does is to keep the elements in order along the last axis.
+    symmetric : bool
+        Whether the density was the same for the elements in another order.
     fault : str
         Any other reason why the density may not integrate to one, as the end of a sentence.
     """
@@ -51,6 +56,7 @@ class Findings:
     cut: bool = False
     ordered: bool = False
     fault: str = ""
+    symmetric: bool = False
 
 
 _UNEXAMINED = Findings(cut=True, fault="has a support that could not be examined")
@@ -103,7 +109,7 @@ def examine(model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> Fi
 
 def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Findings:
     probe, fault = Probe(model, rv, given), ""
-    cut = ordered = False
+    cut = ordered = symmetric = False
     if has_own_transform(model, rv):
         values = _in_support(probe)
         if not len(values):
@@ -116,6 +122,7 @@ def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Finding
             mixed = (values != rising).any(axis=-1) & (values != rising[..., ::-1]).any(axis=-1)
             mixed = mixed.reshape(len(values), -1).any(axis=1)
             ordered = sum(sides) == 1 and not probe.reaches(values)[mixed].any()
+            symmetric = np.allclose(probe.log_density(values), probe.log_density(rising))
         if np.prod(probe.free_shape()) > _dimension(probe):
             fault = "is sampled in more dimensions than its support has"
         elif probe.transform and (ordered or not cut) and not _jacobian_is_right(probe):
@@ -124,7 +131,7 @@ def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Finding
         fault = "has an atom, which no density holds and no gradient sampler visits"
     elif any(map(_is_foreign, _distributions(model, rv))) and not _integrates_to_one(probe):
         fault = "has a density of its own, which could not be shown to integrate to one"
-    return Findings(cut, ordered, fault)
+    return Findings(cut, ordered, fault, symmetric)
 
 
 def _dimension(probe: Probe) -> int:
@@ -241,6 +248,46 @@ def _integrates_to_one(probe: Probe) -> bool:
             top = np.maximum(top, heights.max(axis=0))
         centre, masses = centre + best, [*masses, mass]
     return bool((np.abs(np.array(masses) - 1) < _OF_MASS).any(axis=0).all())
+
+
+def cut_parent(model: Model, rv: Var) -> str | None:
+    """Name a variable that can take values which `rv` refuses, such as a normal one as its scale.
+
+    The model then has no mass at those values, and lacks the constant that makes up for that.
+    """
+
+    def refusing() -> str | None:
+        terms = logp(rv, rv.type(), warn_rvs=False)
+        checks = [
+            v.owner for v in ancestors([terms], others) if ops.op_class(v) is CheckParameterValue
+        ]
+        tests = [test for check in checks for test in check.inputs[1:]]
+        for parent in (var for var in ancestors(tests, others) if var in unbounded):
+            far = np.multiply.outer([-_FAR_PARENT, _FAR_PARENT], np.ones(shape_of(parent)))
+            for value in Probe(model, parent).possible(far):
+                own = parent.type.make_constant(value.astype(parent.dtype))
+                given = Probe(model, rv).parents | {parent: own}
+                usable = [t for t in tests if _needs_only(t, given)]
+                if not all(np.all(value_of(test, given)) for test in usable):
+                    return str(parent.name)
+        return None
+
+    others = [var for var in model.basic_RVs if var is not rv]
+    unbounded = {
+        var
+        for var in ancestors(rv.owner.inputs, others)
+        if var in model.free_RVs
+        and model.rvs_to_transforms[var] is None
+        and var.dtype.startswith("f")
+    }
+    with graph_work(), np.errstate(all="ignore"):
+        return attempt(f"examining the parameters of {rv.name!r}", refusing) if unbounded else None
+
+
+def _needs_only(test: Var, given: Mapping[Var, Var]) -> bool:
+    """Say whether `test` is a condition on the parameters alone, and not on the value."""
+    roots = (var for var in ancestors([test], list(given)) if var.owner is None)
+    return all(isinstance(var, Constant) or hasattr(var, "get_value") for var in roots)
 
 
 def winds(model: Model, rv: Var) -> bool:

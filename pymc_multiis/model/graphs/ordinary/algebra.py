@@ -23,6 +23,7 @@ from pymc_multiis.model.graphs.variables import Var
 Product = tuple[tuple[Var, int], ...]
 Sum = dict[Product, float]
 
+_LARGE = 100.0
 _ONE: Sum = {(): 1.0}
 _POWERS: dict[type, int] = {ops.Sqr: 2, ops.Reciprocal: -1, ops.Identity: 1}
 
@@ -195,7 +196,11 @@ class Algebra:
         def kind(product: Product) -> int:
             return -1 if all(is_scalar(x) for x, _ in product) else self._role(product)
 
-        return reduce(self._times, (self._of(pt.exp, own) for own in _grouped(terms, kind)), _ONE)
+        groups = _grouped(terms, kind)
+        # Large parts that cancel, as in exp(year - 2000), would overflow one by one.
+        if any(np.abs(self._vectors.example(self._written(own))).max() > _LARGE for own in groups):
+            groups = [terms]
+        return reduce(self._times, (self._of(pt.exp, own) for own in groups), _ONE)
 
     # From a sum of products to a graph
 
