@@ -73,7 +73,9 @@ def _formula(
 
     parts = list(walk([graph], operands))
     uses = Counter(x for var in parts for x in operands(var))
-    return [var for var in parts if not operands(var) and varies(var)], uses
+    # PyMC multiplies by the sign of a scale that it has squared. That scale is the input.
+    signs = {var for var in parts if ops.op_class(var) is ops.Sign and var.owner.inputs[0] in uses}
+    return [var for var in parts if not operands(var) and var not in signs and varies(var)], uses
 
 
 def _tried(graphs: list[Var], inputs: list[Var], seed: int) -> list[Array]:

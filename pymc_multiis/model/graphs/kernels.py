@@ -15,8 +15,9 @@ from functools import partial, reduce
 from typing import cast
 
 import numpy as np
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
+from pytensor.tensor.subtensor import get_idx_list
 from scipy import linalg
 
 from pymc_multiis.blas import products_on
@@ -97,6 +98,16 @@ def kernel(node: Apply) -> Kernel:
     if kind is ops.Alloc:
         # PyTensor's own refuses to stretch an axis unless its length was declared to be one.
         return lambda x, *shape: np.broadcast_to(x, [int(length) for length in shape]).copy()
+    if kind is ops.Subtensor and all(isinstance(var, Constant) for var in node.inputs[1:]):
+        # PyTensor works the index out anew at every call, which takes far longer than using it.
+        cut = tuple(get_idx_list([None, *(var.data for var in node.inputs[1:])], op.idx_list))
+        return lambda x, *_: np.asarray(x)[(*cut, ...)]
+    if kind is ops.Join:
+        # In PyTensor 2, the axis is the first input.
+        dtype = _working_dtype(node.outputs[0])
+        if hasattr(op, "axis"):
+            return lambda *parts: np.concatenate(parts, op.axis, dtype=dtype)
+        return lambda axis, *parts: np.concatenate(parts, int(axis), dtype=dtype)
     if kind in _REDUCE:
         return _reduction(node, _REDUCE[kind])
     if linear is not None:

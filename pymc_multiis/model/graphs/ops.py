@@ -36,6 +36,7 @@ from pytensor.scalar.basic import (
     Pow,
     Reciprocal,
     Second,
+    Sign,
     Sqr,
     Sqrt,
     Sub,
