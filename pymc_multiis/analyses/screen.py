@@ -188,7 +188,7 @@ def _note_on(scales: Mapping[str, Array]) -> str:
     )
     return (
         "Flat priors were compared with normal priors about zero, cut to each variable's support. "
-        "Their sds are the width times twice the posterior's root mean square, which is: "
+        "Each sd is twice the posterior's root mean square, times the width. At width 1 they are: "
         f"{', '.join(spans)}."
     )
 

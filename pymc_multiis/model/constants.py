@@ -59,9 +59,7 @@ def constants_of(at: "Setting", normalised: Collection[str]) -> Constants:
     with graph_work():
         flat = [rv for rv in model.free_RVs if normalisers.is_improper(model, rv)]
         for rv in model.basic_RVs:
-            if rv not in flat and (
-                fault := normalisers.unknown_constant(model, rv, at.given() or None)
-            ):
+            if rv not in flat and (fault := normalisers.unknown_constant(model, rv, at.given())):
                 identity = _identity_of_cut(at, rv)
                 (found.cut if identity else found.unknown).append(identity or fault)
         for rv in model.observed_RVs:
@@ -96,7 +94,7 @@ def _identity_of_cut(at: "Setting", rv: "Var") -> str | None:
 
     from pymc_multiis.model.graphs.supports import examine
 
-    found, named = examine(at.model, rv, at.given() or None), at.model.basic_RVs
+    found, named = examine(at.model, rv, at.given()), at.model.basic_RVs
     if not found.cut or found.fault or not set(named).isdisjoint(ancestors(rv.owner.inputs)):
         return None
     probe = at.probe(rv.name)

@@ -141,7 +141,6 @@ class ModelDensity(CheckedDensity):
             "dropped with that variable's prior"
             for name in dropped
         ]
-        self._cut_at: dict[Hashable, bool] = {}
         self._expressions: dict[tuple[Key, ...], Expression] = {}
         self.active = terms_of(varying)
 
@@ -269,17 +268,11 @@ class ModelDensity(CheckedDensity):
             for name in self._used_by(keys if bounded else keys[1:]):
                 sizes = [np.sum(point[name]) for point in points]
                 for point in (points[int(np.argmin(sizes))], points[int(np.argmax(sizes))]):
-                    token = rv.name, *(_hashable(point[n]) for n in self._used_by(keys))
-                    if token not in self._cut_at:
-                        self._cut_at[token] = examine(
-                            self.model, rv, self.setting(point).given()
-                        ).cut
-                    if self._cut_at[token] and self._used_by(keys[1:]):
+                    found = examine(self.model, rv, self.setting(point).given())
+                    if found.cut and self._used_by(keys[1:]):
                         raise ValueError(_MOVING_TRANSFORM.format(name=rv.name))
-                    if self._cut_at[token]:
-                        missing.append(
-                            f"the transform of {rv.name!r} cuts its support at some points"
-                        )
+                    if found.cut:
+                        missing.append(f"the transform of {rv.name!r} cuts it at some points")
         return Effects.union([self._effects, Effects(missing=missing)])
 
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:

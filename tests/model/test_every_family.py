@@ -282,3 +282,14 @@ def test_ordered_elements_that_differ_inside_a_users_density(rng):
 )
 def test_added_draws_that_overflow_or_differ_by_fold_do_no_harm(case):
     assert outcomes(case)[1][-2:] == ("right", "")
+
+
+def test_a_prior_is_examined_again_when_its_data_change(rng):
+    with pm.Model():
+        pm.Uniform("x", 0.2, pm.Data("top", 0.9), default_transform=T.logodds)
+        assert (
+            MISSING_CONSTANT.reason
+            not in pmi.evidence({"x": rng.uniform(0.2, 0.9, SHAPE)})["reason"].item()
+        )
+        pm.set_data({"top": 2.0})
+        lacks_a_constant(pmi.evidence({"x": rng.uniform(0.2, 1, SHAPE)}))

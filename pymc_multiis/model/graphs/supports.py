@@ -25,7 +25,8 @@ from pymc_multiis.fallback import attempt
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, value_of
-from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
+from pymc_multiis.model.graphs.signature import content
+from pymc_multiis.model.graphs.variables import Var, frozen, is_labelled, is_random
 
 # A Jacobian is checked by differences for up to this many unconstrained values.
 _MAX_DIFFERENCES = 100
@@ -60,7 +61,7 @@ class Findings:
 
 
 _UNEXAMINED = Findings(cut=True, fault="has a support that could not be examined")
-_found: WeakKeyDictionary[Var, Findings] = WeakKeyDictionary()
+_found: WeakKeyDictionary[Var, dict[tuple[str, ...], Findings]] = WeakKeyDictionary()
 _winding: WeakKeyDictionary[Var, bool] = WeakKeyDictionary()
 
 
@@ -97,14 +98,18 @@ def examine(model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> Fi
     """Examine the prior of `rv`, with the model's data as they are, or else as `given`."""
     if rv not in model.free_RVs or not rv.dtype.startswith("float"):
         return Findings()
-    if given is None and rv in _found:
-        return _found[rv]
-    parts, found = _distributions(model, rv), Findings()
-    single = len(parts) == 1 and ops.op_class(rv) is not Censored.rv_type
-    if not single or has_own_transform(model, rv) or _is_foreign(rv):
+    single = len(_distributions(model, rv)) == 1 and ops.op_class(rv) is not Censored.rv_type
+    if single and not has_own_transform(model, rv) and not _is_foreign(rv):
+        return Findings()
+    # What was found holds for as long as the data stay as they are.
+    data = (frozen((given or {}).get(var, var)) for var in model.data_vars)
+    state = tuple(content(var.data) for var in data if isinstance(var, Constant))
+    known = _found.setdefault(rv, {})
+    if state not in known:
         with graph_work(), np.errstate(all="ignore"):
-            found = attempt(f"examining {rv.name!r}", _examined, model, rv, given) or _UNEXAMINED
-    return _found.setdefault(rv, found) if given is None else found
+            found = attempt(f"examining {rv.name!r}", _examined, model, rv, given)
+        known[state] = found or _UNEXAMINED
+    return known[state]
 
 
 def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Findings:
