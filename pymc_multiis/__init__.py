@@ -20,10 +20,12 @@ from pymc_multiis.analyses.screen import screen
 from pymc_multiis.analyses.sweep import sweep
 from pymc_multiis.analyses.tipping import tipping_points
 from pymc_multiis.core import Estimator
+from pymc_multiis.display.forest import plot_forest
 from pymc_multiis.display.plots import plot_bayes_factor, plot_diagnostics, plot_sensitivity
 from pymc_multiis.display.posteriors import plot_hyperposterior
 from pymc_multiis.display.summary import summary
 from pymc_multiis.display.tornado import plot_screen
+from pymc_multiis.engine.quantities import derived
 from pymc_multiis.exceptions import (
     ModelWarning,
     MultiISWarning,
@@ -55,6 +57,7 @@ __all__ = [
     "combine",
     "compare",
     "core",
+    "derived",
     "empirical_bayes",
     "evidence",
     "hyperparameters",
@@ -63,6 +66,7 @@ __all__ = [
     "plot_bayes_factor",
     "plot_diagnostics",
     "plot_dist",
+    "plot_forest",
     "plot_hyperposterior",
     "plot_overlap",
     "plot_screen",

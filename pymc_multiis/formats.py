@@ -8,8 +8,12 @@ from collections.abc import Hashable, Mapping
 
 FORMAT = 1
 
+# The dimension of `leave_out`.
+LEFT_OUT = "left_out"
 # The attribute that marks a sweep as a screen.
 SCREEN = "multiis_screen"
+# The attribute of a sweep that names its true-or-false quantities.
+PROBABILITIES = "multiis_probabilities"
 # The attribute of a sweep's diagnostics that holds the MCSE of the range of each mean.
 SPANS = "multiis_spans"
 # The attribute of a Bayes factor between models that holds the skeletons of its sweeps.

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 # The argument `var_names`, as in ArviZ.
 Names = str | Sequence[str] | None
+# A message lists no more names than this.
+_MAX_CHOICES = 60
 
 
 def short(value: float | str) -> str:
@@ -44,7 +46,8 @@ def choices(name: str, known: Iterable[str]) -> str:
     """List the names that `name` might have meant."""
     known = list(known)
     close = difflib.get_close_matches(str(name), known, 1)
-    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {known}."
+    listed = f"{known[:_MAX_CHOICES]} and more" if len(known) > _MAX_CHOICES else known
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {listed}."
 
 
 def select_names(

@@ -17,6 +17,10 @@ MAX_K = 0.7
 MAX_K_UNSEARCHED = 0.4
 # From this k on, weights have no finite variance, so a pilot's forecast of it is too hopeful.
 K_OF_INFINITE_VARIANCE = 0.5
+# Values that are stored with a fit's draws cannot follow added draws. They serve where the second
+# moment of the weights is at most this many times what those draws show. An MCSE is then too small
+# by a fifth at worst.
+MAX_UNSEEN_VARIANCE = 1.5
 # Weights within this share of each other show no shape: at that spread, the ESS falls by 0.1%.
 RESOLUTION_OF_TAIL = 0.1
 # The MCSE of a quantile takes the count of draws beyond it to be about normal. By the usual rule

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import xarray as xr
 
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.analyses.hyperpriors import read_hyperprior
 from pymc_multiis.analyses.quadrature import Quadrature, nodes_of
 from pymc_multiis.core.arrays import Array
@@ -17,13 +18,20 @@ from pymc_multiis.diagnostics import causes
 from pymc_multiis.diagnostics.verdict import Spoils
 from pymc_multiis.engine.advice import Advice
 from pymc_multiis.engine.answer import Answer
-from pymc_multiis.engine.estimate import Estimates, denominator, diagnose, diagnose_baseline
+from pymc_multiis.engine.estimate import (
+    Estimates,
+    denominator,
+    diagnose,
+    diagnose_baseline,
+    of_probabilities,
+)
 from pymc_multiis.engine.judge import judge
 from pymc_multiis.engine.label import check_names, label_sweep
 from pymc_multiis.engine.problem import open_problem
 from pymc_multiis.engine.proposals import propose
+from pymc_multiis.engine.quantities import QuantityLike
 from pymc_multiis.fallback import keeps_fallbacks
-from pymc_multiis.model.base import Function, LogDensity, ModelLike, Point
+from pymc_multiis.model.base import LogDensity, ModelLike, Point
 from pymc_multiis.points.points import Points
 from pymc_multiis.text import Names, label
 from pymc_multiis.thresholds import MAX_MASS_OUT_OF_REACH
@@ -33,6 +41,7 @@ _NODES = {0: 0, 1: 49, 2: 25, 3: 15}
 
 
 @keeps_fallbacks
+@takes_fit
 def average(
     fit: object,
     hyperprior: Mapping[str, object],
@@ -40,7 +49,7 @@ def average(
     model: ModelLike = None,
     log_density: LogDensity | None = None,
     var_names: Names = None,
-    quantities: Mapping[str, Function] | None = None,
+    quantities: Mapping[str, QuantityLike] | None = None,
     quantiles: Sequence[float] | None = None,
     baseline: object = None,
     estimator: Estimator | None = None,
@@ -52,7 +61,7 @@ def average(
     fit : fit or runs
         As in `sweep`.
     hyperprior : mapping
-        From up to three names to continuous PyMC or frozen SciPy distributions, which are
+        From up to three names to continuous distributions, written as priors may be. They are
         independent. Labels, or a few numbers, take a mapping to their probabilities. A whole
         prior that the runs do not know yet takes ``{label: (distribution, probability)}``.
     model, log_density, var_names, quantities, quantiles, baseline, estimator
@@ -122,6 +131,8 @@ def _summarise(
     divisor = denominator(problem, proposal)
     summaries = expectations(weights, QuantityValues(values, probabilities), variance, reference)
     factors, base = diagnose(pool, weights, divisor), diagnose_baseline(problem, pool, divisor)
+    summaries = of_probabilities(summaries, pool.quantities, factors.ess_mcmc)
+    at_baseline = of_probabilities(at_baseline, pool.quantities, factors.ess_mcmc)
     mode = best.nodes.take([int(best.mass.argmax())])
     estimates = Estimates(problem, proposal, mode, factors, summaries, divisor, base)
     # These means rest on Bayes factors, so whatever spoils those spoils everything.

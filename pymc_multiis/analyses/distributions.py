@@ -1,12 +1,14 @@
 """Whole posterior densities under a few priors, by smoothing the weighted draws."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage
 
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.display.drawing import SPARSE, Panels
@@ -14,9 +16,9 @@ from pymc_multiis.display.posteriors import Curve, draw_densities
 from pymc_multiis.engine.advice import Advice
 from pymc_multiis.engine.pipeline import answer
 from pymc_multiis.engine.problem import open_problem
-from pymc_multiis.engine.quantities import Quantity
+from pymc_multiis.engine.quantities import Quantity, QuantityLike
 from pymc_multiis.model import taken_by
-from pymc_multiis.model.base import LogDensity, ModelLike
+from pymc_multiis.model.base import SCENARIO, LogDensity, ModelLike
 from pymc_multiis.points.parsing import PointsLike, parse_points
 from pymc_multiis.text import Names, choices, element_label, label
 
@@ -27,11 +29,13 @@ if TYPE_CHECKING:
 _BINS = 400
 
 
+@takes_fit
 def plot_dist(
     fit: object,
     points: PointsLike,
     var_names: Names = None,
     *,
+    quantities: Mapping[str, QuantityLike] | None = None,
     coords: Mapping[str, object] | None = None,
     model: ModelLike = None,
     log_density: LogDensity | None = None,
@@ -49,7 +53,7 @@ def plot_dist(
         Up to twelve, written as a grid is.
     var_names, coords
         Select variables and labels, as in ArviZ. By default, the scalar variables.
-    model, log_density, estimator
+    quantities, model, log_density, estimator
         As in `sweep`.
     ax : matplotlib Axes, or a sequence of them, optional
         One for each variable.
@@ -62,10 +66,11 @@ def plot_dist(
     if len(typed) > SPARSE:
         raise ValueError(f"{len(typed)} curves are too many to tell apart. Use plot_sensitivity.")
     opened = open_problem(fit, typed, model=model, log_density=log_density, estimator=estimator)
-    problem = opened.summarising(var_names)
-    scalars = [quantity.name for quantity in problem.quantities.listed if not quantity.shape]
-    if var_names is None and not coords and scalars:
-        problem = opened.summarising(scalars)
+    problem = opened.summarising(var_names, quantities)
+    listed = problem.quantities.listed
+    usual = tuple(q for q in listed if not q.shape or q.name in (quantities or {}))
+    if var_names is None and not coords and usual:
+        problem = replace(problem, quantities=replace(problem.quantities, listed=usual))
     rows = _rows(problem.quantities.in_order, coords or {})
     found = answer(problem)
     panels: dict[str, list[Curve]] = {name: [] for name in rows}
@@ -74,7 +79,9 @@ def plot_dist(
         values, weights = pool.values(point), np.maximum(pool.at(point).values[0], 0)
         for name, row in rows.items():
             smoothed = _density(values[row], weights, found.factors.ess_mcmc[i])
-            panels[name].append(Curve(label(typed[i]), reliable, *smoothed))
+            panels[name].append(
+                Curve(label(typed[i]).removeprefix(f"{SCENARIO} = "), reliable, *smoothed)
+            )
     Advice.on(found).warn()
     return draw_densities(panels, ax)
 
@@ -110,4 +117,4 @@ def _density(values: Array, weights: Array, ess: float) -> tuple[Array, Array, b
     heights, edges = np.histogram(values, _BINS, (low, high), weights=weights)
     step, bandwidth = edges[1] - edges[0], 0.9 * (upper - lower) / 1.34 * max(ess, 2) ** -0.2
     smooth = ndimage.gaussian_filter1d(heights / step, max(bandwidth / step, 0.5), mode="reflect")
-    return edges[:-1] + step / 2, smooth, False
+    return np.concatenate([[low], edges[:-1] + step / 2, [high]]), np.pad(smooth, 1, "edge"), False

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import DISTANCE_RULES, Estimator
 from pymc_multiis.core.mixture import Influence
@@ -170,6 +171,7 @@ def _unit_errors(surface: _Surface, best: Array, axes: Array) -> Array | None:
 
 
 @keeps_fallbacks
+@takes_fit
 def empirical_bayes(
     fit: object,
     bounds: Mapping[str, tuple[float, float]],

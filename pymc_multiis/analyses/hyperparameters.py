@@ -1,12 +1,16 @@
 """The names of all that can be swept in a model."""
 
 import inspect
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from pymc_multiis.model import find_source
-from pymc_multiis.model.base import ModelLike
+from pymc_multiis.model.base import AS_FITTED, SCENARIO, ModelLike
+
+# The names of each element are listed for an array up to this size, and else those of the first.
+_MAX_ELEMENTS = 12
 
 
 def hyperparameters(model: ModelLike = None) -> pd.DataFrame:
@@ -21,13 +25,16 @@ def hyperparameters(model: ModelLike = None) -> pd.DataFrame:
     -------
     pandas.DataFrame
         Indexed by name: the present ``value``, and its ``kind``. That is "argument" for a name such
-        as ``mu__sigma``, "width", "prior", "data" for a ``pm.Data``, or "function" for an argument
-        of a function that builds the model.
+        as ``mu__sigma``, "width", "prior", "data" for a ``pm.Data``, "function" for an argument
+        of a function that builds the model, or "scenario". A long array shows the names of its
+        first element, and the others are written alike.
     """
     from pytensor.graph.traversal import ancestors
 
     from pymc_multiis.model import named
+    from pymc_multiis.model.editing import title
     from pymc_multiis.model.graphs.rewriting import graph_work
+    from pymc_multiis.model.offsets import chosen_priors
 
     source = find_source(model, None)
     assert source is not None
@@ -43,11 +50,19 @@ def hyperparameters(model: ModelLike = None) -> pd.DataFrame:
                 if built[name] in used:
                     value = np.asarray(built[name].get_value())
                     rows[name] = (value if value.ndim else value.item(), "data")
-        for handle in named.handles(built):
-            if handle.usable and handle.name not in built.named_vars:
+        chosen, whole = chosen_priors(built), [h for h in named.handles(built) if h.usable]
+        elements = []
+        for handle in (h for h in whole if title(h.rv) in chosen):
+            found = list(islice(named.by_element(built, handle), _MAX_ELEMENTS + 1))
+            elements += found[:1] if len(found) > _MAX_ELEMENTS else found
+        for handle in whole + elements:
+            if handle.name not in built.named_vars:
                 kind = handle.keyword if handle.keyword in ("prior", "width") else "argument"
                 own = handle.value()
                 rows[handle.name] = (str(own) if isinstance(own, str) else own, kind)
+        if chosen:
+            rows.setdefault(named.ALL_WIDTHS, (1.0, "width"))
+        rows.setdefault(SCENARIO, (str(AS_FITTED), SCENARIO))
     columns = {"value": pd.Series([v for v, _ in rows.values()], dtype=object).array}
     return pd.DataFrame(
         columns | {"kind": [k for _, k in rows.values()]}, pd.Index(rows, name="name")

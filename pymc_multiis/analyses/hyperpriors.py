@@ -94,7 +94,7 @@ Hyperprior = Continuous | Discrete
 
 
 def read_hyperprior(name: str, given: object, nodes: int) -> Hyperprior:
-    """Read a PyMC or SciPy distribution, or a mapping to probabilities."""
+    """Read a distribution, written as a prior may be, or a mapping to probabilities."""
     if isinstance(given, Mapping):
         pairs = {key: v if isinstance(v, tuple) else (None, v) for key, v in given.items()}
         keys = [{k: pairs[k][0]} if isinstance(v, tuple) else k for k, v in given.items()]
@@ -103,6 +103,10 @@ def read_hyperprior(name: str, given: object, nodes: int) -> Hyperprior:
             raise ValueError(f"The hyperprior of {name!r} must map each value to a probability.")
         values = parse_points([{name: key} for key in keys], "hyperprior").values[name]
         return Discrete(values, chances / chances.sum())
+    if type(given).__module__.startswith(("bambi", "pymc_extras", "preliz")):
+        from pymc_multiis.model.foreign import as_pymc
+
+        given = as_pymc(given)
     quantile = _of_pymc(name, given) if hasattr(given, "owner") else _of_scipy(given)
     if quantile is None or hasattr(given, "pmf") or np.shape(quantile(np.array([0.5]))) != (1,):
         raise TypeError(

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.forecast import Slopes, allot
@@ -14,14 +15,16 @@ from pymc_multiis.design.survey import Survey, check_target
 from pymc_multiis.diagnostics import causes
 from pymc_multiis.engine.advice import Advice
 from pymc_multiis.engine.problem import open_problem
+from pymc_multiis.engine.quantities import QuantityLike
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.model import taken_by
-from pymc_multiis.model.base import Function, LogDensity, ModelLike
+from pymc_multiis.model.base import LogDensity, ModelLike
 from pymc_multiis.points.parsing import PointsLike, parse_points
 from pymc_multiis.text import Names, element_label, reasons
 
 
 @keeps_fallbacks
+@takes_fit
 def plan(
     fit: object,
     grid: PointsLike,
@@ -30,7 +33,7 @@ def plan(
     model: ModelLike = None,
     log_density: LogDensity | None = None,
     var_names: Names = None,
-    quantities: Mapping[str, Function] | None = None,
+    quantities: Mapping[str, QuantityLike] | None = None,
     baseline: object = None,
     estimator: Estimator | None = None,
 ) -> xr.Dataset:

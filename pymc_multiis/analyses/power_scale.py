@@ -8,12 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.analyses.sweep import sweep
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
+from pymc_multiis.engine.problem import open_problem
+from pymc_multiis.engine.quantities import QuantityLike
+from pymc_multiis.engine.quantities.listing import AtPoint
 from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.model import enclosing_model
-from pymc_multiis.model.base import Density, Function, ModelLike
+from pymc_multiis.model.base import Density, ModelLike
 from pymc_multiis.model.function import FunctionDensity
 from pymc_multiis.points.parsing import parse_points
 from pymc_multiis.points.points import Points
@@ -110,6 +114,38 @@ def _checked_total(
     return ours
 
 
+def _needs_model(
+    var_names: Names, asked: Mapping[str, QuantityLike] | None, known: list[str]
+) -> bool:
+    names = [var_names] if isinstance(var_names, str) else var_names or []
+    lacking = any(name.removeprefix("~") not in known for name in names)
+    return lacking or any(hasattr(value, "owner") for value in (asked or {}).values())
+
+
+def _computed(
+    runs: Runs,
+    run: int,
+    model: ModelLike,
+    var_names: Names,
+    asked: Mapping[str, QuantityLike] | None,
+    posterior: xr.Dataset,
+) -> tuple[list[str], dict[str, QuantityLike]]:
+    """Evaluate at one run's draws what only the model can give. Powers never move those draws."""
+    problem = open_problem(runs.take([run]), None, model=model, log_density=None)
+    of_arrays = {n: q for n, q in (asked or {}).items() if callable(q) and not hasattr(q, "owner")}
+    others = {n: q for n, q in (asked or {}).items() if n not in of_arrays}
+    listing = problem.summarising(var_names, others).quantities
+    draws = listing.beside(problem.runs.draws, slice(None))
+    here = AtPoint(draws, problem.density, problem.baseline, listing)
+    stored = [q.name for q in listing.listed if q.rule is None and q.name in posterior]
+    found: dict[str, QuantityLike] = {}
+    for q in (q for q in listing.listed if q.name not in stored):
+        values = q.as_rule()(here, problem.baseline).reshape(*problem.runs.shapes[0], *q.shape)
+        found[q.name] = xr.DataArray(values, q.coords, (*SAMPLE_DIMS, *q.dims))
+    return stored, found | of_arrays
+
+
+@takes_fit
 def power_scale(
     fit: object,
     *,
@@ -120,7 +156,7 @@ def power_scale(
     run: int = 0,
     model: ModelLike = None,
     var_names: Names = None,
-    quantities: Mapping[str, Function] | None = None,
+    quantities: Mapping[str, QuantityLike] | None = None,
     quantiles: Sequence[float] | None = None,
     estimator: Estimator | None = None,
     progressbar: bool = True,
@@ -170,6 +206,10 @@ def power_scale(
         raise ValueError("Powers must be positive: 1 is the fit itself, and less is weaker.")
     posterior = posterior_of(own, "The fit").transpose(*SAMPLE_DIMS, ...)
     known, hidden = list(map(str, posterior.data_vars)), bookkeeping(own)
+    if model is not None or (
+        enclosing_model() is not None and _needs_model(var_names, quantities, known)
+    ):
+        var_names, quantities = _computed(given, run, model, var_names, quantities, posterior)
     chosen = select_names(var_names, known, hidden)[0]
     for part in powers:
         total = np.zeros([posterior.sizes[dim] for dim in SAMPLE_DIMS])

@@ -9,20 +9,23 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.core.arrays import Array, Seed
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.design.criteria import CRITERIA
 from pymc_multiis.design.steps import Step, central_baseline, first_step, next_step
 from pymc_multiis.design.survey import Survey, check_target
 from pymc_multiis.engine.problem import Problem
+from pymc_multiis.engine.quantities import QuantityLike
 from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.fallback import keeps_fallbacks
-from pymc_multiis.model import make_density, taken_by
-from pymc_multiis.model.base import Function, ModelLike, check_effect
+from pymc_multiis.model import find_source, make_density, taken_by
+from pymc_multiis.model.base import ModelLike, check_effect
 from pymc_multiis.points.parsing import PointsLike, complete, one_point, parse_point, parse_points
 from pymc_multiis.points.points import Points
 from pymc_multiis.progress import progress
+from pymc_multiis.runs.adopt import provenance
 from pymc_multiis.runs.fits import read_fit
 from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs
@@ -45,6 +48,7 @@ _SHORTFALLS = (
 
 
 @keeps_fallbacks
+@takes_fit
 def refine(
     runs: object,
     grid: PointsLike,
@@ -53,7 +57,7 @@ def refine(
     max_draws: int = 1_000_000,
     model: ModelLike = None,
     var_names: str | Sequence[str] | None = None,
-    quantities: Mapping[str, Function] | None = None,
+    quantities: Mapping[str, QuantityLike] | None = None,
     baseline: object = None,
     criterion: str = "minimax",
     estimator: Estimator | None = None,
@@ -115,10 +119,11 @@ def refine(
     if "log_density" in sample_kwargs:
         raise TypeError("refine samples, so it needs model=. With a log_density, use plan.")
     points = parse_points(grid, "grid", taken_by(model, None))
-    given = None
-    if runs is not None:
+    given = None if runs is None else Runs.read(runs)
+    source = find_source(model, None, None if given is None else provenance(given.fits))
+    if given is not None:
         typed = [points] if baseline is None else [points, one_point(baseline, "baseline")]
-        given, density = open_runs(runs, typed, model, None)
+        given, density = open_runs(given, typed, source, None)
         points = complete(points, given.skeleton, "grid")
     known = points if given is None else given.skeleton
     baseline = None if baseline is None else parse_point(baseline, known, "baseline", points)
@@ -130,7 +135,8 @@ def refine(
     layout = density.layout()
     assert layout is not None
     named = [*layout.shapes, *layout.deterministics]
-    select_names(var_names, named)
+    assert source is not None
+    select_names(var_names, [*named, *source.unsampled(start[0])])
     if given is not None and not set(named) <= set(given.draws):
         sample_kwargs.setdefault("var_names", [name for name in named if name in given.draws])
 
@@ -172,7 +178,9 @@ def refine(
                 )
                 origin = stored.skeleton[0] if baseline is None else baseline
                 solved = SolvedRuns.of(stored, density, estimator, origin)
-                survey = Survey(Problem(solved, density, points, origin), var_names, quantities)
+                survey = Survey(
+                    Problem(solved, density, points, origin, source), var_names, quantities
+                )
                 verdict, spent = survey.verdict, int(survey.sizes.sum())
                 good = verdict.reliable_expectations if survey.of_means else verdict.reliable
                 record.append((step.action, len(survey.sizes), spent, survey.max_mcse, sum(~good)))

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_multiis import compat
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.core.arrays import Seed
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.engine.advice import Advice
@@ -15,6 +16,7 @@ from pymc_multiis.engine.quantities import unusable
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.model.base import LogDensity, ModelLike
 from pymc_multiis.points.parsing import one_point
+from pymc_multiis.runs.as_fit import Template, ordinary_attrs, without_draws
 from pymc_multiis.runs.fits import SAMPLE_DIMS, labelled_data
 from pymc_multiis.runs.runs import point_group
 from pymc_multiis.text import label
@@ -22,6 +24,7 @@ from pymc_multiis.thresholds import MIN_ESS
 
 
 @keeps_fallbacks
+@takes_fit
 def resample(
     fit: object,
     point: object,
@@ -90,34 +93,34 @@ def resample(
             arrays |= proposal.pool.density.deterministics(recomputed, where, chosen)
     arrays = {name: arrays[name] for name in runs.draws if name not in dropped}
 
-    like = runs.posteriors[0]
-    coords = {n: v.variable for n, v in like.coords.items() if not set(v.dims) & set(SAMPLE_DIMS)}
-    # Runs hold unusual labels as text. PyMC redraws a variable whose labels are not the model's.
-    for dim, labels in (runs.layout.coords if runs.layout else {}).items():
-        if dim in coords and np.shape(labels) == coords[dim].shape:
-            coords[dim] = labels
     attrs = {
         "importance_ess": float(factors.ess_mcmc[0]),
         "pareto_k": float(factors.pareto_k[0]),
         "reliable": int(verdict.reliable_expectations[0]),
         "transport": int(proposal.transported),
     }
-    variables = {name: (like[name].dims, array[None].copy()) for name, array in arrays.items()}
+    posterior = Template.of(runs).posterior(arrays).assign_attrs(attrs)
     # In the user's model these are still free, and PyMC would draw them from their priors.
     for name, value in labelled_data({n: where[n] for n in density.held}, runs.layout).items():
         copies = np.tile(value.values, (1, count, *[1] * value.ndim))
-        variables[str(name)] = ((*SAMPLE_DIMS, *value.dims), copies)
-    coords |= {"chain": [0], "draw": np.arange(count)}
-    groups = {"posterior": xr.Dataset(variables, coords, attrs)}
+        posterior[name] = ((*SAMPLE_DIMS, *value.dims), copies)
+    groups = {"posterior": posterior}
     first = runs.fits[0]
     if runs.layout is not None:
         data = density.data_at(where)
         groups |= {
             name: labelled_data(values, runs.layout) for name, values in data.items() if values
         }
-    elif "observed_data" in first.children:
-        groups["observed_data"] = first["observed_data"].to_dataset().copy(deep=True)
+    # Another library's code may read data that the density does not, and groups of its own.
+    for name, group in without_draws(first).items():
+        own = groups.get(name, xr.Dataset())
+        more = {n: v.variable for n, v in group.data_vars.items() if n not in (*own, *where)}
+        groups[name] = (
+            own.assign(more) if name in groups else group.drop_vars(where, errors="ignore")
+        )
     constants = groups.get("constant_data", xr.Dataset())
     added = {name: value for name, value in where.items() if name not in constants}
     groups["constant_data"] = constants.assign(point_group(added).data_vars)
-    return compat.as_fit(xr.DataTree.from_dict(groups | {"/": xr.Dataset(attrs=attrs)}))
+    return compat.as_fit(
+        xr.DataTree.from_dict(groups | {"/": xr.Dataset(attrs=ordinary_attrs(first) | attrs)})
+    )

@@ -2,30 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.analyses.sweep import answer_with_baseline, labelled, reweighting
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.diagnostics.causes import RUN_FAULTS
 from pymc_multiis.engine.advice import Advice
 from pymc_multiis.engine.problem import open_problem
-from pymc_multiis.engine.quantities import Quantity
+from pymc_multiis.engine.quantities import Quantity, QuantityLike
 from pymc_multiis.exceptions import WeightWarning, warn
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.formats import SCREEN
 from pymc_multiis.model import find_source
-from pymc_multiis.model.base import Draws, Function, ModelLike
+from pymc_multiis.model.base import ModelLike
 from pymc_multiis.points.parsing import numbers
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs.adopt import provenance
 from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs
-from pymc_multiis.text import choices, short
+from pymc_multiis.text import short
 
 if TYPE_CHECKING:
     from pymc_multiis.model.source import Source
@@ -34,13 +34,15 @@ _DIMS = ("prior", "width")
 
 
 @keeps_fallbacks
+@takes_fit
 def screen(
     fit: object,
     *,
     priors: str | Sequence[str] | None = None,
+    by_element: bool = False,
     widths: Sequence[float] = (0.5, 2),
     var_names: str | Sequence[str] | None = None,
-    quantities: Mapping[str, Function] | None = None,
+    quantities: Mapping[str, QuantityLike] | None = None,
     quantiles: Sequence[float] | None = None,
     model: ModelLike = None,
     estimator: Estimator | None = None,
@@ -55,7 +57,9 @@ def screen(
     priors : str or list of str, optional
         The variables whose priors are changed. By default, every free variable whose prior has
         constant parameters and a width, except the standard offsets of a non-centred form, and
-        every one whose prior is flat.
+        every one whose prior is flat. A name such as ``"beta[treated]"`` takes one element.
+    by_element : bool
+        Takes each array of independent elements one element at a time.
     widths : sequence of float
         How many times wider each prior is made, as ``mu__width`` does. A flat prior has no
         width, so it is compared with normal priors about zero. At width 1, the sd of each element's
@@ -69,11 +73,9 @@ def screen(
         A sweep over ``prior`` and ``width``, against the model's own priors. `summary` ranks the
         priors, and `plot_screen` draws them.
     """
-    from pymc_multiis.model import named
-    from pymc_multiis.model.editing import title
-    from pymc_multiis.model.graphs.normalisers import is_flat
-    from pymc_multiis.model.graphs.rewriting import graph_work
-    from pymc_multiis.model.offsets import chosen_priors, unwidened
+    from pymc_multiis.model.changes import narrowing
+    from pymc_multiis.model.named import NARROWING
+    from pymc_multiis.model.widths import Widths
 
     factors = np.unique(numbers(widths, "widths"))
     if not len(factors) or factors.min() <= 0:
@@ -82,38 +84,17 @@ def screen(
     source = find_source(model, None, provenance(runs.fits))
     assert source is not None
     own = {} if runs.labels is None else runs.skeleton[0]
-    with graph_work():
-        built = source.unedited(own)
-        asked = [priors] if isinstance(priors, str) else priors
-        usual = [name for name in chosen_priors(built) if name not in own]
-        flat = {title(rv): rv.name for rv in built.free_RVs if is_flat(rv) and rv.name not in own}
-        usual += list(flat)
-        names = usual if asked is None else list(dict.fromkeys(asked))
-        known = [
-            h.name.removesuffix("__width") for h in named.handles(built) if h.keyword == "width"
-        ]
-        known += list(flat)
-        skipped = unwidened(built) if asked is None else []
-    note = ""
-    if skipped:
-        note = f"Not screened, since they have no width: {skipped}. See pmi.hyperparameters(model)."
-    for name in set(names) - set(known):
-        raise ValueError(f"{name!r} has no prior that can be widened. {choices(name, known)}")
-    if not names:
-        raise ValueError(
-            f"No prior here has constant parameters and a width. {note} "
-            f"These can be named as priors=: {known}."
-        )
+    chosen = Widths.of(source, own, priors, by_element)
+    names, flat, note = chosen.names, chosen.flat, chosen.note
 
     index = np.repeat(np.arange(len(names)), len(factors))
     each = np.tile(factors, len(names))
-    flat = {name: variable for name, variable in flat.items() if name in names}
     scales = _scales(runs, source, flat)
     grid: dict[str, Array] = {}
     baseline = dict(own)
     for i, name in enumerate(names):
         if name in scales:
-            key, precision = f"{name}__{named.NARROWING}", np.where(index == i, each**-2.0, 0.0)
+            key, precision = f"{name}__{NARROWING}", np.where(index == i, each**-2.0, 0.0)
             grid[key], baseline[key] = (
                 np.multiply.outer(precision, scales[name] ** -2.0),
                 0 * scales[name],
@@ -142,7 +123,7 @@ def screen(
                 "A screen needs some variable to follow. Give var_names or quantities."
             )
         # Flat priors have no Bayes factors, and those are blanked below.
-        narrowed = tuple(map(named.narrowing, flat.values()))
+        narrowed = tuple(narrowing(variable) for variable, _ in flat.values())
         problem = replace(
             problem, quantities=replace(problem.quantities, listed=listed), normalised=narrowed
         )
@@ -150,6 +131,7 @@ def screen(
     tree = labelled(found, typed, at_baseline)
     for path in ("log_bf", "mcse_log_bf", "variance/by_run", "variance/by_stage") if flat else ():
         tree[path] = tree[path].where(~tree["prior"].isin(list(flat)))
+    note = f"{note} {tree.attrs.get('note', '')}".strip()
     tree.attrs |= {SCREEN: 1} | ({"note": note} if note else {})
 
     # A screen is read for its changes, so causes that spoil only Bayes factors need no warning.
@@ -168,7 +150,9 @@ def screen(
     return tree
 
 
-def _scales(runs: Runs, source: "Source", flat: Mapping[str, str]) -> dict[str, Array]:
+def _scales(
+    runs: Runs, source: "Source", flat: Mapping[str, tuple[str, tuple[int, ...]]]
+) -> dict[str, Array]:
     """Give the sds of the normal priors that stand for the `flat` ones, at width 1.
 
     At half that width, a mean that lies one posterior sd from zero moves by a third of an sd. One
@@ -177,7 +161,10 @@ def _scales(runs: Runs, source: "Source", flat: Mapping[str, str]) -> dict[str, 
     if not flat:
         return {}
     draws = open_runs(runs, [], source, None)[0].take([0]).draws
-    return {name: 2 * np.sqrt(np.mean(draws[own] ** 2, axis=0)) for name, own in flat.items()}
+    return {
+        name: 2 * np.sqrt(np.mean(draws[own] ** 2, axis=0))[index]
+        for name, (own, index) in flat.items()
+    }
 
 
 def _note_on(scales: Mapping[str, Array]) -> str:
@@ -193,16 +180,11 @@ def _note_on(scales: Mapping[str, Array]) -> str:
     )
 
 
-def _variable(draws: Draws, name: str) -> Array:
-    return draws[name]
-
-
 def _renamed(quantity: Quantity) -> Quantity:
     """Put an underscore after a name that the screen's own dimensions need."""
     new = {name: f"{name}_" for name in _DIMS}
     dims = tuple(new.get(dim, dim) for dim in quantity.dims)
     coords = {new.get(dim, dim): labels for dim, labels in quantity.coords.items()}
     if quantity.name in new:
-        function = quantity.function or partial(_variable, name=quantity.name)
-        quantity = replace(quantity, name=new[quantity.name], function=function)
+        quantity = replace(quantity, name=new[quantity.name], rule=quantity.as_rule())
     return replace(quantity, dims=dims, coords=coords)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.analyses.spans import spans
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.results import Summaries
@@ -17,11 +18,12 @@ from pymc_multiis.engine.evidence import Integrand
 from pymc_multiis.engine.label import check_names, check_size, label_sweep
 from pymc_multiis.engine.pipeline import answer
 from pymc_multiis.engine.problem import Problem, interval_ends, open_problem
+from pymc_multiis.engine.quantities import QuantityLike
 from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.formats import OTHER_REASON, SPANS
 from pymc_multiis.model import taken_by
-from pymc_multiis.model.base import Function, LogDensity, ModelLike
+from pymc_multiis.model.base import LogDensity, ModelLike
 from pymc_multiis.model.bounded import Bounds
 from pymc_multiis.points.parsing import PointsLike, parse_points
 from pymc_multiis.points.points import Points
@@ -32,6 +34,7 @@ from pymc_multiis.scheduler import Executor, Work, check_executor
 
 
 @keeps_fallbacks
+@takes_fit
 def sweep(
     fit: object,
     grid: PointsLike,
@@ -39,7 +42,7 @@ def sweep(
     model: ModelLike = None,
     log_density: LogDensity | None = None,
     var_names: str | Sequence[str] | None = None,
-    quantities: Mapping[str, Function] | None = None,
+    quantities: Mapping[str, QuantityLike] | None = None,
     quantiles: Sequence[float] | None = None,
     baseline: object = None,
     evidence: bool = False,
@@ -55,21 +58,26 @@ def sweep(
     ----------
     fit : fit or runs
         An ordinary fit in any form that `combine` takes, or runs from `sample`, `combine` or
-        `refine`. An ordinary fit is one run, at the model's own values.
+        `refine`. An ordinary fit is one run, at the model's own values. An object that keeps a fit
+        as ``.idata`` and its model as ``.model`` stands for both.
     grid : mapping, list of mappings or DataFrame
         A mapping from names to values is their product, sorted, with one dimension per name.
         The other forms are those points alone, along the dimension ``point``. A name is a
         ``pm.Data``, one of `hyperparameters`, or an argument of a function that builds the model.
+        The name ``scenario`` takes a mapping from labels to changes, which need not share names.
     model : pymc.Model or callable, optional
         The model, a Bambi model, or a function from hyperparameters to one.
         Defaults to the enclosing context.
     log_density : callable, optional
         In place of a model, as in `combine`.
     var_names : str or list of str, optional
-        The variables to summarise, as in ArviZ. ``[]`` gives Bayes factors alone.
+        The variables to summarise, as in ArviZ. ``[]`` gives Bayes factors alone. A random
+        variable that the fit lacks, such as an observed one, is drawn given each draw.
     quantities : mapping, optional
-        New names for functions ``(draws) -> array (n, ...)``. One that also takes keyword
-        arguments gets the hyperparameters.
+        New names for further results. Each is an expression of the model's variables, a `derived`
+        function of a fit, a DataArray with a value for each of the fit's draws, or a function
+        ``(draws) -> array (n, ...)``, which gets any hyperparameters that it names as keywords. A
+        result that is true or false is summarised as a probability.
     quantiles : sequence of float, optional
         By default the ends of ArviZ's configured interval, with equal tails. ``[]`` skips them.
     baseline : mapping, optional

@@ -1,15 +1,14 @@
 """Where a result crosses a value, as one hyperparameter moves."""
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from pymc_multiis.analyses.comparison import evidence_of, shared_priors
 from pymc_multiis.analyses.crossings import Crossing, Scan, crossings
+from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.core.arrays import Array, stretches
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.diagnostics import causes
@@ -18,14 +17,15 @@ from pymc_multiis.engine.advice import Advice
 from pymc_multiis.engine.evidence import Integrand
 from pymc_multiis.engine.pipeline import answer
 from pymc_multiis.engine.problem import Problem, open_problem
+from pymc_multiis.engine.quantities import QuantityLike
 from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.formats import OTHER_REASON
-from pymc_multiis.model.base import Draws, Function, LogDensity, ModelLike
+from pymc_multiis.model.base import LogDensity, ModelLike
 from pymc_multiis.points.geometry import spaced
 from pymc_multiis.points.parsing import numbers, one_point, parse_bounds
 from pymc_multiis.points.points import Points
-from pymc_multiis.text import element_label, reasons, short
+from pymc_multiis.text import reasons, short
 
 # The points of the first scan of the whole range.
 _SCAN = 65
@@ -78,38 +78,6 @@ class _Curve:
         return Scan(x, height - self.value, mcse, verdict)
 
 
-def _element(draws: Draws, name: str, index: tuple[int, ...]) -> Array:
-    return np.asarray(draws[name].T[index[::-1]])
-
-
-def _resolved(posterior: xr.Dataset, of: str | Function) -> str | Function:
-    """Turn the label of an element into a function."""
-    found = re.fullmatch(r"(.+)\[.+\]", of) if isinstance(of, str) and of not in posterior else None
-    if found and found[1] in posterior:
-        variable = posterior[found[1]]
-        for index in np.ndindex(variable.shape[2:]):
-            labels = [variable[d].values[i] for d, i in zip(variable.dims[2:], index, strict=True)]
-            if element_label(found[1], labels).replace(" ", "") == found[0].replace(" ", ""):
-                return partial(_element, name=found[1], index=index)
-    return of
-
-
-def _following(problem: Problem, of: str | Function, quantile: float | None) -> Problem:
-    """Ask `problem` for the one number that is followed."""
-    of, quantiles = (
-        _resolved(problem.runs.posteriors[0], of),
-        [] if quantile is None else [quantile],
-    )
-    names, functions = ([of], None) if isinstance(of, str) else ([], {"of": of})
-    problem = problem.summarising(names, functions, quantiles)
-    if problem.quantities.size != 1:
-        raise ValueError(
-            f"of has {problem.quantities.size} elements, and a tipping point needs one. Name one, "
-            "as in 'theta[0]', or give a function that returns one number per draw."
-        )
-    return problem
-
-
 def _range(bounds: Mapping[str, tuple[float, float]]) -> tuple[Points, str]:
     """Read the two ends of the search, and name the hyperparameter that differs between them."""
     given = bounds.items() if isinstance(bounds, Mapping) else ()
@@ -124,12 +92,14 @@ def _range(bounds: Mapping[str, tuple[float, float]]) -> tuple[Points, str]:
 
 
 @keeps_fallbacks
+@takes_fit
 def tipping_points(
     fit: object,
     bounds: Mapping[str, tuple[float, float]],
-    of: str | Function,
+    of: str | QuantityLike,
     value: float = 0,
     *,
+    quantities: Mapping[str, QuantityLike] | None = None,
     quantile: float | None = None,
     against: xr.Dataset | None = None,
     normalised: str | Collection[str] = (),
@@ -146,12 +116,13 @@ def tipping_points(
         As in `sweep`.
     bounds : mapping
         From one name to (low, high). Any other name has equal ends, or a label, which fix it.
-    of : str or callable
-        A scalar variable or element such as ``"theta[2]"``, a function
-        ``(draws) -> array (n,)``, or ``"log_bf"``. For a probability, let the function return
-        booleans.
+    of : str or quantity
+        A scalar variable or an element such as ``"theta[2]"``, anything that `quantities` takes, or
+        ``"log_bf"``. One that is true or false, such as ``model["mu"] > 0``, is a probability.
     value : float
         For ``"log_bf"`` it is on the log scale.
+    quantities : mapping, optional
+        As in `sweep`, so that `of` can name one of them, or one of its elements.
     quantile : float, optional
         Follows this quantile of `of`, in place of its mean.
     against : xarray.Dataset, optional
@@ -180,7 +151,7 @@ def tipping_points(
         fit, corners, model=model, log_density=log_density, estimator=estimator, baseline=baseline
     ).vouching_for(normalised)
     if not of_bayes_factor:
-        problem = _following(problem, of, quantile)
+        problem = problem.following(of, quantities, quantile)
     curve = _Curve(problem, name, level, None if other is None else Integrand.open(problem), other)
     low, high = corners.values[name]
     scan = curve(spaced(low, high, _SCAN), advise=True)

@@ -13,7 +13,8 @@ from pymc_multiis.diagnostics import causes
 from pymc_multiis.engine.pipeline import answer
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.engine.proposals import of_all_runs
-from pymc_multiis.model.base import Function, Point
+from pymc_multiis.engine.quantities import QuantityLike
+from pymc_multiis.model.base import Point
 from pymc_multiis.points.geometry import in_unit_box, spread_out
 from pymc_multiis.points.points import Points, coordinates
 from pymc_multiis.text import Names
@@ -58,7 +59,7 @@ class Survey:
         self,
         problem: Problem,
         var_names: Names,
-        quantities: Mapping[str, Function] | None,
+        quantities: Mapping[str, QuantityLike] | None,
     ) -> None:
         asked = problem.summarising([] if var_names is None else var_names, quantities, None)
         self.of_means = bool(asked.quantities.listed)

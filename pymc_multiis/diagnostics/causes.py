@@ -55,6 +55,14 @@ UNEVEN_FOLDS = Cause(HEAVY_TAIL.name, "parts of the draws disagree", WeightWarni
 THIN_TAIL = Cause("thin_tail", "too few draws beyond a quantile", WeightWarning, _ADD_A_POINT)
 UNREACHED_MODE = Cause("unreached_mode", "a mode that no draws reach", WeightWarning, _ADD_A_POINT)
 OF_WEIGHTS = (HEAVY_TAIL, LOW_ESS, UNSEARCHED_TAIL, UNEVEN_FOLDS, THIN_TAIL, UNREACHED_MODE)
+STORED_VALUES = Cause(
+    "stored_values",
+    "stored values cannot follow moved or added draws",
+    WeightWarning,
+    "{points}: they need other draws than the fit's, and values that are already computed cannot "
+    "follow those. Give the code that computes them, as in quantities={{'name': "
+    "pmi.derived(lambda fit: ...)}}, or leave them out of var_names.",
+)
 MISSED_MODE = Cause(
     "missed_mode",
     "a mode that the fit missed",

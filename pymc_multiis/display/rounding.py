@@ -73,6 +73,8 @@ def _text(column: str, value: float, error: float) -> str:
 
     A value without a usable MCSE gets a fixed number of digits, which depends on its `column`.
     """
+    if np.isnan(value) and re.fullmatch(r"(mcse_)?(eti.*|q[\d.]+)", column):
+        return ""  # A probability has no interval.
     if not np.isfinite(value):
         return str(value)
     if column.endswith(("_at_min", "_at_max")) or column == "width":

@@ -17,9 +17,9 @@ from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.display.results import Kind, kind_of, result_tree
 from pymc_multiis.display.rounding import Table
-from pymc_multiis.display.view import Element, View, quantile_names, row_index
+from pymc_multiis.display.view import Element, Reference, View, quantile_names, row_index, side
 from pymc_multiis.formats import POINTS, SCREEN, SPANS, check_format
-from pymc_multiis.text import Names, choices, reasons, short
+from pymc_multiis.text import Names, reasons, short
 from pymc_multiis.thresholds import CLEAR_OF_VALUE
 
 
@@ -67,7 +67,8 @@ def summary(
         - "screen", the default for a screen, ranks the priors by the largest such ``change`` that
           each makes. A width that is out of reach makes its row unreliable, and is named.
     reference : float or mapping
-        For "report": one value, or one for each variable, with 0 for the rest.
+        For "report": one value, or one for each variable, with 0 for the rest. A probability has no
+        interval, and flips if it crosses its reference, which is a half unless one is given.
     round_to : int, "auto" or "none"
         "auto" rounds for display only, to the first digit of each MCSE. An integer rounds the
         values to that many decimals.
@@ -195,40 +196,25 @@ def _posterior(view: View, elements: list[Element]) -> pd.DataFrame:
     return pd.concat([table, own])
 
 
-def _report(
-    view: View, elements: list[Element], reference: float | Mapping[str, float]
-) -> pd.DataFrame:
-    """Tabulate each change from the baseline, and whether the interval's conclusion flips."""
-    change, mcse = view.changes(elements)
-    if len(view.probabilities) < 2:
-        raise ValueError(
-            "A report needs an interval. Sweep again with two quantiles, or the default."
-        )
-    levels = np.full(len(elements), 0.0 if isinstance(reference, Mapping) else reference, float)
-    if isinstance(reference, Mapping):
-        known = list(view.tree["mean"].data_vars)
-        labels = {*known, *(element.label for element in elements)}
-        if unknown := [name for name in reference if name not in labels]:
-            name = unknown[0]
-            raise ValueError(
-                f"reference names {name!r}, which is no variable. {choices(name, map(str, known))}"
-            )
-        levels[:] = [reference.get(e.label, reference.get(e.name, 0)) for e in elements]
-    if not np.isfinite(levels).all():
-        raise ValueError("reference must be finite: the value that an interval is compared with.")
-
-    def side(ends: Array) -> Array:
-        """Give 1 for an interval above the reference, -1 for one below, and 0 for one across."""
-        return np.asarray(1 * (ends[..., 0] > levels) - (ends[..., -1] < levels))
-
-    ends, (low, high) = (
-        view.of_all("quantile", elements),
-        quantile_names(view.probabilities[[0, -1]]),
-    )
-    cells = {"mean": view.of_all("mean", elements), low: ends[..., 0], high: ends[..., -1]}
+def _report(view: View, elements: list[Element], reference: Reference) -> pd.DataFrame:
+    """Tabulate each change from the baseline, and whether the conclusion flips."""
+    (change, mcse), flags = view.changes(elements), view.are_probabilities(elements)
+    ends, levels = view.intervals(elements), view.references(elements, reference)
+    cells = {"mean": view.of_all("mean", elements)}
+    if flags.any():
+        cells["mcse_mean"] = view.of_all("mcse_mean", elements)
+    if not flags.all():
+        names = quantile_names(view.probabilities[[0, -1]])
+        cells |= {name: np.where(flags, np.nan, ends[..., i]) for i, name in enumerate(names)}
     cells |= {"change": change, "mcse_change": mcse}
-    cells["flips"] = side(ends) != side(view.of_all("baseline_quantile", elements))
+    cells["flips"] = side(ends, levels) != side(view.intervals(elements, "baseline_"), levels)
     return _by_point_and_element(view, elements, cells, {}, "change")
+
+
+def by_influence(view: View, elements: list[Element]) -> Array:
+    """Order the points by the largest change that each makes to `elements`, largest first."""
+    sizes = np.nan_to_num(np.abs(view.changes(elements)[0]), nan=0.0).max(axis=1)
+    return np.argsort(-sizes, kind="stable")
 
 
 def ranked_priors(view: View, elements: list[Element]) -> pd.DataFrame:

@@ -16,8 +16,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.formats import POINTS, check_format
+from pymc_multiis.formats import POINTS, PROBABILITIES, check_format
 from pymc_multiis.text import Names, choices, element_label, select_names
+
+# What intervals are compared with: one value, or one for each of some variables.
+Reference = float | Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,24 @@ class View:
         found = {name: self._stored.get(f"baseline_{name}") for name in self.hyperparameters}
         return {name: value for name, value in found.items() if value is not None}
 
+    @property
+    def at_baseline(self) -> Array:
+        """Which points are the baseline."""
+        own, size = self.baseline, self.root["log_bf"].size
+        same = [
+            (self.flat(self.root[n]) == v).reshape(size, -1).all(axis=1) for n, v in own.items()
+        ]
+        known = len(own) == len(self.hyperparameters) > 0
+        return np.asarray(np.all(same, axis=0)) if known else np.zeros(size, bool)
+
+    @property
+    def baseline_is_the_fit(self) -> bool:
+        """Whether there was one run, and the baseline is its point."""
+        runs = {n[9:]: v for n, v in self._stored.items() if n.startswith("skeleton_")}
+        return all(
+            len(v) == 1 and np.all(v[0] == self._stored[f"baseline_{n}"]) for n, v in runs.items()
+        )
+
     def require(self, group: str, what: str) -> None:
         """Refuse a sweep that lacks a group."""
         if group not in self.tree.children:
@@ -166,12 +187,56 @@ class View:
             reliable, "", np.where(reason == "", "unreliable baseline", reason)
         )
 
+    def are_probabilities(self, elements: Sequence[Element]) -> Array:
+        """Say which `elements` are true or false, so that their mean is a probability."""
+        names = json.loads(self.tree.attrs.get(PROBABILITIES, "[]"))
+        return np.array([element.name in names for element in elements], bool)
+
+    def references(self, elements: Sequence[Element], reference: Reference) -> Array:
+        """Give the value that each element is compared with. For a probability, 0 means a half."""
+        levels = np.full(len(elements), 0.0 if isinstance(reference, Mapping) else reference, float)
+        if isinstance(reference, Mapping):
+            known = list(map(str, self.tree["mean"].data_vars))
+            labels = {*known, *(element.label for element in self.elements(None))}
+            for name in (name for name in reference if name not in labels):
+                raise ValueError(
+                    f"reference names {name!r}, which is no variable. {choices(name, known)}"
+                )
+            levels[:] = [reference.get(e.label, reference.get(e.name, 0)) for e in elements]
+        if not np.isfinite(levels).all():
+            raise ValueError(
+                "reference must be finite: the value that an interval is compared with."
+            )
+        return np.where(
+            self.are_probabilities(elements) & ~((levels > 0) & (levels < 1)), 0.5, levels
+        )
+
+    def intervals(self, elements: Sequence[Element], prefix: str = "") -> Array:
+        """Give the outermost quantiles (points, elements, 2). A probability stands for both ends.
+
+        With the `prefix` "mcse_" or "baseline_", these are their errors, or the baseline's.
+        """
+        flags, mean = self.are_probabilities(elements), self.of_all(f"{prefix}mean", elements)
+        if flags.all():
+            return np.stack([mean, mean], axis=-1)
+        if len(self.probabilities) < 2:
+            raise ValueError(
+                "This needs an interval. Sweep again with two quantiles, or the default."
+            )
+        ends = self.of_all(f"{prefix}quantile", elements)[..., [0, -1]]
+        return np.where(flags[:, None], mean[..., None], ends)
+
     @property
     def probabilities(self) -> Array:
         """The levels of the quantiles."""
         if "quantile" not in self.tree.children:
             return np.zeros(0)
         return np.atleast_1d(self.tree["quantile"].coords["quantile"].values)
+
+
+def side(ends: Array, levels: Array) -> Array:
+    """Give 1 for an interval above its level, -1 for one below, and 0 for one across."""
+    return np.asarray(1 * (ends[..., 0] > levels) - (ends[..., -1] < levels))
 
 
 def select_coords(tree: xr.DataTree, coords: Mapping[str, object] | None) -> xr.DataTree:

@@ -22,7 +22,12 @@ from pymc_multiis.points.points import Points, coordinates
 from pymc_multiis.text import label, reasons
 
 # Faulty runs spoil the weights and the overlap too, and more points would not help with that.
-_EXPLAINED_BY_FAULTS = (*causes.OF_WEIGHTS, causes.NO_OVERLAP, causes.BAD_BASELINE)
+_EXPLAINED_BY_FAULTS = (
+    *causes.OF_WEIGHTS,
+    causes.STORED_VALUES,
+    causes.NO_OVERLAP,
+    causes.BAD_BASELINE,
+)
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,9 @@ class Advice:
         groups: dict[str, dict[Cause, Array]] = {}
         for cause in among:
             where = self.verdict.where(cause) & ~(tainted & (cause in _EXPLAINED_BY_FAULTS))
+            if cause in causes.OF_WEIGHTS:
+                # No run at another point would help values that belong to this fit.
+                where &= ~self.verdict.where(causes.STORED_VALUES)
             if where.any():
                 groups.setdefault(cause.advice, {})[cause] = where
         for advice, found in groups.items():

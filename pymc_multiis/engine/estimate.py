@@ -86,6 +86,7 @@ def estimate(problem: Problem, proposal: Proposal, points: Points, work: Work = 
     for point in points.take(factors.ess == 0):
         problem.density.check_domain([point], problem.runs.draws)
     at_baseline = diagnose_baseline(problem, pool, job.denominator)
+    summaries = of_probabilities(summaries, pool.quantities, factors.ess_mcmc)
     same = points.matches(problem.baseline) & (factors.ess > 0)
     summaries = _zeroed(summaries, same, "change", "mcse_change")
     # In two stages, the paper's estimate at a skeleton baseline is a real one, with an error.
@@ -95,6 +96,23 @@ def estimate(problem: Problem, proposal: Proposal, points: Points, work: Work = 
     return Estimates(
         problem, proposal, points, factors, summaries, job.denominator, at_baseline, job.shortcuts
     )
+
+
+def of_probabilities(summaries: Summaries, quantities: Quantities, ess: Array) -> Summaries:
+    """Amend the summaries of true-or-false quantities, which have no quantiles.
+
+    If all draws agree, the probability is not known to be exactly 0 or 1. Its MCSE is then that of
+    one effective draw.
+    """
+    flags = quantities.are_probabilities
+    if not flags.any():
+        return summaries
+    new = {n: getattr(summaries, n).copy() for n in ("quantile", "mcse_quantile", "tail_draws")}
+    for values in new.values():
+        values[:, flags] = np.nan
+    one_draw = 1 / np.maximum(ess, 1)[:, None]
+    new["mcse_mean"] = np.where(flags & (summaries.sd == 0), one_draw, summaries.mcse_mean)
+    return replace(summaries, **new)
 
 
 def denominator(problem: Problem, proposal: Proposal) -> Baseline:
@@ -168,7 +186,8 @@ class _Job:
         """Whether the quantities that move run the user's code."""
         moving = self.pool.quantities.part(moves=True)
         unsafe = not self.pool.density.thread_safe
-        return any(unsafe or quantity.function is not None for quantity in moving)
+        predicts = set(self.pool.quantities.predictions)
+        return any(unsafe or q.rule is not None or q.name in predicts for q in moving)
 
     @property
     def _combines(self) -> bool:

@@ -39,7 +39,7 @@ def judge(estimates: Estimates) -> Verdict:
         diverged = estimates.at_baseline.divergent_weight[0] > thresholds.MAX_DIVERGENT_WEIGHT
         bad_baseline = not own.reliable[0] or diverged or proposal.unreached(there)[0]
     sites = proposal.exploration.sites if proposal.exploration else []
-    return (
+    verdict = (
         verdict.adding(causes.DIVERGENT, divergent & enough)
         .adding(causes.BAD_BASELINE, bad_baseline, Spoils.CHANGE)
         .adding(causes.MISSING_CONSTANT, bool(problem.effects.missing), Spoils.BAYES_FACTOR)
@@ -47,6 +47,10 @@ def judge(estimates: Estimates) -> Verdict:
         .adding(causes.UNREACHED_MODE, proposal.unreached(points))
         .adding(causes.MISSED_MODE, any(site.missed for site in sites))
     )
+    if problem.quantities.fixed_to_runs:
+        beyond = verdict.where(*causes.OF_WEIGHTS) | proposal.sample.outrun(points)
+        verdict = verdict.adding(causes.STORED_VALUES, beyond)
+    return verdict
 
 
 def judge_ratios(given: SolvedRuns, baseline: int, ratios: Ratios) -> Verdict:

@@ -12,7 +12,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.results import Summaries
 from pymc_multiis.engine.answer import Answer
 from pymc_multiis.engine.quantities import Quantities
-from pymc_multiis.formats import FORMAT
+from pymc_multiis.formats import FORMAT, PROBABILITIES
 from pymc_multiis.points.points import Points
 
 # An array over the points, alone or after the names of its further dimensions.
@@ -69,6 +69,10 @@ def label_sweep(found: Answer, grid: Points, at_baseline: Summaries) -> xr.DataT
         "transport": int(found.transported.any()),
         "plain_route": json.dumps(problem.density.plain_route()),
     }
+    if flags := [q.name for q in problem.quantities.listed if q.is_probability]:
+        attrs[PROBABILITIES] = json.dumps(flags)
+    if left_out := problem.quantities.left_out:
+        attrs["note"] = f"Left out, unless named in var_names: {', '.join(left_out)}."
     runs = {"skeleton": np.arange(len(problem.runs))}
     variance: dict[str, _Column] = {
         "by_run": (("skeleton",), factors.variance_by_run),

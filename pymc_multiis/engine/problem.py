@@ -3,17 +3,18 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from pymc_multiis import compat
 from pymc_multiis.core.bridge import Bridge
 from pymc_multiis.core.estimator import Estimator
 from pymc_multiis.core.expectations import check_probabilities
-from pymc_multiis.engine.quantities import Quantities, select
+from pymc_multiis.engine.quantities import Quantities, QuantityLike, Selection
 from pymc_multiis.engine.solved_runs import SolvedRuns
+from pymc_multiis.model import find_source
 from pymc_multiis.model.base import (
     Density,
     Effects,
-    Function,
     LogDensity,
     ModelLike,
     Point,
@@ -22,9 +23,13 @@ from pymc_multiis.model.base import (
 from pymc_multiis.model.constants import check_potentials
 from pymc_multiis.points.parsing import complete, numbers, one_point, parse_point
 from pymc_multiis.points.points import Points
+from pymc_multiis.runs.adopt import provenance
 from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs, check_rows
-from pymc_multiis.text import Names
+from pymc_multiis.text import Names, choices
+
+if TYPE_CHECKING:
+    from pymc_multiis.model.source import Source
 
 # On a dense grid, the density of all draws is evaluated at about this many points. The second
 # number of rows of data, over all those draws and points, takes about two seconds.
@@ -45,6 +50,8 @@ class Problem:
         Where answers are wanted, with every hyperparameter filled in.
     baseline : Point
         The denominator of the Bayes factors, and the origin of the changes.
+    source : Source, optional
+        The model, for what the density does not know: expressions and predictions.
     quantities, probabilities
         What to summarise, and at which quantiles.
     by_run : bool
@@ -59,6 +66,7 @@ class Problem:
     density: Density
     points: Points
     baseline: Point
+    source: "Source | None" = None
     quantities: Quantities = field(default_factory=Quantities)
     probabilities: Sequence[float] = ()
     by_run: bool = False
@@ -101,14 +109,45 @@ class Problem:
     def summarising(
         self,
         var_names: Names,
-        functions: Mapping[str, Function] | None = None,
+        asked: Mapping[str, QuantityLike] | None = None,
         quantiles: Sequence[float] | None = (),
     ) -> "Problem":
         """Ask for posterior summaries too. The arguments are those of `sweep`."""
-        stale = self.effects.deterministics
-        quantities = select(self.given, self.density, stale, var_names, functions)
+        points = [self.runs.skeleton[0], *self.points, self.baseline]
+        known = self.given, self.density, self.source, points, self.effects.deterministics
+        quantities = Selection(*known).choose(var_names, asked)
         probabilities = interval_ends(quantiles) if quantities.listed else []
         return replace(self, quantities=quantities, probabilities=probabilities)
+
+    def following(
+        self,
+        of: str | QuantityLike,
+        asked: Mapping[str, QuantityLike] | None,
+        quantile: float | None,
+    ) -> "Problem":
+        """Ask for one number: the mean or a `quantile` of a scalar, or of a labelled element."""
+        asked = dict(asked or {}) if isinstance(of, str) else {"of": of}
+        text, levels = of if isinstance(of, str) else "of", [] if quantile is None else [quantile]
+        name = text
+        if text.endswith("]") and text not in (*asked, *self.runs.draws):
+            # A name may hold brackets itself, so the longest one that is known is taken.
+            starts = [n for n in (*asked, *self.runs.draws) if text.startswith(f"{n}[")]
+            name = max(starts, key=len, default=text.partition("[")[0])
+        own = {name: asked[name]} if name in asked else {}
+        problem = self.summarising([] if own else [name], own, levels)
+        (found,) = problem.quantities.listed
+        labels = [own.replace(" ", "") for own in found.labels()]
+        if name != text and text.replace(" ", "") not in labels:
+            raise ValueError(f"There is no variable {text!r}. {choices(text, found.labels())}")
+        if name == text and found.size != 1:
+            raise ValueError(
+                f"of has {found.size} elements, and one is needed. Name one, as in "
+                f"{found.labels()[0]!r}, or give a quantity that has one number per draw."
+            )
+        if found.is_probability and levels:
+            raise ValueError("A probability has no quantile. Leave that out.")
+        one = found if name == text else found.element(labels.index(text.replace(" ", "")))
+        return replace(problem, quantities=replace(problem.quantities, listed=(one,)))
 
 
 def open_problem(
@@ -127,7 +166,9 @@ def open_problem(
     typed = [] if grid is None else [grid]
     if baseline is not None:
         typed.append(one_point(baseline, "baseline"))
-    runs, density = open_runs(fit, typed, model, log_density)
+    stored = Runs.read(fit)
+    source = find_source(model, log_density, provenance(stored.fits))
+    runs, density = open_runs(stored, typed, source, log_density)
     points, start = runs.skeleton, runs.skeleton[0]
     if grid is not None:
         points = complete(grid, runs.skeleton, "grid")
@@ -137,7 +178,7 @@ def open_problem(
     density.check_domain([start])
     given = SolvedRuns.of(runs, density, estimator, start)
     _try_points(runs, density, points)
-    return Problem(given, density, points, start)
+    return Problem(given, density, points, start, source)
 
 
 def interval_ends(quantiles: Sequence[float] | None) -> list[float]:

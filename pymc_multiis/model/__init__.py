@@ -9,7 +9,7 @@ The interface, and its four implementations:
     base       `Density` and `Draws`, which the rest of the library works with
     function   a log density that the user writes in NumPy
     model      one PyMC model, whose hyperparameters are data
-    priors     one PyMC model, in which whole priors are swapped
+    variants   one PyMC model, with whole priors swapped or in several scenarios
     builder    a function that builds a PyMC model at each point
     source     chooses among the last three
     reuse      keeps the latest densities for the next call
@@ -22,15 +22,26 @@ Evaluating a PyMC model:
 
 Making hyperparameters out of a model as it was written:
 
-    named      names such as ``mu__sigma`` and ``tau__prior``
+    named      what names such as ``mu__sigma`` and ``beta[a]__prior`` refer to
+    changes    applies those names to a copy of the model
+    priors     puts whole priors in the place of others
+    foreign    reads priors that were written for other libraries
+    piecewise  a distribution that differs from element to element
     families   the table of distributions and their keywords
     reading    reads and rebuilds one random variable
     ordinal    reads the ordered distributions, which PyMC builds as categorical ones
     identities sees through PyMC's arithmetic on a user's arguments
     offsets    chooses the priors that a screen varies
+    widths     the same, as an analysis is asked for them
     fixing     holds free variables fixed
     editing    copies a model with changes
     bambi      adapts Bambi's models
+    fitted     adapts objects that hold a fit and its model
+
+Evaluating other graphs than the density:
+
+    batched     any graph, on many draws at once
+    expressions the user's expressions, and predictive variables
 
 For transport and for the marginal likelihood:
 
@@ -44,7 +55,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from pymc_multiis.model.base import Density, LogDensity, ModelLike, Point, Provenance
+from pymc_multiis.model.base import Density, LogDensity, ModelLike, Point, Provenance, expanded
 from pymc_multiis.model.function import FunctionDensity
 
 if TYPE_CHECKING:
@@ -98,4 +109,4 @@ def make_density(
     if (source := find_source(model, log_density)) is not None:
         return source.density(skeleton)
     assert log_density is not None
-    return FunctionDensity(log_density, list(skeleton[0]))
+    return FunctionDensity(log_density, list(expanded(skeleton[0])))

@@ -3,11 +3,12 @@
 Nothing here imports PyMC, so the estimators treat a PyMC model and a NumPy function alike.
 """
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,11 +40,39 @@ class Prior(str):
     source: object = None
 
     @classmethod
-    def of(cls, label: str, source: object) -> "Prior":
+    def of(cls, label: str, source: object) -> Self:
         """Attach `source` to `label`."""
         prior = cls(label)
         prior.source = source
         return prior
+
+
+class Scenario(Prior):
+    """The label of several changes at once. Its `source` is a point, or None for no change."""
+
+    @property
+    def changes(self) -> Point:
+        """The hyperparameters that this scenario sets."""
+        return cast(Point, self.source or {})
+
+
+# The hyperparameter whose values are scenarios, and the label of the one that changes nothing.
+SCENARIO, AS_FITTED = "scenario", Scenario.of("As fitted", None)
+
+
+def expanded(point: Point) -> Point:
+    """Replace each scenario in `point` by its changes, which override the other values."""
+    flat = {name: value for name, value in point.items() if not isinstance(value, Scenario)}
+    for value in point.values():
+        if isinstance(value, Scenario):
+            flat |= value.changes
+    return flat
+
+
+def structure(point: Point) -> Hashable:
+    """Identify the names, labels and shapes in `point`. Points that share them share a model."""
+    items = sorted(expanded(point).items())
+    return tuple((name, str(v) if isinstance(v, str) else np.shape(v)) for name, v in items)
 
 
 @dataclass(frozen=True)
@@ -101,6 +130,12 @@ class Draws(Mapping[str, Array]):
 
     def __reduce__(self) -> tuple[object, ...]:
         return Draws, (self._arrays, self.genuine)
+
+    @property
+    def seed(self) -> int:
+        """A number that follows from these draws, to seed random numbers that go with them."""
+        first = (array.reshape(self.size, -1)[:, :1] for array in self._arrays.values())
+        return zlib.crc32(b"".join(column.tobytes() for column in first))
 
     def take(self, index: Index) -> "Draws":
         """Select some of the draws."""

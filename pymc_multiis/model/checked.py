@@ -117,6 +117,11 @@ class CheckedDensity(Density):
         """
         return None
 
+    def _place(self, point: Point) -> Array:
+        """List the numbers in `point`, after a zero that lets a point of labels be checked too."""
+        numbers = [np.ravel(value) for value in point.values() if not isinstance(value, str)]
+        return np.concatenate([[0.0], *numbers])
+
     def distinct(self, points: Iterable[Point]) -> list[Point]:
         """Pick one point for each structure that the model has among `points`."""
         return list({self._branch(point): point for point in points}.values())
@@ -194,7 +199,7 @@ class CheckedDensity(Density):
             branches.setdefault((self, *keys, self._branch(point)), []).append(i)
         chosen, reach = [], {}
         for token, members in branches.items():
-            places = np.array([_coordinates(points[i]) for i in members])
+            places = np.array([self._place(points[i]) for i in members])
             places = np.hstack([places, -places])
             known = draws.cache.get(token, np.full(places.shape[1], -np.inf))
             beyond = np.unique(places.argmax(axis=0)[places.max(axis=0) > known])
@@ -325,12 +330,6 @@ def _describe(keys: list[Key]) -> str:
         return f"vectorised evaluation of several {'terms' if terms_of(keys) else 'Deterministics'}"
     kind, name = keys[0]
     return f"vectorised evaluation of the {kind} {name!r}"
-
-
-def _coordinates(point: Point) -> Array:
-    """List the numbers in `point`, after a zero that lets a point of labels be checked too."""
-    numbers = [np.ravel(value) for value in point.values() if not isinstance(value, str)]
-    return np.concatenate([[0.0], *numbers])
 
 
 def _draws_to_check(values: Array, draws: Draws) -> Array:

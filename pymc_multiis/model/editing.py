@@ -1,12 +1,15 @@
 """Changed copies of a PyMC model. The original is never touched.
 
-`named`, `fixing` and `bambi` make their changes through `copy_model`. Notes about a variable are
+Every change to a model goes through `copy_model`. Notes about a variable are
 kept on its tag, in attributes that begin with ``multiis_``.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 
 from pymc import Model
+from pymc.logprob.transforms import Transform
+from pymc.model.core import MODEL_MANAGER
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
@@ -43,51 +46,83 @@ def copy_model(
     drop: Collection[str] = (),
     rename: Mapping[str, str] | None = None,
     afresh: Collection[str] = (),
+    transforms: Mapping[str, Transform | None] | None = None,
+    stand_ins: Mapping[Variable, Callable[[Variable], Variable]] | None = None,
+    data: Mapping[Variable, Variable] | None = None,
 ) -> Model:
     """Copy `model`, passing some of its variables through `change`, each after its parents.
 
-    The variables in `afresh` get the default transform and start of their new family. The copy
-    shares the data. PyMC's own copies cannot keep initial values or replace a prior.
+    The variables in `afresh` get the default transform and start of their new family, and those in
+    `transforms` get that one. The rest of the model sees a variable through its function in
+    `stand_ins`, if it has one. The copy shares the data, except for those replaced by `data`.
+    PyMC's own copies cannot keep initial values or replace a prior.
     """
     change, rename = change or {}, rename or {}
+    stand_ins, transforms = stand_ins or {}, transforms or {}
     kept = {var: name for name, var in model.named_vars.items() if name not in drop}
-    new: dict[Variable, Variable] = {}
+    seen: dict[Variable, Variable] = dict(data or {})
+    own: dict[Variable, Variable] = {}
 
     def copied(graph: Variable) -> Variable:
-        for node in list(toposort([graph], blockers=list(new))):
-            if node.outputs[0] in new:
+        for node in list(toposort([graph], blockers=list(seen))):
+            if node.outputs[0] in seen:
                 continue
-            clone = node.clone_with_new_inputs([new.get(v, v) for v in node.inputs], strict=False)
+            clone = node.clone_with_new_inputs([seen.get(v, v) for v in node.inputs], strict=False)
             for old, var in zip(node.outputs, clone.outputs, strict=True):
-                new[old] = change[old](var, copied) if old in change else var
+                own[old] = var = change[old](var, copied) if old in change else var
                 if old in kept:
-                    new[old].name = rename.get(kept[old], kept[old])
-                    vars(new[old].tag).update(marks(old))
-        return new.get(graph, graph)
+                    var.name = rename.get(kept[old], kept[old])
+                    vars(var.tag).update(marks(old))
+                seen[old] = _labelled_like(stand_ins[old](var) if old in stand_ins else var, old)
+        return seen.get(graph, graph)
 
     copy = Model(model=None, check_bounds=model.check_bounds)
     for dim, length in model.dim_lengths.items():
-        copy.add_coord(dim, model.coords.get(dim), length=length)
+        copy.add_coord(dim, model.coords.get(dim), length=seen.get(length, length))
     for old, name in kept.items():
         var = copied(old)
+        var = own.get(old, var)
         if name in afresh:
             copy.register_rv(var, var.name, dims=model.named_vars_to_dims.get(name))
             continue
         if old in model.free_RVs:
             copy.free_RVs.append(var)
-            transform = model.rvs_to_transforms[old]
+            transform = transforms.get(name, model.rvs_to_transforms[old])
             copy.create_value_var(var, default_transform=None, transform=transform)
-            start = model.rvs_to_initial_values[old]
+            start = None if name in transforms else model.rvs_to_initial_values[old]
             copy.rvs_to_initial_values[var] = (
                 copied(start) if isinstance(start, Variable) else start
             )
         elif old in model.observed_RVs:
             copy.observed_RVs.append(var)
-            data = model.rvs_to_values[old]
-            copy.create_value_var(var, default_transform=None, transform=None, value_var=data)
+            values = model.rvs_to_values[old]
+            values = _labelled_like(copied(values) if data else values, var)
+            copy.create_value_var(var, default_transform=None, transform=None, value_var=values)
         elif old in model.deterministics:
             copy.deterministics.append(var)
         else:
             (copy.potentials if old in model.potentials else copy.data_vars).append(var)
         copy.add_named_variable(var, dims=model.named_vars_to_dims.get(name))
     return copy
+
+
+def _labelled_like(var: Variable, like: Variable) -> Variable:
+    """Give `var` the named dimensions of `pm.dims` if `like` has them, or else take them away."""
+    if hasattr(var.type, "dims") == hasattr(like.type, "dims"):
+        return var
+    if hasattr(var.type, "dims"):
+        return var.values
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(var, dims=like.type.dims)
+
+
+@contextmanager
+def outside_any_model() -> Iterator[None]:
+    """Leave the enclosing ``with`` blocks for a while, so that nothing is added to their models."""
+    outer = MODEL_MANAGER.active_contexts
+    MODEL_MANAGER.active_contexts = []
+    try:
+        yield
+    finally:
+        MODEL_MANAGER.active_contexts = outer

@@ -4,14 +4,20 @@ Fixing a variable t at a value gives the conditional model p(y, x | t). The prio
 removed, or Bayes factors between values of t would include the ratio of its densities.
 """
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Point
 from pymc_multiis.model.editing import copy_model, marks, shallow_copy
+from pymc_multiis.model.graphs.variables import is_labelled
 
 
 def hold_fixed(model: Model, values: Point) -> tuple[Model, list[str]]:
@@ -59,9 +65,9 @@ def hold_fixed(model: Model, values: Point) -> tuple[Model, list[str]]:
     return fixed, sorted(prior)
 
 
-def _names_above(model: Model, var: Variable) -> set[str]:
+def _names_above(model: Model, var: Variable, blockers: Sequence[Variable] = ()) -> set[str]:
     """Name the variables of `model` that `var` depends on, including `var` itself."""
-    above = set(ancestors([var]))
+    above = set(ancestors([var], blockers))
     return {name for name, other in model.named_vars.items() if other in above}
 
 
@@ -71,3 +77,31 @@ def _reads_array(potential: Variable, values: Point) -> bool:
     roots = (var for var in ancestors([potential]) if var.owner is None)
     contents = (v.get_value() if hasattr(v, "get_value") else getattr(v, "data", 0) for v in roots)
     return any(np.size(content) > largest for content in contents)
+
+
+def disconnected(model: Model, held: Sequence[tuple[str, Array, Variable]]) -> Model:
+    """Copy `model` so that the rest of it sees fixed values for some variables or elements.
+
+    Each entry of `held` has a variable's name, a mask of its elements, and their value. Those stay
+    free, but nothing depends on them. With any proper prior they integrate to one, so this model
+    has the evidence of the smaller one, and yet the dimension of the fit.
+    """
+
+    def seen(name: str, var: Variable) -> Variable:
+        for own, mask, value in held:
+            if own == name:
+                var = pt.switch(mask, value, var.values if is_labelled(var) else var)
+        return var
+
+    whole = {name: np.zeros(mask.shape) for name, mask, _ in held if mask.all()}
+    random = {rv.name for rv in model.basic_RVs}
+    # A Potential on the held variables alone is a part of their prior, which no longer counts.
+    priors = [
+        var.name
+        for var in model.potentials
+        if (above := _names_above(model, var, model.basic_RVs) & random)
+        and above <= set(whole)
+        and not _reads_array(var, whole)
+    ]
+    stand_ins = {model[name]: partial(seen, name) for name, _, _ in held}
+    return copy_model(model, drop=priors, stand_ins=stand_ins)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.model.base import Density, Draws, Point, expanded
 from pymc_multiis.text import choices, label
 
 
@@ -72,7 +72,7 @@ class FunctionDensity(Density):
         out = np.empty((len(points), draws.size))
         for row, point in zip(out, points, strict=True):
             try:
-                result = np.asarray(self.function(draws, **point))
+                result = np.asarray(self.function(draws, **expanded(point)))
             except Exception as error:
                 error.add_note(f"Raised by log_density at {label(point)}.")
                 raise

@@ -1,7 +1,7 @@
 """The density of a `pm.Model` whose hyperparameters are data, or free variables held fixed.
 
 This is the usual case. The model's graphs are extracted once, with the hyperparameters as inputs,
-and serve every point. `named` has already turned names such as ``mu__sigma`` into data.
+and serve every point. `changes` has already turned names such as ``mu__sigma`` into data.
 """
 
 import warnings
@@ -34,6 +34,7 @@ from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import graph_work, simplify
 from pymc_multiis.model.graphs.supports import examine
 from pymc_multiis.model.graphs.variables import placeholder
+from pymc_multiis.model.piecewise import pieces_of
 from pymc_multiis.model.plain import Plain
 from pymc_multiis.model.reading import Reading
 
@@ -72,8 +73,11 @@ def effects_among(models: Sequence[Model], parts: Iterable[Effects]) -> Effects:
     The constant of an improper prior is arbitrary. It cancels from a Bayes factor only if both
     models have that prior.
     """
-    flat = [{rv.name for rv in m.free_RVs if normalisers.is_improper(m, rv)} for m in models]
-    odd = sorted(set().union(*flat) - set.intersection(*flat))
+    flat = [
+        {(rv.name, pieces_of(rv)) for rv in m.free_RVs if normalisers.is_improper(m, rv)}
+        for m in models
+    ]
+    odd = sorted({name for name, _ in set().union(*flat) - set.intersection(*flat)})
     missing = [f"the prior of {name!r} is improper at only some points" for name in odd]
     return Effects.union([*parts, Effects(missing=missing)])
 
@@ -95,8 +99,8 @@ class ModelDensity(CheckedDensity):
     """The density of one model, whose hyperparameters are inputs of its graphs.
 
     `rows` sums only the `active` terms: those that depend on a hyperparameter, and the priors named
-    in `replaced`, which differ between the variants of a `PriorsDensity`. All other terms, usually
-    including the likelihood, cancel from the weights and are not evaluated there.
+    in `replaced`, which differ between the variants of a `VariantsDensity`. All other terms,
+    usually including the likelihood, cancel from the weights and are not evaluated there.
     """
 
     thread_safe = compiles_once = True

@@ -1,39 +1,40 @@
-"""Hyperparameters by name, such as ``mu__sigma``: finding them, and making them data.
+"""Hyperparameters by name, such as ``mu__sigma``: what each refers to in a model.
 
 Users need not rewrite a model to vary a prior. ``mu__sigma`` is the argument `sigma` of the
-variable `mu`, ``mu__width`` stretches that prior, and ``mu__prior`` replaces it. `edit` copies the
-model with shared data in place of each named argument, which is what `ModelDensity` expects.
+variable `mu`, ``mu__width`` stretches that prior, and ``mu__prior`` replaces it. With a label, as
+in ``beta[a]__sigma``, a name refers to one element. `changes.edit` applies the names.
 """
 
-import copy as copying
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.model.base import Point, Prior
-from pymc_multiis.model.editing import copy_model, title
-from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
+from pymc_multiis.model.base import SCENARIO, Point, Prior
+from pymc_multiis.model.editing import title
 from pymc_multiis.model.graphs.normalisers import is_flat
-from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
-from pymc_multiis.model.graphs.supports import examine, has_own_transform
-from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
+from pymc_multiis.model.graphs.rewriting import shape_of
+from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.model.offsets import chosen_priors
 from pymc_multiis.model.ordinal import Ordinal
-from pymc_multiis.model.reading import WIDTH, Reading, restore
-from pymc_multiis.text import choices
+from pymc_multiis.model.piecewise import Piecewise
+from pymc_multiis.model.reading import WIDTH, Reading
+from pymc_multiis.text import choices, element_label
 
 PRIOR = "prior"
 OWN_PRIOR = "model"
 # The precision of a normal density about zero, by which `screen` multiplies a flat prior.
 NARROWING = "flat_precision"
+# The value that the rest of the model sees in place of a variable, for the evidence of a null.
+HELD = "held_at"
+# Flags for the observations that stay in the likelihood, for leaving data out.
+KEPT = "kept_rows"
+# The name that widens all the priors of a screen at once.
+ALL_WIDTHS = f"all__{WIDTH}"
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class Handle:
     argument of the distribution in `reading`, which is that of `rv` or one nested inside it. A
     handle for a whole prior has no `reading`. `parts` are the readings whose variables change, if
     those are not `rv` itself: the probabilities of an ordered variable, or the observed and the
-    unobserved part of one with missing values.
+    unobserved part of one with missing values. A handle for one element has its `labels`, and its
+    position as `index`.
     """
 
     rv: Var
@@ -52,19 +54,30 @@ class Handle:
     reading: Reading | None
     keyword: str
     parts: tuple[Reading, ...] = ()
+    labels: tuple[object, ...] = ()
+    index: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
         """The name that users write."""
-        return f"{title(self.rv)}__{self.path}"
+        return f"{element_label(title(self.rv), self.labels)}__{self.path}"
+
+    @property
+    def mask(self) -> Array:
+        """Flags for the elements that the name refers to."""
+        flags = np.zeros(shape_of(self.rv), bool)
+        flags[self.index] = True
+        return flags
 
     def value(self) -> Array | float | Prior | None:
         """Read the model's own value, or None if it is random."""
         if self.reading is None:
-            return 0.0 if self.keyword == NARROWING else Prior.of(OWN_PRIOR, None)
+            return Prior.of(OWN_PRIOR, None) if self.keyword == PRIOR else 0.0
         found = np.ones(()) if self.keyword == WIDTH else self.reading.value(self.keyword)
         if found is None:
             return None
+        if self.index:
+            found = np.asarray(np.broadcast_to(found, shape_of(self.rv))[self.index])
         # Reading 1 / (1 / 3) should give 3.
         tidy = np.array([float(f"{x:.13g}") for x in np.unique(found)])
         values = tidy[np.unique(found, return_inverse=True)[1]].reshape(found.shape)
@@ -89,8 +102,33 @@ def handles(model: pm.Model, rvs: Iterable[Var] | None = None) -> Iterator[Handl
             yield from (Handle(rv, k, ordinal, k, (ordinal,)) for k in ordinal.keywords)
         if not free:
             yield from _of_missing_values(model, rv)
-        if free and not is_labelled(rv):
+        if free:
             yield Handle(rv, PRIOR, None, PRIOR)
+
+
+def elements_of(model: pm.Model, rv: Var) -> dict[tuple[object, ...], tuple[int, ...]]:
+    """Map the labels of each element of `rv` to its position."""
+    shape = shape_of(rv)
+    dims = model.named_vars_to_dims.get(rv.name) or [None] * len(shape)
+    axes = [
+        range(size) if model.coords.get(dim) is None else pd.Index(list(model.coords[dim])).values
+        for dim, size in zip(dims, shape, strict=True)
+    ]
+    return dict(zip(product(*axes), np.ndindex(shape), strict=True))
+
+
+def by_element(model: pm.Model, handle: Handle) -> Iterator[Handle]:
+    """Split a name of a free array into one for each element, if its elements are independent."""
+    rv = handle.rv
+    if rv in model.free_RVs and rv.ndim and not handle.parts and is_elementwise(rv):
+        for labels, index in elements_of(model, rv).items():
+            yield replace(handle, labels=labels, index=index)
+
+
+def is_elementwise(rv: Var) -> bool:
+    """Say whether the elements of `rv` are independent given its parameters."""
+    op = getattr(rv.owner.op, "core_op", rv.owner.op)
+    return isinstance(op, Piecewise) or getattr(op, "ndim_supp", None) == 0
 
 
 def _of_missing_values(model: pm.Model, observed: Var) -> Iterator[Handle]:
@@ -118,15 +156,39 @@ def data_names(model: pm.Model) -> list[str]:
     return [var.name for var in model.data_vars if hasattr(var, "set_value")]
 
 
-def find(model: pm.Model, name: str) -> Handle | None:
-    """Resolve `name`. A real variable or `pm.Data` wins, and gives None."""
+def find(model: pm.Model, name: str) -> list[Handle]:
+    """Resolve `name`. A real variable or `pm.Data` wins, and gives no handle."""
     if name in [*data_names(model), *(rv.name for rv in model.free_RVs)]:
-        return None
+        return []
+    handle = _whole(model, name) or _element(model, name)
+    if handle is not None and handle.value() is None:
+        known = [h.name for h in handles(model) if h.usable]
+        raise ValueError(
+            f"{name!r} is random in this model, so it cannot be swept. Sweep the prior of "
+            f"what it depends on, or hold that variable fixed. Choose from {known}."
+        )
+    if handle is not None:
+        return [handle]
+    if name == ALL_WIDTHS:
+        if not (priors := chosen_priors(model)):
+            raise ValueError(f"{name!r} would change nothing: no prior here has a constant width.")
+        return [own for prior in priors for own in find(model, f"{prior}__{WIDTH}")]
+    known = data_names(model) + [h.name for h in handles(model) if h.usable]
+    known += [*(rv.name for rv in model.free_RVs), ALL_WIDTHS, SCENARIO]
+    raise ValueError(
+        f"The model has no pm.Data, free variable or argument {name!r}. {choices(name, known)}"
+    )
+
+
+def _whole(model: pm.Model, name: str) -> Handle | None:
+    """Resolve a name that refers to a whole variable."""
     stems = {rv: (title(rv), rv.name.removesuffix("_observed")) for rv in model.basic_RVs}
     owners = [rv for rv, own in stems.items() if any(name.startswith(f"{s}__") for s in own)]
-    for rv in owners:
-        if name == f"{title(rv)}__{NARROWING}" and is_flat(rv):
-            return Handle(rv, NARROWING, None, NARROWING)
+    stem, _, keyword = name.rpartition("__")
+    for rv in [*owners, *model.potentials]:
+        internal = keyword in (HELD, KEPT) or (keyword == NARROWING and is_flat(rv))
+        if stem == title(rv) and internal:
+            return Handle(rv, keyword, None, keyword)
     for handle in handles(model, owners):
         inner = handle.reading is not None and handle.reading.rv is not handle.rv
         nested = (
@@ -136,18 +198,28 @@ def find(model: pm.Model, name: str) -> Handle | None:
             and name == _long_name(handle)
         )
         if name == handle.name or nested:
-            if handle.value() is None:
-                known = [h.name for h in handles(model) if h.usable]
-                raise ValueError(
-                    f"{name!r} is random in this model, so it cannot be swept. Sweep the prior of "
-                    f"what it depends on, or hold that variable fixed. Choose from {known}."
-                )
             return handle
-    known = data_names(model) + [h.name for h in handles(model) if h.usable]
-    known += [rv.name for rv in model.free_RVs]
-    raise ValueError(
-        f"The model has no pm.Data, free variable or argument {name!r}. {choices(name, known)}"
-    )
+    return None
+
+
+def _element(model: pm.Model, name: str) -> Handle | None:
+    """Resolve a name such as ``beta[a, x]__sigma``. Spaces in the labels do not count."""
+    stem, bracket, path = name.rpartition("]__")
+    for rv in model.free_RVs:
+        if not bracket or not stem.startswith(f"{title(rv)}["):
+            continue
+        (whole,) = find(model, f"{title(rv)}__{path}")
+        known = {handle.name: handle for handle in by_element(model, whole)}
+        if not known:
+            raise ValueError(
+                f"{name!r} names one element, but {title(rv)!r} is no array of independent "
+                f"elements. Change it whole, as {whole.name!r}."
+            )
+        bare = {text.replace(" ", ""): handle for text, handle in known.items()}
+        if (found := known.get(name) or bare.get(name.replace(" ", ""))) is None:
+            raise ValueError(f"{title(rv)!r} has no element for {name!r}. {choices(name, known)}")
+        return found
+    return None
 
 
 def _long_name(handle: Handle) -> str:
@@ -157,17 +229,17 @@ def _long_name(handle: Handle) -> str:
     return f"{title(handle.rv)}__{outer.family.inner}__{handle.path}"
 
 
-def replaced(model: pm.Model, point: Point) -> dict[str, str]:
-    """Map the names in `point` that stand for whole priors to their variables."""
-    found = {name: find(model, name) for name in point if name.endswith(f"__{PRIOR}")}
-    return {name: handle.rv.name for name, handle in found.items() if handle is not None}
+def replaced(model: pm.Model, point: Point) -> dict[str, Handle]:
+    """Resolve the names in `point` that stand for whole priors."""
+    names = (name for name in point if name.endswith(f"__{PRIOR}"))
+    return {name: handle for name in names for handle in find(model, name)}
 
 
 def own_values(model: pm.Model, names: Iterable[str]) -> Point:
     """Read the model's values of `names`. A free variable has none."""
     found: Point = {}
     for name in names:
-        if (handle := find(model, name)) is not None:
+        if handle := next(iter(find(model, name)), None):
             if not handle.usable:
                 raise ValueError(
                     f"{name!r} is not finite in this model, so its fit is not a run at any "
@@ -177,165 +249,3 @@ def own_values(model: pm.Model, names: Iterable[str]) -> Point:
         elif name in data_names(model):
             found[name] = model[name].get_value()
     return found
-
-
-def edit(model: pm.Model, point: Point) -> pm.Model:
-    """Copy `model` with the priors of `point`, and with data for the arguments that it names."""
-    with graph_work():
-        priors = replaced(model, point)
-        chosen = {rv: point[name] for name, rv in priors.items()}
-        chosen = {rv: prior for rv, prior in chosen.items() if _checked(prior).source is not None}
-        if chosen:
-            change = {model[rv]: partial(_with_prior, model, prior) for rv, prior in chosen.items()}
-            afresh = [
-                rv
-                for rv in chosen
-                if not (has_own_transform(model, model[rv]) and examine(model, model[rv]).cut)
-            ]
-            model = copy_model(model, change, afresh=afresh)
-        found = {name: find(model, name) for name in point if name not in priors}
-        return _with_data(model, {n: (h, point[n]) for n, h in found.items() if h is not None})
-
-
-def _checked(prior: object) -> Prior:
-    if not isinstance(prior, Prior):
-        raise ValueError(
-            f"No distribution is known for the prior {prior!r}. Give it with its label, as in "
-            f"{{'tau__prior': {{{prior!r}: pm.HalfNormal.dist(5)}}}}."
-        )
-    return prior
-
-
-def distribution(prior: Prior) -> Var:
-    """Give the distribution that a label stands for."""
-    source = restore(prior.source) if isinstance(prior.source, Mapping) else prior.source
-    if not hasattr(source, "owner") or not is_random(source) or getattr(source, "name", None):
-        raise TypeError(
-            f"The prior {str(prior)!r} must be a distribution such as pm.HalfNormal.dist(5), or "
-            f"None for the model's own, not {source!r}."
-        )
-    return source
-
-
-def describe(prior: Prior) -> object:
-    """Write a prior as plain values, or give "unknown" if it cannot be saved."""
-    if prior.source is None or isinstance(prior.source, Mapping):
-        return prior.source
-    with graph_work():
-        reading = Reading.of(distribution(prior))
-        return (reading and reading.describe()) or "unknown"
-
-
-def _with_prior(model: pm.Model, prior: Prior, rv: Var, copied: Callable[[Var], Var]) -> Var:
-    """Give the distribution of `prior` in the shape of `rv`, to take that variable's place."""
-    dist, shape = distribution(prior), shape_of(rv)
-    # The distribution may use variables of the user's model, of which this may be a copy.
-    parents = {v: model[v.name] for v in ancestors([dist]) if v.name in model.named_vars}
-    parents = {old: new for old, new in parents.items() if old is not new}
-    dist = copied(graph_replace(dist, parents) if parents else dist)
-    batch = len(shape) - dist.owner.op.ndim_supp
-    own = shape_of(dist)
-    fits = batch >= 0 and len(own) <= len(shape)
-    fits = fits and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
-    if not fits or dist.dtype.startswith("float") != rv.dtype.startswith("float"):
-        raise ValueError(
-            f"The prior {str(prior)!r} is {dist.dtype} of shape {own}, but {rv.name!r} is "
-            f"{rv.dtype} of shape {shape}. Give a distribution of the same kind."
-        )
-    return change_dist_size(dist, shape[:batch])
-
-
-def _with_data(model: pm.Model, values: Mapping[str, tuple[Handle, Array | float]]) -> pm.Model:
-    """Copy `model` with shared data in place of each named argument."""
-    if not values:
-        return model
-    data = {name: _as_data(name, handle, value) for name, (handle, value) in values.items()}
-    changes: dict[Var, dict[str, Var]] = {}
-    tilts: dict[str, dict[str, Var]] = {}
-    for name, (handle, _) in values.items():
-        # PyMC may refuse a symbolic eta, so a Potential moves an LKJ prior to the new one.
-        if handle.keyword == NARROWING or (is_lkj(handle.rv) and handle.path in ("eta", WIDTH)):
-            tilts.setdefault(handle.rv.name, {})[handle.path] = data[name]
-        else:
-            for var in [part.rv for part in handle.parts] or [handle.rv]:
-                changes.setdefault(var, {})[handle.path] = data[name]
-
-    def rebuilt(paths: dict[str, Var], var: Var, _: Callable[[Var], Var]) -> Var:
-        reading = Reading.of(var) or Ordinal.of(var)
-        assert reading is not None
-        return reading.rebuilt(paths)
-
-    copy = copy_model(model, {var: partial(rebuilt, paths) for var, paths in changes.items()})
-    for var in data.values():
-        copy.data_vars.append(var)
-        copy.add_named_variable(var)
-    for rv in filter(is_labelled, set(changes) & set(model.free_RVs)):
-        _move_bounds(copy, copy[rv.name], rv)
-    for name, paths in tilts.items():
-        (_narrow if NARROWING in paths else _tilt_lkj)(copy, copy[name], paths)
-    return copy
-
-
-def _tilt_lkj(model: pm.Model, rv: Var, paths: Mapping[str, Var]) -> None:
-    """Add the Potential that gives an LKJ prior another eta, or another width."""
-    lkj = LKJ(rv)
-    eta = paths.get("eta", lkj.eta) / paths.get(WIDTH, 1.0) ** 2
-    eta = pm.distributions.dist_math.check_parameters(eta, eta > 0, msg="eta > 0")
-    pm.Potential(f"{rv.name} (eta)", lkj.tilt(rv, eta), model).tag.multiis_normalised = True
-
-
-def narrowing(name: str) -> str:
-    """Name the Potential that narrows the flat prior of the variable `name`."""
-    return f"{name} (narrowed)"
-
-
-def _narrow(model: pm.Model, rv: Var, paths: Mapping[str, Var]) -> None:
-    """Add the Potential that turns a flat prior into a normal one, but for its constant."""
-    term = -paths[NARROWING] * (rv.values if is_labelled(rv) else rv) ** 2 / 2
-    pm.Potential(narrowing(rv.name), term, model).tag.multiis_unnormalised = True
-
-
-def _move_bounds(model: pm.Model, rv: Var, old: Var) -> None:
-    """Let the transform of a `pm.dims` variable follow its bounds, which it holds as constants.
-
-    A bound that was not that of the `old` variable's family is the user's, and stays.
-    """
-    from pytensor.xtensor import as_xtensor
-
-    transform, before, now = (
-        copying.copy(model.rvs_to_transforms[rv]),
-        Reading.of(old),
-        Reading.of(rv),
-    )
-    assert before is not None
-    assert now is not None
-    for end, keyword in (("lower", "lower"), ("lower", "m"), ("upper", "upper")):
-        if hasattr(transform, end) and keyword in before.keywords:
-            held, own = getattr(getattr(transform, end), "data", None), before.value(keyword)
-            if (
-                held is not None
-                and own is not None
-                and np.array_equal(np.unique(held), np.unique(own))
-            ):
-                bound = pt.broadcast_to(now.arguments[keyword], shape_of(rv))
-                setattr(transform, end, as_xtensor(bound, dims=rv.type.dims))
-    model.rvs_to_transforms[rv] = transform
-
-
-def _as_data(name: str, handle: Handle, value: Array | float) -> Var:
-    """Make the shared variable for one argument, after checking the value's type and shape."""
-    if isinstance(value, str):
-        raise TypeError(f"The values of {name!r} must be real numbers, not {value!r}.")
-    given = np.shape(value)
-    if handle.reading is None:
-        return pytensor.shared(np.asarray(value, float), name=name, shape=given)
-    own = () if handle.keyword == WIDTH else np.asarray(handle.reading.value(handle.keyword)).shape
-    whole = shape_of(handle.reading.rv)
-    if given not in ((), own, whole[len(whole) - len(given) :]):
-        raise ValueError(
-            f"A value of {name!r} has shape {given}, which does not fit a variable of shape "
-            f"{whole}. Give a number, or arrays of the argument's shape as a list of points."
-        )
-    whole_number = handle.keyword in handle.reading.family.whole.split()
-    dtype = "int64" if whole_number else pytensor.config.floatX
-    return pytensor.shared(np.asarray(value, dtype), name=name, shape=given)

@@ -1,105 +1,182 @@
-"""The density of a model in which whole priors are replaced, as ``tau__prior`` asks.
+"""Whole priors: reading them as users give them, and putting them in the place of others."""
 
-Each choice of priors is a variant of the model with its own graphs. This module sorts the points by
-variant, and passes each group to that variant's `ModelDensity`.
-"""
-
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import Transform
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
 
-from pymc_multiis.core.arrays import Array
-from pymc_multiis.model import named
-from pymc_multiis.model.base import Draws, Effects, Layout, Point
-from pymc_multiis.model.checked import CheckedDensity, Setting
-from pymc_multiis.model.graphs.extract import Key
-from pymc_multiis.model.model import ModelDensity, effects_among
+from pymc_multiis.fallback import attempt
+from pymc_multiis.model.base import Prior, Scenario
+from pymc_multiis.model.editing import copy_model
+from pymc_multiis.model.foreign import Axes, as_pymc
+from pymc_multiis.model.graphs.probing import Probe
+from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
+from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform
+from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
+from pymc_multiis.model.named import Handle, is_elementwise
+from pymc_multiis.model.piecewise import OfFirst, Piecewise, outermost_random
+from pymc_multiis.model.reading import Reading, restore
+
+Copied = Callable[[Var], Var]
 
 
-class PriorsDensity(CheckedDensity):
-    """A density with one `ModelDensity` for each combination of the priors' labels."""
+def distribution(prior: Prior, axes: Axes | None = None) -> Var:
+    """Give the distribution that a label stands for, or a function of distributions."""
+    given = prior.source
+    source: Var = restore(given) if isinstance(given, Mapping) else as_pymc(given, axes)
+    if not hasattr(source, "owner") or not outermost_random(source):
+        raise TypeError(
+            f"The prior {str(prior)!r} must be a distribution such as pm.HalfNormal.dist(5), or "
+            f"None for the model's own, not {source!r}."
+        )
+    if is_labelled(source):
+        return _plain(source)
+    if not is_random(source):
+        try:
+            pm.logp(source, source.type(), warn_rvs=False)
+        except (NotImplementedError, RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"PyMC cannot derive the density of the prior {str(prior)!r}. Give a distribution, "
+                "or a one-to-one function of one."
+            ) from error
+    return source
 
-    thread_safe = compiles_once = True
 
-    def __init__(self, model: pm.Model, skeleton: Sequence[Point]) -> None:
-        super().__init__()
-        self._model, self._first = model, skeleton[0]
-        self.names = list(skeleton[0])
-        self._replaced = named.replaced(model, skeleton[0])
-        self._variants: dict[Hashable, ModelDensity] = {}
-        self.held = self._variant(skeleton[0]).held
+def describe(prior: Prior) -> object:
+    """Write a prior or a scenario as plain values, or give "unknown" if it cannot be saved."""
+    if isinstance(prior, Scenario) and prior.changes:
+        changes = {
+            name: {"prior": describe(v)} if isinstance(v, Prior) else np.asarray(v).tolist()
+            for name, v in prior.changes.items()
+        }
+        return "unknown" if {"prior": "unknown"} in changes.values() else changes
+    if prior.source is None or isinstance(prior.source, Mapping):
+        return prior.source
+    with graph_work():
+        reading = attempt("saving a prior", lambda: Reading.of(distribution(prior)))
+        return (reading and reading.describe()) or "unknown"
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return PriorsDensity, (self._model, [self._first]), {"slow": self.slow}
 
-    def _branch(self, point: Point) -> Hashable:
-        return tuple(str(point[name]) for name in self._replaced)
+def with_whole_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]]) -> pm.Model:
+    """Copy `model` with other priors for some whole variables."""
+    dists = {handle.rv: _resized(model, handle.rv, prior) for handle, prior in chosen}
+    families = {rv: dist for rv, dist in dists.items() if is_random(dist)}
+    # A function of distributions has no transform of its own, so it is treated as elements are.
+    functions = [(h.rv.name, h.mask, dists[h.rv]) for h, _ in chosen if h.rv not in families]
+    if families:
+        change = {rv: partial(_in_place, dist) for rv, dist in families.items()}
+        cut = [rv for rv in families if has_own_transform(model, rv) and examine(model, rv).cut]
+        afresh = [rv.name for rv in families if rv not in cut]
+        for rv in filter(is_labelled, cut):
+            raise ValueError(
+                f"{rv.name!r} is cut by a transform of pm.dims, so its prior must stay."
+            )
+        model = copy_model(model, change, afresh=afresh)
+    return _piecewise(model, functions)
 
-    def _variant(self, point: Point) -> ModelDensity:
-        branch = self._branch(point)
-        if branch not in self._variants:
-            numbers = {n: v for n, v in point.items() if n not in self._replaced}
-            model, replaced = named.edit(self._model, point), list(self._replaced.values())
-            self._variants[branch] = ModelDensity(model, [numbers], replaced)
-        return self._variants[branch]
 
-    def _groups(self, points: Sequence[Point]) -> Iterator[tuple[ModelDensity, list[int]]]:
-        groups: dict[Hashable, list[int]] = {}
-        for i, point in enumerate(points):
-            groups.setdefault(self._branch(point), []).append(i)
-        return ((self._variant(points[index[0]]), index) for index in groups.values())
+def with_element_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]]) -> pm.Model:
+    """Copy `model` with other priors for some elements."""
+    pieces = [(h.rv.name, h.mask, _resized(model, model[h.rv.name], p)) for h, p in chosen]
+    return _piecewise(model, pieces)
 
-    def setting(self, point: Point) -> Setting:
-        """Give the model at `point`."""
-        return self._variant(point).setting(point)
 
-    def _fast_sum(self, keys: list[Key], points: Sequence[Point], draws: Draws) -> Array:
-        out = np.zeros((len(points), draws.size))
-        for variant, index in self._groups(points):
-            if own := [key for key in keys if key in variant._all_terms(points)]:
-                out[index] = variant._fast_sum(own, [points[i] for i in index], draws)
-        return out
+def _in_place(dist: Var, _: Var, copied: Copied) -> Var:
+    return copied(dist)
 
-    def _fast_each(self, keys: list[Key], point: Point, draws: Draws) -> list[Array]:
-        return self._variant(point)._fast_each(keys, point, draws)
 
-    def _all_terms(self, points: Sequence[Point]) -> list[Key]:
-        terms = (key for variant, _ in self._groups(points) for key in variant._all_terms(points))
-        return list(dict.fromkeys(terms))
+def _in_model(model: pm.Model, dist: Var) -> Var:
+    """Let `dist` use the variables of `model`, which may be a copy of the one that it names."""
+    parents = {v: model[v.name] for v in ancestors([dist]) if v.name in model.named_vars}
+    parents = {old: new for old, new in parents.items() if old is not new}
+    return graph_replace(dist, parents) if parents else dist
 
-    def rows(self, points: Sequence[Point], draws: Draws) -> Array:
-        """Evaluate (points, draws)."""
-        active = (key for variant, _ in self._groups(points) for key in variant.active)
-        return self.total(list(dict.fromkeys(active)), points, draws)
 
-    def width(self, point: Point) -> int:
-        """Count the elements of the largest array in the whole density of one draw."""
-        return self._variant(point).width(point)
+def _resized(model: pm.Model, rv: Var, prior: Prior) -> Var:
+    """Give the distribution of `prior` in the shape of `rv`."""
+    axes = {dim: model.coords.get(dim) for dim in model.named_vars_to_dims.get(rv.name, ())}
+    dist, shape = _in_model(model, distribution(prior, axes)), shape_of(rv)
+    inner, own = outermost_random(dist), shape_of(dist)
+    batch = len(shape) - max(var.owner.op.ndim_supp for var in inner)
+    fits = batch >= 0 and len(own) <= len(shape)
+    fits = fits and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+    if not fits or dist.dtype.startswith("float") != rv.dtype.startswith("float"):
+        raise ValueError(
+            f"The prior {str(prior)!r} is {dist.dtype} of shape {own}, but {rv.name!r} is "
+            f"{rv.dtype} of shape {shape}. Give a distribution of the same kind."
+        )
+    resized = {var: change_dist_size(var, shape[:batch]) for var in inner}
+    return resized[dist] if dist in resized else vectorize_graph(dist, resized)
 
-    @contextmanager
-    def model_at(self, point: Point) -> Iterator[pm.Model]:
-        """Give the model with the priors and data of `point`."""
-        with self._variant(point).model_at(point) as model:
-            yield model
 
-    def data_at(self, point: Point) -> dict[str, dict[str, Array]]:
-        """Give the observed and constant data at `point`."""
-        return self._variant(point).data_at(point)
+def _plain(rv: Var) -> Var:
+    """Give the distribution of `rv` without a name, and without the dimensions of `pm.dims`."""
+    if not is_labelled(rv):
+        dist = rv.owner.clone().outputs[rv.index]
+        dist.name = None
+        return dist
+    if (reading := Reading.of(rv)) is None:
+        raise ValueError(
+            f"The distribution of {rv} in pm.dims is not known. Write it without dims."
+        )
+    return reading.unlabelled()
 
-    def layout(self) -> Layout:
-        """Describe the model's variables."""
-        return self._variant(self._first).layout()
 
-    def effects(self, points: Sequence[Point]) -> Effects:
-        """Find what the hyperparameters reach."""
-        points = [self._first, *points]
-        groups = list(self._groups(points))
-        parts = (variant.effects([points[i] for i in index]) for variant, index in groups)
-        return effects_among([variant.model for variant, _ in groups], parts)
+def _piecewise(model: pm.Model, pieces: Sequence[tuple[str, np.ndarray, Var]]) -> pm.Model:
+    """Give the elements in each piece's mask its distribution.
 
-    def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
-        """Refuse a point at which a parameter is invalid."""
-        for variant, index in self._groups(points):
-            variant.check_domain([points[i] for i in index], draws)
+    A variable keeps its transform if that reaches all its new support, or was meant to cut.
+    """
+    if not pieces:
+        return model
+    names = list(dict.fromkeys(name for name, _, _ in pieces))
+
+    def joined(name: str, rv: Var, copied: Copied) -> Var:
+        own = [(mask, copied(_in_model(model, dist))) for n, mask, dist in pieces if n == name]
+        choice = np.select([mask for mask, _ in own], range(1, len(own) + 1), 0)
+        return Piecewise()(choice, _plain(rv), *(dist for _, dist in own))
+
+    for name in names:
+        if not is_elementwise(model[name]):
+            raise ValueError(f"The elements of {name!r} are tied, so give it a PyMC distribution.")
+    change = {model[name]: partial(joined, name) for name in names}
+    bare = copy_model(model, change, transforms=dict.fromkeys(names))
+    transforms = {name: _transform(model, bare, name) for name in names}
+    return copy_model(bare, transforms=transforms)
+
+
+def _transform(model: pm.Model, bare: pm.Model, name: str) -> Transform | None:
+    """Choose the transform of a variable that is piecewise, and has none yet, in `bare`."""
+    rv = model[name]
+    transform = model.rvs_to_transforms[rv]
+    if is_labelled(rv):
+        first = bare[name].owner.inputs[1]
+        transform = _default_transform(first.owner.op, first)
+    if transform is None:
+        return None
+    cuts = has_own_transform(model, rv) and examine(model, rv).cut
+    if not cuts and not covers([Probe(model, rv)], Probe(bare, bare[name])):
+        return None
+    parts = getattr(transform, "transform_list", [transform])
+    return OfFirst(transform) if any(hasattr(part, "args_fn") for part in parts) else transform
+
+
+def with_kept_rows(model: pm.Model, flags: Mapping[str, Var]) -> pm.Model:
+    """Copy `model` with only the flagged terms of some observed variables or Potentials."""
+
+    def masked(name: str, var: Var, _: Copied) -> Var:
+        if model[name] in model.potentials:
+            return pm.math.switch(flags[name], var.values if is_labelled(var) else var, 0.0)
+        return Piecewise()(flags[name].astype("int64") - 1, _plain(var))
+
+    copy = copy_model(model, {model[name]: partial(masked, name) for name in flags})
+    for var in copy.potentials:
+        if var.name in flags:
+            var.tag.multiis_normalised = True
+    return copy

@@ -261,6 +261,11 @@ class Reading:
             arguments["sigma"] = sigma.squeeze() if sigma.ndim <= axes else sigma
         return make(**arguments, **family.settings(self.rv.owner), shape=shape_of(self.rv))
 
+    def unlabelled(self) -> Var:
+        """Make the plain distribution that has the arguments of this `pm.dims` variable."""
+        arguments = {keyword: self.arguments[keyword] for keyword in self.forms[0][1]}
+        return getattr(pm, self.family.name).dist(**arguments, shape=shape_of(self.rv))
+
     def _mixture(self, weights: Var, parts: list[Var]) -> Var:
         """Make this mixture again. Its components have their full shapes already."""
         return type(self.rv.owner.op).rv_op(weights, *parts)

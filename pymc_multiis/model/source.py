@@ -5,25 +5,37 @@ that builds one. `Source` hides the difference, and chooses the kind of `Density
 """
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
+import numpy as np
 import pymc as pm
-from pymc.model.core import MODEL_MANAGER
 from pytensor.graph.traversal import ancestors
 
+from pymc_multiis import compat
 from pymc_multiis.model import named
 from pymc_multiis.model.bambi import BambiModel, from_bambi, is_bambi, uncentred
-from pymc_multiis.model.base import Layout, ModelLike, Point, Provenance, identity
+from pymc_multiis.model.base import (
+    Layout,
+    ModelLike,
+    Point,
+    Provenance,
+    Scenario,
+    expanded,
+    identity,
+)
 from pymc_multiis.model.builder import BuilderDensity
+from pymc_multiis.model.changes import edit
 from pymc_multiis.model.checked import CheckedDensity
-from pymc_multiis.model.editing import copy_model
+from pymc_multiis.model.editing import copy_model, outside_any_model
+from pymc_multiis.model.fitted import as_fitted
 from pymc_multiis.model.function import accepted, defaults, require_all
 from pymc_multiis.model.graphs.extract import Variables
-from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
 from pymc_multiis.model.model import ModelDensity
-from pymc_multiis.model.priors import PriorsDensity
 from pymc_multiis.model.reuse import reused
+from pymc_multiis.model.variants import VariantsDensity
 from pymc_multiis.text import label
 
 _FUNCTION = "The model function"
@@ -51,20 +63,41 @@ class Source:
             )
         self.given, self.provenance = given, provenance
 
-    def _adapted(self, given: ModelLike) -> pm.Model:
+    def __reduce__(self) -> tuple[object, ...]:
+        # Another library's object may not pickle, and its model is all that is needed.
+        if self.function is not None:
+            return Source, (self.function, self.provenance)
+        return Source, (self._whole_model, replace(self.provenance, centring={}))
+
+    def _whole(self, given: ModelLike) -> pm.Model:
+        """Adapt the model, but keep the variables that were added for prediction."""
         if is_bambi(given):
             model = from_bambi(cast(BambiModel, given))
         else:
             model = given if isinstance(given, pm.Model) else getattr(given, "model", None)
+            if (fit := compat.as_tree(getattr(given, "idata", None))) is not None:
+                model = as_fitted(model, fit)
             if self.provenance.centring:
                 model = uncentred(model, self.provenance.centring)
+        return model
+
+    def _sampled(self, model: pm.Model) -> pm.Model:
         stored = self.provenance.stored
         unused = set() if stored is None else _added_for_prediction(model, stored)
         return copy_model(model, drop=unused) if unused else model
 
     @cached_property
+    def _whole_model(self) -> pm.Model:
+        return self._whole(self.given)
+
+    @cached_property
     def _model(self) -> pm.Model:
-        return self._adapted(self.given)
+        return self._sampled(self._whole_model)
+
+    @property
+    def holds_fit(self) -> bool:
+        """Whether the model came inside another library's object, with its fit."""
+        return getattr(self.given, "idata", None) is not None
 
     def arguments(self, names: Sequence[str]) -> list[str]:
         """Pick the hyperparameters that go to the function."""
@@ -76,36 +109,77 @@ class Source:
 
     def unedited(self, point: Point) -> pm.Model:
         """Give the model at `point`, before any prior is changed by name."""
+        return self._model if self.function is None else self._sampled(self._built(point))
+
+    def _built(self, point: Point) -> pm.Model:
+        """Give the model at `point`, with any variables that were added for prediction."""
         if self.function is None:
-            return self._model
-        arguments = {name: point[name] for name in self.arguments(list(point))}
-        # Inside another model's context, a new model would add its variables to that one.
-        outer = MODEL_MANAGER.active_contexts
-        MODEL_MANAGER.active_contexts = []
+            return self._whole_model
+        flat = expanded(point)
+        arguments = {name: flat[name] for name in self.arguments(list(flat))}
         try:
-            model = self.function(**arguments)
+            with outside_any_model():
+                model = self.function(**arguments)
         except Exception as error:
             error.add_note(f"Raised by the model function at {label(point)}.")
             raise
-        finally:
-            MODEL_MANAGER.active_contexts = outer
         if not _holds_model(model):
             raise TypeError(
                 f"The model function returned {type(model).__name__}. It must return the pm.Model."
             )
-        return self._adapted(model)
+        return self._whole(model)
 
     def __call__(self, point: Point) -> pm.Model:
         """Give the model at `point`, with names such as ``mu__sigma`` applied to its priors."""
-        taken = self.arguments(list(point))
-        return named.edit(self.unedited(point), {n: v for n, v in point.items() if n not in taken})
+        return edit(self.unedited(point), self._by_name(point))
+
+    def predicting(self, point: Point) -> pm.Model:
+        """Give the same with all its observations, and with the variables added for prediction."""
+        changes = self._by_name(point)
+        changes = {n: v for n, v in changes.items() if not n.endswith(f"__{named.KEPT}")}
+        return edit(self._built(point), changes)
+
+    def unsampled(self, point: Point) -> dict[str, tuple[str | None, ...]]:
+        """List the variables that can be predicted from a draw, each with its dimensions."""
+        model, sampled = self._built(point), self.unedited(point)
+        added = (
+            v for v in model.free_RVs + model.deterministics if v.name not in sampled.named_vars
+        )
+        dims = model.named_vars_to_dims
+        return {var.name: tuple(dims.get(var.name, ())) for var in (*model.observed_RVs, *added)}
+
+    def labels(self, point: Point) -> dict[str, Sequence[object]]:
+        """Give the labels along the model's dimensions, those of its predictions included."""
+        return {dim: own for dim, own in self._built(point).coords.items() if own is not None}
+
+    def by_row(self, point: Point) -> list[str]:
+        """Name the Deterministics that have a value for each row of the data."""
+        model = self.unedited(point)
+        dims, rows = model.named_vars_to_dims, set()
+        for rv in model.observed_RVs:
+            if own := dims.get(rv.name):
+                rows.add(own[int(np.argmax(shape_of(rv)))])
+        return [
+            var.name for var in model.deterministics if rows & set(dims.get(var.name, ())) - {None}
+        ]
+
+    def _by_name(self, point: Point) -> Point:
+        """Take the hyperparameters that do not go to the function."""
+        flat = expanded(point)
+        taken = self.arguments(list(flat))
+        return {name: value for name, value in flat.items() if name not in taken}
 
     def density(self, skeleton: Sequence[Point]) -> CheckedDensity:
         """Make the density whose hyperparameters are those of `skeleton`."""
         if self.function is not None:
             return BuilderDensity(self, skeleton)
-        if named.replaced(self._model, skeleton[0]):
-            return PriorsDensity(self._model, skeleton)
+        first = skeleton[0]
+        if named.replaced(self._model, first) or any(
+            isinstance(v, Scenario) for v in first.values()
+        ):
+            return VariantsDensity(self._model, skeleton)
+        if self.holds_fit:
+            return ModelDensity(self(first), skeleton)
         own = getattr(self.given, "backend", self.given) if is_bambi(self.given) else self.given
         model = own if isinstance(own, pm.Model) else own.model  # type: ignore[attr-defined]
         used = tuple(self._model.named_vars), repr(self.provenance.centring)
@@ -122,6 +196,7 @@ class Source:
         A model function's own values are its defaults. A name that has no value is left out.
         """
         found: Point = {}
+        known = expanded(known)
         if self.function is not None:
             found = defaults(self.function, names)
             names = [name for name in names if name not in found and "__" in name]
@@ -129,7 +204,7 @@ class Source:
             with graph_work():
                 model = self.unedited(known | found)
                 priors = {n: known[n] for n in named.replaced(model, known)}
-                found |= named.own_values(named.edit(model, priors), names)
+                found |= named.own_values(edit(model, priors), names)
         return found
 
 

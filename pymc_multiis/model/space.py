@@ -10,30 +10,28 @@ undoes PyMC's transforms, the density of a row is
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pymc import Model
 from pymc.pytensorf import compile as compile_graphs
 from pymc.pytensorf import find_rng_nodes
 from pytensor import shared
 from pytensor.graph.replace import clone_replace
 
 from pymc_multiis.core.arrays import Array, blocks, without_overflow
-from pymc_multiis.fallback import GiveWay, attempt
+from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws, Point
-from pymc_multiis.model.checked import CheckedDensity, Setting, same_values
+from pymc_multiis.model.batched import Batched, prepared
+from pymc_multiis.model.checked import CheckedDensity, Setting
 from pymc_multiis.model.graphs.extract import ModelGraphs
 from pymc_multiis.model.graphs.gaussian import gaussian_parameters, gaussian_terms
-from pymc_multiis.model.graphs.prepare import Expression
-from pymc_multiis.model.graphs.rewriting import INTERPRETED, as_tensors, graph_work
+from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
 from pymc_multiis.model.graphs.supports import winds
 from pymc_multiis.model.graphs.total import Total
-from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, placeholder
-from pymc_multiis.model.plain import DrawByDraw, Function
+from pymc_multiis.model.graphs.variables import Var, constant, is_labelled
+from pymc_multiis.model.plain import Function
 
 # The most dimensions in which a gradient is taken by differences. Each costs one more evaluation.
 _MAX_DIFFERENCES = 12
@@ -43,60 +41,6 @@ _STEP = 1e-5
 # Beyond this, a square overflows, and a density may then give any number. Such values are
 # impossible.
 _HUGE = 1e150
-
-
-@dataclass
-class _Batched:
-    """Evaluates graphs that are written for one draw on many draws.
-
-    The first call compares the fast path with PyMC's own function, and settles which of the two is
-    used from then on. `what` names the fast path in the reason that is kept if it gives way.
-    """
-
-    what: str
-    model: Model
-    data: Sequence[Var]
-    roots: Mapping[str, Var]
-    outputs: list[Var]
-
-    def __post_init__(self) -> None:
-        self._plain = DrawByDraw(self.model, self.outputs, self.roots, self.data)
-        self._expression: Expression | None = None
-        self._trusted: bool | None = None
-
-    def _fast(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
-        with graph_work():
-            if self._expression is None:
-                given = dict(zip(self.data, data, strict=True))
-                self._expression = _expression(self.outputs, self.roots, given, draws)
-        return [value[0] for value in self._expression.each([data], draws)]
-
-    def _check(self, data: Sequence[ArrayLike], probes: Draws) -> bool:
-        """Give True if the fast path agrees with PyMC at `probes`, or else raise `GiveWay`."""
-        pairs = zip(self._fast(data, probes), self._plain(data, probes), strict=True)
-        if not all(same_values(ours, theirs, 1e-5) for ours, theirs in pairs):
-            raise GiveWay("the values differ from PyMC's own")
-        return True
-
-    def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
-        if self._trusted is None:
-            probes = draws.take(draws.spread(3))
-            self._trusted = bool(attempt(self.what, self._check, data, probes))
-        return self._fast(data, draws) if self._trusted else self._plain(data, draws)
-
-
-def _expression(
-    outputs: list[Var], roots: Mapping[str, Var], data: Mapping[Var, ArrayLike], draws: Draws
-) -> Expression:
-    """Write `outputs` for the fast path, in the shapes of `data` and `draws`."""
-    values = {name: _like(var, name, draws[name].shape[1:]) for name, var in roots.items()}
-    inputs = {var: _like(var, var.name, np.shape(value)) for var, value in data.items()}
-    graphs = as_tensors(outputs, {var: values[name] for name, var in roots.items()} | inputs)
-    return Expression({("", str(i)): g for i, g in enumerate(graphs)}, values, [*inputs.values()])
-
-
-def _like(var: Var, name: str, shape: tuple[int, ...]) -> Var:
-    return placeholder(name, "float64" if var.dtype.startswith("float") else "int64", shape)
 
 
 class _Maps:
@@ -117,8 +61,8 @@ class _Maps:
             there = [graphs.unconstrained(rv) for rv in rvs]
             back = model.replace_rvs_by_values([*rvs, jacobian])
         what = f"transforms of {self.changed}"
-        self.forward = _Batched(f"vectorised {what}", model, data, graphs.values, there)
-        self.backward = _Batched(f"vectorised inverse {what}", model, data, self._roots, back)
+        self.forward = Batched(f"vectorised {what}", model, data, graphs.values, there)
+        self.backward = Batched(f"vectorised inverse {what}", model, data, self._roots, back)
 
     def _log_jacobian(self, rv: Var) -> Var:
         """Write log |det dx/du| for one variable, in terms of its unconstrained value u."""
@@ -183,7 +127,7 @@ class _Maps:
         with graph_work():
             if self._slope is None:
                 given = dict(zip(self._data, data, strict=True))
-                density = _expression(self._terms(), self._roots, given, draws)
+                density = prepared(self._terms(), self._roots, given, draws)
                 self._slope = density.total(self._names)
         value, *parts = (found[0] for found in self._slope([data], draws))
         return value, np.hstack([part.reshape(draws.size, -1) for part in parts])

@@ -7,6 +7,7 @@ hyperparameters of the runs.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.model.base import Point, Prior
+from pymc_multiis.model.base import SCENARIO, Point, Prior, Scenario, expanded
 from pymc_multiis.points.points import Points, as_column
 
 PointsLike: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]] | pd.DataFrame
@@ -34,15 +35,18 @@ def _labels(values: Sequence[object], name: str) -> Array | None:
     """Read one label or boolean per point, or give None for anything else.
 
     For a name that ends in ``__prior``, a value ``{label: distribution}`` becomes a `Prior`.
+    For the name ``scenario``, a value ``{label: changes}`` becomes a `Scenario`.
     """
     listed: list[object] = []
     for value in values:
         if isinstance(value, Mapping) and len(value) == 1 and name.endswith("__prior"):
             ((text, source),) = value.items()
             value = Prior.of(str(text), source)
+        elif isinstance(value, Mapping) and name == SCENARIO:
+            value = _scenario(value)
         elif isinstance(value, np.ndarray | np.generic | xr.DataArray) and value.ndim == 0:
             value = value.item()
-        elif name.endswith("__prior") and hasattr(value, "owner"):
+        elif name.endswith("__prior") and _is_distribution(value):
             raise TypeError(
                 f"Each prior in {name!r} needs a label, as in "
                 f"{{{name!r}: {{'half-normal': pm.HalfNormal.dist(5)}}}}."
@@ -51,6 +55,32 @@ def _labels(values: Sequence[object], name: str) -> Array | None:
     if listed and any(all(isinstance(value, kind) for value in listed) for kind in (str, bool)):
         return as_column(listed)
     return None
+
+
+def _is_distribution(value: object) -> bool:
+    """Tell a distribution, of any library, from a label or from numbers."""
+    return hasattr(value, "owner") or not isinstance(value, str | Real | Iterable | None)
+
+
+def _scenario(given: Mapping[object, object]) -> Scenario:
+    """Read ``{label: changes}``. A prior among the changes takes the label of its scenario."""
+    text, changes = next(iter(given.items()), ("", None))
+    if len(given) != 1 or not isinstance(changes, Mapping) or SCENARIO in changes:
+        raise TypeError(
+            "Each scenario needs a label and its changes, as in {'scenario': {'As fitted': {}, "
+            f"'Sceptical': {{'beta__sigma': 0.35}}}}}}, not {dict(given)!r}."
+        )
+    point: Point = {}
+    for name, value in changes.items():
+        if not isinstance(name, str):
+            raise TypeError(f"The scenario {text!r} must name its changes by text, not {name!r}.")
+        if name.endswith("__prior") and (value is None or _is_distribution(value)):
+            point[name] = Prior.of(str(text), value)
+        elif name.endswith("__prior") and isinstance(value, Mapping) and len(value) == 1:
+            point[name] = Prior.of(str(text), *value.values())
+        else:
+            point |= Points({name: _stacked([value], name)})[0]
+    return Scenario.of(str(text), point or None)
 
 
 def _axis(value: object, name: str) -> Array:
@@ -148,7 +178,14 @@ def parse_points(
                 f"A hyperparameter cannot be called {name!r}: results use that name, or cannot "
                 f"hold it. Rename it, for example to 'prior_{name}'."
             )
+    for name in _set_by_scenarios(parsed) & set(parsed.names):
+        raise ValueError(f"The {what} sets {name!r} in a scenario and also by itself. Choose one.")
     return parsed
+
+
+def _set_by_scenarios(points: Points) -> set[str]:
+    scenarios = (x for x in points.values.get(SCENARIO, ()) if isinstance(x, Scenario))
+    return {name for scenario in scenarios for name in scenario.changes}
 
 
 def _product(points: Mapping[str, object], what: str) -> Points:
@@ -206,6 +243,10 @@ def complete(points: Points, skeleton: Points, what: str) -> Points:
         )
     values = {}
     for name, known in skeleton.values.items():
+        if name in _set_by_scenarios(points) and (known != known[0]).any():
+            own = [expanded(point).get(name) for point in points]
+            if all(value is not None for value in own):
+                points = Points(points.values | {name: as_column(own)})
         if name not in points.values and (known != known[0]).any():
             raise ValueError(f"The {what} leaves out {name!r}, which differs among runs. Add it.")
         values[name] = points.values.get(name, np.repeat(known[:1], len(points), axis=0))

@@ -44,8 +44,15 @@ def load_tree(path: str | os.PathLike[str]) -> xr.DataTree:
         ) from error
 
 
+def holds_fit(given: object) -> bool:
+    """Say whether `given` keeps a fit as ``.idata``, as the objects of several libraries do."""
+    is_data = isinstance(given, Mapping | pd.DataFrame | xr.DataArray)
+    return not is_data and compat.as_tree(getattr(given, "idata", None)) is not None
+
+
 def read_fit(fit: object) -> xr.DataTree:
     """Make a tree that can be saved, sharing the data of `fit` but leaving it unchanged."""
+    fit = fit.idata if holds_fit(fit) else fit  # type: ignore[attr-defined]
     if tables.is_table(fit):
         fit = tables.read_table(fit)
     elif isinstance(fit, str | os.PathLike):
@@ -55,6 +62,8 @@ def read_fit(fit: object) -> xr.DataTree:
         tree = xr.DataTree.from_dict({"posterior": tree.to_dataset()})
     if tree is None and isinstance(fit, Mapping):
         tree = xr.DataTree.from_dict({"posterior": _as_dataset(fit)})
+    if tree is None and getattr(fit, "idata", False) is None:
+        raise ValueError(f"This {type(fit).__name__} holds no draws. Fit it with PyMC first.")
     if tree is None:
         raise TypeError(
             "A fit must be an InferenceData, a DataTree, a netCDF path, a DataFrame, CSV paths, "

@@ -5,19 +5,29 @@ such as ``mu__sigma``. The value that it had during sampling is then found here,
 or from the model.
 """
 
-from collections.abc import Sequence
+import json
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_multiis.model import find_source
-from pymc_multiis.model.base import Density, LogDensity, ModelLike, Point, Prior
+from pymc_multiis.model.base import (
+    AS_FITTED,
+    SCENARIO,
+    Density,
+    LogDensity,
+    ModelLike,
+    Point,
+    Prior,
+    Scenario,
+)
 from pymc_multiis.model.function import defaults
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs import checks
 from pymc_multiis.runs.adopt import adopt, provenance
-from pymc_multiis.runs.fits import constants
+from pymc_multiis.runs.fits import attributes, constants
 from pymc_multiis.runs.runs import UNKNOWN_POINT, Runs
 
 if TYPE_CHECKING:
@@ -59,8 +69,17 @@ def _skeleton(
     points: list[Point] = [{}] if ordinary else list(runs.skeleton)
     for point in points:
         point |= {n: _relabelled(v, wanted[n]) for n, v in point.items() if n in wanted}
+        if SCENARIO in point and type(point[SCENARIO]) is str and SCENARIO in _saved(runs):
+            raise ValueError(
+                f"The scenario {point[SCENARIO]!r} of these runs has a prior that could not be "
+                "saved with them. Give its changes again, among the scenarios of the grid."
+            )
     new = [name for name in wanted if name not in points[0]]
     for name in new:
+        if any(isinstance(value, Scenario) for value in wanted[name]):
+            for point in points:
+                point[name] = _relabelled(AS_FITTED, wanted[name])
+            continue
         found = constants(runs.fits, name, None)
         if all(value is not None for value in found):
             if np.asarray(found[0]).ndim and source is not None and source.function is None:
@@ -88,6 +107,11 @@ def _skeleton(
     return Points.of({name: point[name] for name in order} for point in points)
 
 
+def _saved(runs: Runs) -> Collection[str]:
+    """Name the hyperparameters that the runs were saved with as scenarios."""
+    return list(json.loads(attributes(runs.fits[0], "hyperparameters").get("scenarios", "{}")))
+
+
 def _relabelled(value: object, typed: np.ndarray) -> object:
     """Match a run's whole prior with the priors that the user `typed`. Other values pass through.
 
@@ -100,5 +124,5 @@ def _relabelled(value: object, typed: np.ndarray) -> object:
     same = (p for p in priors if (p.source is None if is_own else p == value))
     found = next(same, value) if isinstance(value, str) else value
     if is_own and found is value and value in priors:
-        return Prior.of(f"{value} (as fitted)", None)
+        return type(value).of(f"{value} (as fitted)", None)
     return found

@@ -6,7 +6,7 @@ draws of all runs lie along one axis, they are pooled by run, then chain, then d
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -17,7 +17,7 @@ import xarray as xr
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array, Shape, run_slices
 from pymc_multiis.formats import FORMAT, check_format
-from pymc_multiis.model.base import Density, Draws, Effects, Layout, Point, Prior
+from pymc_multiis.model.base import Density, Draws, Effects, Layout, Point, Prior, Scenario
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs.fits import (
     SAMPLE_DIMS,
@@ -40,9 +40,11 @@ def point_group(point: Point) -> xr.Dataset:
     """Hold the hyperparameters of one run, and what its priors' labels stand for."""
     attrs = {"order": json.dumps(list(point))}
     if priors := {name: value for name, value in point.items() if isinstance(value, Prior)}:
-        from pymc_multiis.model.named import describe
+        from pymc_multiis.model.priors import describe
 
-        attrs["priors"] = json.dumps({name: describe(prior) for name, prior in priors.items()})
+        for kind, key in ((False, "priors"), (True, "scenarios")):
+            own = {n: describe(p) for n, p in priors.items() if isinstance(p, Scenario) == kind}
+            attrs |= {key: json.dumps(own)} if own else {}
     values = {n: np.array(str(v), object) if isinstance(v, str) else v for n, v in point.items()}
     return xr.Dataset(
         {n: ([f"{n}_dim_{i}" for i in range(np.ndim(v))], v) for n, v in values.items()},
@@ -59,7 +61,20 @@ def point_of(fit: xr.DataTree) -> Point:
     for name, source in json.loads(group.attrs.get("priors", "{}")).items():
         if source != "unknown":
             point[name] = Prior.of(str(point[name]), source)
+    for name, changes in json.loads(group.attrs.get("scenarios", "{}")).items():
+        point[name] = _restored(str(point[name]), changes)
     return Points.of([point])[0]
+
+
+def _restored(text: str, changes: Mapping[str, object] | str | None) -> str:
+    """Make the scenario that `describe` wrote. One that could not be saved is only a label."""
+    if isinstance(changes, str):
+        return text
+    point = {
+        name: Prior.of(text, value["prior"]) if isinstance(value, Mapping) else value
+        for name, value in (changes or {}).items()
+    }
+    return Scenario.of(text, Points.of([point])[0] if point else None)
 
 
 def holds_runs(tree: xr.DataTree) -> bool:

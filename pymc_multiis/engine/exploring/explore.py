@@ -62,10 +62,6 @@ def explore(problem: Problem, given: SolvedRuns) -> Exploration:
             Unconstrained.of(given, problem.density, problem.costly),
             given.skeleton.unique(),
         )
-        assert given.runs.layout is not None
-        defined = {*given.runs.layout.shapes, *given.runs.layout.deterministics}
-        if odd := problem.quantities.read - defined - set(problem.density.names):
-            raise GiveWay(f"the model does not define {sorted(odd)}")
         targets = problem.points.joined(Points.of([problem.baseline]))
         scaling, outside = Scaling.of(known.joined(targets)), targets.outside(known)
         beyond = scaling.spread(targets.take(outside), known, _KNOTS_BEYOND)

@@ -16,6 +16,7 @@ from pymc_multiis.engine.proposals.order import Order
 from pymc_multiis.engine.proposals.pilot import Forecast, Kind, forecast
 from pymc_multiis.engine.proposals.plain import plain
 from pymc_multiis.engine.proposals.proposal import Proposal
+from pymc_multiis.engine.proposals.stored import stored
 from pymc_multiis.engine.solved_runs import SolvedRuns, run_at
 from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.points.points import Points
@@ -74,6 +75,13 @@ def _kinds(order: Order) -> list[Kind]:
     With ``transport=True`` there are no pilots, and the first is taken.
     """
     found, transport = order.exploration, order.problem.estimator.transport
+    if fixed := order.problem.quantities.fixed_to_runs:
+        if transport is True:
+            raise ValueError(
+                f"Transport cannot be used here: the model does not define {sorted(fixed)}. "
+                "Compute that through pmi.derived, or leave transport at 'auto'."
+            )
+        return [stored]
     allowed: dict[Kind, bool] = {
         plain: transport is not True,
         added: transport is not True and found is not None and bool(found.sites),

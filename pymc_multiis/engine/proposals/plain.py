@@ -11,7 +11,8 @@ def plain(order: Order) -> Sample:
     """Take the draws of the runs, and nothing else."""
     given, problem, found = order.given, order.problem, order.exploration
     rows = given.stages[0].log_density[:, order.index]
-    sample = Sample(order.draws, problem.density, problem.quantities, rows)
+    draws = problem.quantities.beside(order.draws, order.index)
+    sample = Sample(draws, problem.density, problem.quantities, rows)
     if found is None:
         return sample
     further = [bool(site.modes) or site.crowded for site in found.sites]

@@ -105,9 +105,9 @@ class Sample:
         added or transported. With added draws, a last row has their own density.
     added : int
     transported : bool
-    searched, unreached : callable
-        From points to flags: where the draws cover what a search of the posterior found, and where
-        the search found mass that they do not cover.
+    searched, unreached, outrun : callable
+        From points to flags: where the draws cover what a search of the posterior found, where
+        the search found mass that they do not cover, and where stored values do not serve.
     """
 
     draws: Draws
@@ -118,6 +118,7 @@ class Sample:
     transported: bool = False
     searched: Callable[[Points], Array] = nowhere
     unreached: Callable[[Points], Array] = nowhere
+    outrun: Callable[[Points], Array] = nowhere
 
     def stage(self, shapes: list[Shape], times: Array) -> Stage:
         """Lay the draws out as runs. Added draws are one more run, whose draws are independent."""

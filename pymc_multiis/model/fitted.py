@@ -1,0 +1,48 @@
+"""The model of an object that also holds its fit, such as a marketing mix model or an experiment.
+
+Such an object is asked for predictions after sampling, which may leave other data in its model.
+"""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.model.editing import copy_model, shallow_copy
+from pymc_multiis.model.graphs.variables import Var
+
+
+def as_fitted(model: pm.Model, fit: xr.DataTree) -> pm.Model:
+    """Copy `model` with the data and the labels that `fit` records."""
+    names = [name for name in ("observed_data", "constant_data") if name in fit.children]
+    stored = {str(n): v for name in names for n, v in fit[name].to_dataset().data_vars.items()}
+    # The observed values are stored under the name of their variable, and not of their container.
+    observed = {model.rvs_to_values[rv]: rv.name for rv in model.observed_RVs}
+    for values, name in list(observed.items()):
+        containers = [var for var in ancestors([values]) if var in model.data_vars]
+        if len(containers) == 1 and containers[0].name not in stored:
+            observed[containers[0]] = name
+    data: dict[Var, Var] = {}
+    coords: dict[str, tuple[object, ...]] = {}
+    for var in model.data_vars:
+        found = stored.get(observed.get(var, var.name))
+        if found is None or not hasattr(var, "get_value") or found.ndim != var.ndim:
+            continue
+        dims = model.named_vars_to_dims.get(var.name, ())
+        found = found.transpose(*dims) if set(dims) == set(found.dims) else found
+        if not np.array_equal(found.values, var.get_value()):
+            data[var] = _holding(var, found.values)
+            coords |= {dim: tuple(found.get_index(dim)) for dim in dims if dim in found.dims}
+    if not data:
+        return model
+    for dim, labels in coords.items():
+        if hasattr(length := model.dim_lengths[dim], "get_value"):
+            data[length] = _holding(length, np.array(len(labels)))
+    relabelled = shallow_copy(model)
+    relabelled._coords = {d: coords.get(d, own) if own else own for d, own in model.coords.items()}
+    return copy_model(relabelled, data=data)
+
+
+def _holding(var: Var, value: np.ndarray) -> Var:
+    """Make shared data like `var`, with another `value` and a container of its own."""
+    return type(var)(type=var.type, value=np.array(value, var.dtype), strict=False, name=var.name)

@@ -1,0 +1,146 @@
+"""Priors that were written for Bambi, pymc-extras, PreliZ or SciPy, as PyMC distributions.
+
+None of those libraries is imported here: an object is known by where its class comes from.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.editing import outside_any_model
+from pymc_multiis.model.graphs.variables import Var
+
+# The labels along each dimension of the variable that gets the prior, or None for no labels.
+Axes = Mapping[str, Sequence[object] | None]
+
+# For each of SciPy's families: PyMC's, from the shape parameters, the location and the scale.
+_SHIFTED: dict[str, Callable[..., Var]] = {
+    "norm": pm.Normal.dist,
+    "cauchy": pm.Cauchy.dist,
+    "laplace": pm.Laplace.dist,
+    "logistic": pm.Logistic.dist,
+    "gumbel_r": pm.Gumbel.dist,
+    "t": lambda df, loc, s: pm.StudentT.dist(df, mu=loc, sigma=s),
+    "skewnorm": lambda a, loc, s: pm.SkewNormal.dist(alpha=a, mu=loc, sigma=s),
+    "uniform": lambda loc, s: pm.Uniform.dist(loc, loc + s),
+    "triang": lambda c, loc, s: pm.Triangular.dist(lower=loc, upper=loc + s, c=loc + c * s),
+    "truncnorm": lambda a, b, loc, s: pm.TruncatedNormal.dist(
+        loc, s, lower=loc + a * s, upper=loc + b * s
+    ),
+}
+# The same for the families that have no location in PyMC.
+_SCALED: dict[str, Callable[..., Var]] = {
+    "halfnorm": pm.HalfNormal.dist,
+    "halfcauchy": pm.HalfCauchy.dist,
+    "expon": lambda s: pm.Exponential.dist(1 / s),
+    "gamma": lambda a, s: pm.Gamma.dist(a, 1 / s),
+    "chi2": lambda df, s: pm.Gamma.dist(df / 2, 0.5 / s),
+    "invgamma": pm.InverseGamma.dist,
+    "lognorm": lambda sigma, s: pm.LogNormal.dist(np.log(s), sigma),
+    "weibull_min": pm.Weibull.dist,
+    "pareto": pm.Pareto.dist,
+    "beta": lambda a, b, s: pm.Beta.dist(a, b) if np.all(s == 1) else s * pm.Beta.dist(a, b),
+}
+
+
+class _Foreign(Protocol):
+    """What is read of the other libraries' priors. Each has some of these."""
+
+    name: str
+    args: dict[str, object]
+    kwds: dict[str, object]
+    dist: "_Foreign"
+    shapes: str | None
+    distribution: str
+    parameters: dict[str, object]
+    dims: tuple[str, ...] | None
+    transform: str | None
+
+    def to_pymc(self) -> Var: ...
+
+
+def as_pymc(prior: object, axes: Axes | None = None) -> object:
+    """Translate another library's prior. Any other object is returned as it is."""
+    readers: dict[str, Callable[[_Foreign], Var]] = {
+        "bambi": _of_bambi,
+        "pymc_extras": lambda own: _of_extras(own, axes or {}),
+        "preliz": lambda own: own.to_pymc(),
+        "scipy": _of_scipy,
+    }
+    if (reader := readers.get(_library(prior))) is None:
+        return prior
+    try:
+        with outside_any_model():
+            return reader(prior)  # type: ignore[arg-type]
+    except (AttributeError, TypeError) as error:
+        raise TypeError(
+            f"{prior!r} cannot be read as a prior ({error}). Write it for PyMC, as in "
+            "pm.HalfNormal.dist(5)."
+        ) from error
+
+
+def _library(value: object) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _fixed(parameters: Mapping[str, object], prior: object) -> Mapping[str, object]:
+    """Refuse a hyperprior, which would be a variable that the fit does not have."""
+    for name, value in parameters.items():
+        if _library(value) == _library(prior):
+            raise ValueError(
+                f"The {name} of {prior!r} has a prior of its own, which would add a variable to "
+                "the model. Give it a number. If the model has that variable already, change its "
+                "prior by its own name: see pmi.hyperparameters(model)."
+            )
+    return parameters
+
+
+def _of_bambi(prior: _Foreign) -> Var:
+    family = prior.dist or getattr(pm, prior.name)
+    return family.dist(**_fixed(prior.args, prior))  # type: ignore[operator]
+
+
+def _of_extras(prior: _Foreign, axes: Axes) -> Var:
+    parameters = {
+        name: _aligned(value, prior.dims or (), axes)
+        for name, value in _fixed(prior.parameters, prior).items()
+    }
+    dist = getattr(pm, prior.distribution).dist(**parameters)
+    if prior.transform is None:
+        return dist
+    return (getattr(pt, prior.transform, None) or getattr(pm.math, prior.transform))(dist)
+
+
+def _aligned(value: object, dims: Sequence[str], axes: Axes) -> object:
+    """Arrange a parameter that has `dims`, or dimensions of its own, as the variable is."""
+    if isinstance(value, Variable) or not np.ndim(value):  # type: ignore[arg-type]
+        return value
+    if not isinstance(value, xr.DataArray):
+        array: Array = np.asarray(value)
+        if len(dims) < array.ndim:
+            return array
+        value = xr.DataArray(array, dims=dims[len(dims) - array.ndim :])
+    if odd := [dim for dim in value.dims if dim not in axes]:
+        raise ValueError(f"A prior has the dimensions {odd}, but its variable has {list(axes)}.")
+    labelled = {dim: list(axes[str(dim)] or ()) for dim in value.indexes}
+    value = value.sel({dim: labels for dim, labels in labelled.items() if labels})
+    return value.expand_dims([dim for dim in axes if dim not in value.dims]).transpose(*axes).values
+
+
+def _of_scipy(frozen: _Foreign) -> Var:
+    family = frozen.dist.name
+    if family not in _SHIFTED | _SCALED:
+        raise TypeError(f"of SciPy's families, these are known: {sorted(_SHIFTED | _SCALED)}")
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    *shapes, loc, scale = (np.asarray(given[name], float) for name in names)
+    if family in _SHIFTED:
+        return _SHIFTED[family](*shapes, loc, scale)
+    dist = _SCALED[family](*shapes, scale)
+    return loc + dist if loc.any() else dist

@@ -1,0 +1,99 @@
+"""A distribution whose elements each follow one of several others, or none.
+
+It gives one element of an array another prior, and it takes some observations out of a likelihood.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point, support_point
+from pymc.logprob.abstract import MeasurableOp, _logprob
+from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.graphs.variables import Var, constant, is_random
+
+
+class Piecewise(MeasurableOp, Op):
+    """``Piecewise()(choice, *dists)`` follows ``dists[choice[i]]`` at each position i.
+
+    Where the choice is negative, the log density is zero. All `dists` have one shape, and `choice`
+    has that of their log density.
+    """
+
+    __props__ = ()
+
+    def make_node(self, choice: Var, *dists: Var) -> Apply:
+        """Take the type of the first distribution."""
+        return Apply(self, [pt.as_tensor(choice), *dists], [dists[0].type()])
+
+    def infer_shape(self, *arguments: Sequence[object]) -> list[object]:
+        """Take the shape of the first distribution. The inputs' shapes are the last argument."""
+        return [arguments[-1][1]]
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        """Pick among draws of the distributions."""
+        choice, *draws = inputs
+        choice = choice.reshape(choice.shape + (1,) * (draws[0].ndim - choice.ndim))
+        outputs[0][0] = np.array(np.choose(choice, draws, mode="clip"), node.outputs[0].dtype)
+
+
+def _selected(choice: Var, options: Sequence[Var], otherwise: Var) -> Var:
+    """Write the option of each position. One that is never chosen stays out of the graph."""
+    for i, option in enumerate(options):
+        if not isinstance(choice, pt.TensorConstant) or (choice.data == i).any():
+            otherwise = pt.switch(pt.eq(choice, i), option, otherwise)
+    return otherwise
+
+
+@_logprob.register(Piecewise)
+def _log_density(op: Piecewise, values: list[Var], choice: Var, *dists: Var, **_: object) -> Var:
+    terms = [pm.logp(dist, values[0], warn_rvs=False) for dist in dists]
+    return _selected(choice, terms, constant(0.0))
+
+
+@_support_point.register(Piecewise)
+def _start(op: Piecewise, rv: Var, choice: Var, *dists: Var) -> Var:
+    starts = []
+    for dist in dists:
+        # A function of distributions starts at that function of their starts.
+        inner = {var: support_point(var) for var in outermost_random(dist)}
+        starts.append(inner[dist] if dist in inner else graph_replace(dist, inner))
+    return _selected(choice, starts, starts[0])
+
+
+def outermost_random(graph: Var) -> list[Var]:
+    """List the distributions that `graph` is a function of, without those inside them."""
+    random = [var for var in ancestors([graph]) if is_random(var)]
+    return [var for var in ancestors([graph], random) if is_random(var) and var.name is None]
+
+
+class OfFirst(Transform):
+    """The `transform` of a piecewise variable's first distribution, whose bounds it may read."""
+
+    def __init__(self, transform: Transform) -> None:
+        self.transform, self.name = transform, transform.name
+        self.ndim_supp = getattr(transform, "ndim_supp", None)
+
+    def forward(self, value: Var, *inputs: Var) -> Var:
+        """Unconstrain `value`."""
+        return self.transform.forward(value, *inputs[1].owner.inputs)
+
+    def backward(self, value: Var, *inputs: Var) -> Var:
+        """Constrain `value`."""
+        return self.transform.backward(value, *inputs[1].owner.inputs)
+
+    def log_jac_det(self, value: Var, *inputs: Var) -> Var:
+        """Give the log Jacobian of `backward`."""
+        return self.transform.log_jac_det(value, *inputs[1].owner.inputs)
+
+
+def pieces_of(rv: Var) -> bytes:
+    """Identify which elements of a prior follow which distribution."""
+    return rv.owner.inputs[0].data.tobytes() if isinstance(rv.owner.op, Piecewise) else b""
