@@ -11,6 +11,7 @@ from pymc_multiis.analyses.distributions import plot_dist
 from pymc_multiis.analyses.empirical_bayes import empirical_bayes
 from pymc_multiis.analyses.evidence import evidence
 from pymc_multiis.analyses.hyperparameters import hyperparameters
+from pymc_multiis.analyses.leave_out import leave_out
 from pymc_multiis.analyses.plan import plan
 from pymc_multiis.analyses.power_scale import power_scale
 from pymc_multiis.analyses.ratios import overlap, plot_overlap, ratios
@@ -61,6 +62,7 @@ __all__ = [
     "empirical_bayes",
     "evidence",
     "hyperparameters",
+    "leave_out",
     "overlap",
     "plan",
     "plot_bayes_factor",

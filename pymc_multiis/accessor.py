@@ -10,6 +10,7 @@ from pymc_multiis import compat
 from pymc_multiis.analyses.average import average
 from pymc_multiis.analyses.empirical_bayes import empirical_bayes
 from pymc_multiis.analyses.evidence import evidence
+from pymc_multiis.analyses.leave_out import leave_out
 from pymc_multiis.analyses.plan import plan
 from pymc_multiis.analyses.power_scale import power_scale
 from pymc_multiis.analyses.ratios import overlap, ratios
@@ -54,6 +55,7 @@ class MultiIS:
     average = _method(average)
     empirical_bayes = _method(empirical_bayes)
     evidence = _method(evidence)
+    leave_out = _method(leave_out)
     overlap = _method(overlap)
     plan = _method(plan)
     power_scale = _method(power_scale)

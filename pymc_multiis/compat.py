@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
 import importlib.util
+import json
 import sys
 import warnings
 from collections.abc import Mapping
@@ -70,6 +71,10 @@ def as_tree(fit: object) -> xr.DataTree | None:
 
 def as_fit(tree: xr.DataTree) -> Fit:
     """Put `tree` in the container that the installed ArviZ's functions take."""
+    for node in tree.subtree:
+        # Runs hold every list as text, and ArviZ reads this one.
+        if isinstance(dims := node.attrs.get("sample_dims"), str) and dims.startswith("["):
+            node.attrs = node.attrs | {"sample_dims": json.loads(dims)}
     if _major("arviz") >= 1:
         return tree
     groups = {name: child.to_dataset() for name, child in tree.children.items()}

@@ -131,7 +131,9 @@ def _computed(
     posterior: xr.Dataset,
 ) -> tuple[list[str], dict[str, QuantityLike]]:
     """Evaluate at one run's draws what only the model can give. Powers never move those draws."""
-    problem = open_problem(runs.take([run]), None, model=model, log_density=None)
+    problem = open_problem(
+        runs.take([run]) if len(runs) > 1 else runs, None, model=model, log_density=None
+    )
     of_arrays = {n: q for n, q in (asked or {}).items() if callable(q) and not hasattr(q, "owner")}
     others = {n: q for n, q in (asked or {}).items() if n not in of_arrays}
     listing = problem.summarising(var_names, others).quantities

@@ -6,14 +6,41 @@
 
 import html
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from pymc_multiis.core.arrays import Array
 from pymc_multiis.text import short
 
 # A table of up to this many columns is easier to read whole, even if wider than pandas's limit.
 _NARROW = 8
+
+
+# The attribute under which a plain table hands its `Errors` to `summary`.
+ERRORS = "multiis_errors"
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The MCSEs of columns that have no column for them. Each is found by its value."""
+
+    by_column: dict[str, dict[float, float]]
+
+    @classmethod
+    def of(cls, columns: Mapping[str, tuple[Array, Array]]) -> "Errors":
+        """Pair each column's values with their errors."""
+        pairs = {
+            n: zip(v.ravel().tolist(), e.ravel().tolist(), strict=True)
+            for n, (v, e) in columns.items()
+        }
+        return cls({name: dict(own) for name, own in pairs.items()})
+
+    def __deepcopy__(self, memo: object) -> "Errors":
+        # pandas copies a table's attributes at every step, and these never change.
+        return self
 
 
 class Table(pd.DataFrame):
@@ -22,6 +49,16 @@ class Table(pd.DataFrame):
     The column ``x`` is rounded by the column ``mcse_x``, and ``estimate`` by ``mcse``. The
     attribute ``note`` is printed under the table, or alone if the table has no rows.
     """
+
+    _metadata = ["_errors"]  # noqa: RUF012
+    _errors: Errors | None = None
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, errors: Errors | None) -> "Table":
+        """Wrap `table`, with the `errors` of its columns that show none."""
+        wrapped = cls(table)
+        wrapped._errors = errors
+        return wrapped
 
     @property
     def _constructor(self) -> type["Table"]:
@@ -34,7 +71,9 @@ class Table(pd.DataFrame):
             return pd.DataFrame(self)
         for name in self.select_dtypes(float).columns:
             errors = self.get("mcse" if name == "estimate" else f"mcse_{name}")
-            errors = np.full(len(self), np.nan) if errors is None else errors
+            if errors is None:
+                known = self._errors.by_column.get(name, {}) if self._errors else {}
+                errors = [known.get(value, np.nan) for value in self[name]]
             shown[name] = [_text(str(name), *pair) for pair in zip(self[name], errors, strict=True)]
         if all(map(pd.api.types.is_scalar, shown.index.names)):
             for level in range(shown.index.nlevels):
@@ -53,6 +92,24 @@ class Table(pd.DataFrame):
     def _repr_html_(self) -> str | None:
         table = self._rounded()._repr_html_()
         return table and table + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
+
+    def to_html(self, *args: object, **options: object) -> str | None:
+        """Write HTML, with the numbers as they are shown."""
+        return self._for_export(options).to_html(*args, **options)
+
+    def to_latex(self, *args: object, **options: object) -> str | None:
+        """Write LaTeX, with the numbers as they are shown."""
+        return self._for_export(options).to_latex(*args, **{"escape": True} | options)
+
+    def to_markdown(self, *args: object, **options: object) -> str | None:
+        """Write Markdown, with the numbers as they are shown."""
+        plain = {} if "floatfmt" in options else {"disable_numparse": True}
+        return self._for_export(options).to_markdown(*args, **plain | options)
+
+    def _for_export(self, options: Mapping[str, object]) -> pd.DataFrame:
+        """Round, unless the `options` ask for a format of their own."""
+        own = {"float_format", "formatters", "floatfmt"} & set(options)
+        return pd.DataFrame(self) if own else self._rounded()
 
     @property
     def _notes(self) -> list[str]:
@@ -89,6 +146,13 @@ def _text(column: str, value: float, error: float) -> str:
             if value and column.startswith(("mcse", "pareto_k"))
             else f"{value:.4g}"
         )
+    return rounded(value, error)
+
+
+def rounded(value: float, error: float) -> str:
+    """Write `value` to the decimal place of the first digit of `error`, if there is an error."""
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return f"{value:.4g}"
     # The power of ten of the last digit to show. Plain notation shows at most seven decimals, and
     # scientific notation is for values that would need more, or would end in many zeros.
     last = int(f"{error:.1e}".partition("e")[2])

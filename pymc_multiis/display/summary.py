@@ -16,11 +16,14 @@ import xarray as xr
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.display.results import Kind, kind_of, result_tree
-from pymc_multiis.display.rounding import Table
+from pymc_multiis.display.rounding import ERRORS, Errors, Table, rounded
 from pymc_multiis.display.view import Element, Reference, View, quantile_names, row_index, side
 from pymc_multiis.formats import POINTS, SCREEN, SPANS, check_format
 from pymc_multiis.text import Names, reasons, short
 from pymc_multiis.thresholds import CLEAR_OF_VALUE
+
+# A table of more things left out than the first number shows only the second number of them.
+_MANY_POINTS, _FEW_POINTS = 100, 10
 
 
 def summary(
@@ -29,7 +32,8 @@ def summary(
     *,
     filter_vars: Literal["like", "regex"] | None = None,
     coords: Mapping[str, object] | None = None,
-    kind: Literal["posterior", "bayes_factor", "sensitivity", "report", "screen"] | None = None,
+    kind: Literal["posterior", "bayes_factor", "sensitivity", "report", "screen", "influence"]
+    | None = None,
     reference: float | Mapping[str, float] = 0,
     round_to: int | Literal["auto", "none"] | None = "auto",
 ) -> pd.DataFrame:
@@ -40,7 +44,7 @@ def summary(
     sweep : xarray object, arviz.InferenceData or pandas.DataFrame
         The result, as it was returned or as it was reopened from netCDF or zarr.
 
-        - From `sweep`, `screen`, `average`, `power_scale` or `bayes_factor`: see `kind`.
+        - From `sweep`, `screen`, `leave_out`, `average`, `power_scale` or `bayes_factor`: see `kind`.
         - From `evidence` or `ratios`: a row for each run, with its estimate and verdict.
         - From `compare`: a row for each model.
         - From `tipping_points`: a row for each crossing, if any, and the conclusion as a note.
@@ -53,7 +57,7 @@ def summary(
           importance ESS and verdict of the weights.
     var_names, filter_vars, coords
         Select variables and labels of a sweep or a resampled fit, as in ``az.summary``.
-    kind : {"posterior", "bayes_factor", "sensitivity", "report", "screen"}, optional
+    kind : {"posterior", "bayes_factor", "sensitivity", "report", "screen", "influence"}, optional
         Which table to make of a sweep. Every other result has just one table.
 
         - "posterior", the usual default, has a row for each grid point and variable.
@@ -66,6 +70,8 @@ def summary(
           ``flips``: lies above, below or across `reference` where the baseline's does not.
         - "screen", the default for a screen, ranks the priors by the largest such ``change`` that
           each makes. A width that is out of reach makes its row unreliable, and is named.
+        - "influence", the default for `leave_out`, is "report" with each ``elpd``, sorted by the
+          largest change. Of more than a hundred things left out, it has the first ten.
     reference : float or mapping
         For "report": one value, or one for each variable, with 0 for the rest. A probability has no
         interval, and flips if it crosses its reference, which is a half unless one is given.
@@ -88,7 +94,8 @@ def summary(
         _check_is_sweep(tree, type(sweep).__name__)
         table = _sweep_table(View(tree, coords), var_names, filter_vars, kind, reference)
     notes = {key: text for key, text in (tree.attrs | table.attrs).items() if key == "note"}
-    table = Table(table) if round_to == "auto" else table
+    errors = table.attrs.pop(ERRORS, None)
+    table = Table.of(table, errors) if round_to == "auto" else table
     table.attrs |= notes
     if round_to in ("auto", None) or str(round_to).lower() == "none":
         return table
@@ -143,7 +150,10 @@ def _sweep_table(
         "sensitivity": _sensitivity,
         "report": partial(_report, reference=reference),
         "screen": ranked_priors,
+        "influence": partial(_influence, reference=reference),
     }
+    if "elpd" in view.root and "mean" in view.tree.children and len(view.probabilities) > 1:
+        usual = "influence"
     chosen = kind or ("screen" if screened else usual)
     if chosen == "bayes_factor":
         return _bayes_factors(view)
@@ -208,7 +218,42 @@ def _report(view: View, elements: list[Element], reference: Reference) -> pd.Dat
         cells |= {name: np.where(flags, np.nan, ends[..., i]) for i, name in enumerate(names)}
     cells |= {"change": change, "mcse_change": mcse}
     cells["flips"] = side(ends, levels) != side(view.intervals(elements, "baseline_"), levels)
-    return _by_point_and_element(view, elements, cells, {}, "change")
+    of_points = {name: view[name] for name in ("elpd", "mcse_elpd") if name in view.root}
+    table = _by_point_and_element(view, elements, cells, of_points, "change")
+    errors = {"mean": view.of_all("mcse_mean", elements)}
+    if not flags.all():
+        errors |= dict(
+            zip(names, np.moveaxis(view.intervals(elements, "mcse_"), -1, 0), strict=True)
+        )
+    table.attrs[ERRORS] = Errors.of({n: (cells[n], own) for n, own in errors.items()})
+    if not of_points:
+        return table
+    rows = np.arange(len(table)).reshape(-1, len(elements))
+    return table.iloc[rows[by_influence(view, elements)].ravel()]
+
+
+def _influence(view: View, elements: list[Element], reference: Reference) -> pd.DataFrame:
+    """Tabulate what was left out, most influential first. Of very many, only the first few."""
+    table, count = _report(view, elements, reference), view.root["log_bf"].size
+    notes = [view.tree.attrs.get("note", "")]
+    if count > _MANY_POINTS:
+        flips, unknown = (
+            flags.to_numpy().reshape(count, -1).any(axis=1).sum()
+            for flags in (table["flips"] & table["reliable"], ~table["reliable"])
+        )
+        table = table.iloc[: _FEW_POINTS * len(elements)]
+        notes.append(
+            f"These are the {_FEW_POINTS} most influential of {count:,}. In all, {flips:,} flip a "
+            f"conclusion and {unknown:,} are unreliable. kind='report' lists every one."
+        )
+    if "elpd_total" in view.root and not view.root["elpd_total"].ndim:
+        total, mcse, se = (view.root[f"{p}elpd_total"].item() for p in ("", "mcse_", "se_"))
+        doubt = "" if view.tree["reliable"].all() else " It has unreliable terms."
+        notes.append(
+            f"The total elpd is {rounded(total, mcse)} (MCSE {mcse:.2g}, SE {se:.2g}).{doubt}"
+        )
+    table.attrs["note"] = " ".join(filter(None, notes))
+    return table
 
 
 def by_influence(view: View, elements: list[Element]) -> Array:

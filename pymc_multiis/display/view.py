@@ -111,7 +111,8 @@ class View:
         """Which points are the baseline."""
         own, size = self.baseline, self.root["log_bf"].size
         same = [
-            (self.flat(self.root[n]) == v).reshape(size, -1).all(axis=1) for n, v in own.items()
+            (self.flat(self.root[n]).astype(v.dtype) == v).reshape(size, -1).all(axis=1)
+            for n, v in own.items()
         ]
         known = len(own) == len(self.hyperparameters) > 0
         return np.asarray(np.all(same, axis=0)) if known else np.zeros(size, bool)

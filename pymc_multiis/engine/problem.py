@@ -111,11 +111,24 @@ class Problem:
         var_names: Names,
         asked: Mapping[str, QuantityLike] | None = None,
         quantiles: Sequence[float] | None = (),
+        *,
+        moving: Collection[str] = (),
+        hidden: Collection[str] = (),
     ) -> "Problem":
-        """Ask for posterior summaries too. The arguments are those of `sweep`."""
+        """Ask for posterior summaries too. The first arguments are those of `sweep`.
+
+        An analysis may know of more variables that are `moving` from point to point, and of some
+        that are `hidden`: chosen only by name.
+        """
         points = [self.runs.skeleton[0], *self.points, self.baseline]
         known = self.given, self.density, self.source, points, self.effects.deterministics
-        quantities = Selection(*known).choose(var_names, asked)
+        if self.source is not None and self.source.holds_fit:
+            hidden = {*hidden, *self.source.by_row(self.baseline)}
+        quantities = Selection(*known).choose(var_names, asked, hidden)
+        listed = (
+            replace(q, moves=q.moves or not q.reads.isdisjoint(moving)) for q in quantities.listed
+        )
+        quantities = replace(quantities, listed=tuple(listed))
         probabilities = interval_ends(quantiles) if quantities.listed else []
         return replace(self, quantities=quantities, probabilities=probabilities)
 

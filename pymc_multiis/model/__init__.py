@@ -43,6 +43,11 @@ Evaluating other graphs than the density:
     batched     any graph, on many draws at once
     expressions the user's expressions, and predictive variables
 
+For leaving data out:
+
+    observations  the terms of the likelihood, and how users group them
+    own_effects   the variables that only one group depends on
+
 For transport and for the marginal likelihood:
 
     space      the unconstrained space of a PyMC model

@@ -21,7 +21,7 @@ from pymc_multiis.model.base import Draws, Effects, Layout, Point, identity
 from pymc_multiis.model.checked import CheckedDensity, Setting, terms_of
 from pymc_multiis.model.graphs.extract import Key, ModelGraphs, Variables
 from pymc_multiis.model.graphs.prepare import Expression
-from pymc_multiis.model.graphs.rewriting import graph_work, replace
+from pymc_multiis.model.graphs.rewriting import graph_work, replace, shape_of
 from pymc_multiis.model.graphs.signature import Signature, signature
 from pymc_multiis.model.graphs.variables import Var
 from pymc_multiis.model.model import data_of, effects_among, effects_of
@@ -102,7 +102,7 @@ class BuilderDensity(CheckedDensity):
         with graph_work():
             source = self.setting(point).graphs
             model = source.model
-            if _outline(model) != _outline(self._model):
+            if not _same_outline(model, self._model):
                 raise ValueError(
                     f"The models at {label(self._skeleton[0])} and at {label(point)} differ in "
                     "the names or shapes of their variables. Reweighting needs the same ones."
@@ -211,11 +211,17 @@ class BuilderDensity(CheckedDensity):
         return one.keys() != other.keys() or not all(g.same(other[k]) for k, g in one.items())
 
 
-def _outline(model: Model) -> tuple[object, ...]:
-    """Give the lengths of dimensions and the shapes of variables, which all points must share."""
-    lengths = {dim: len(values) for dim, values in model.coords.items() if values is not None}
-    shapes = {var.name: var.type.shape for var in model.free_RVs + model.deterministics}
-    return lengths, shapes
+def _same_outline(model: Model, other: Model) -> bool:
+    """Compare the lengths of dimensions and the shapes of variables, which points must share."""
+    lengths, variables = [], []
+    for own in (model, other):
+        lengths.append({dim: len(x) for dim, x in own.coords.items() if x is not None})
+        variables.append({var.name: var for var in own.free_RVs + own.deterministics})
+    if lengths[0] != lengths[1] or variables[0].keys() != variables[1].keys():
+        return False
+    pairs = ((var, variables[1][name]) for name, var in variables[0].items())
+    # A type may not know its shape, which then takes longer to find.
+    return all(a.type.shape == b.type.shape or shape_of(a) == shape_of(b) for a, b in pairs)
 
 
 def _structure(graphs: dict[Key, _Graph]) -> tuple[int, ...]:

@@ -185,7 +185,8 @@ class Space:
         rows[:, np.isin(owners, names)] = maps.prior(names, data, rng, count)
         return rows[:, columns]
 
-    def _split(self, rows: Array, others: Mapping[str, Array]) -> dict[str, Array]:
+    def split(self, rows: Array, others: Mapping[str, Array]) -> dict[str, Array]:
+        """Cut rows into each variable's unconstrained values, and add the discrete `others`."""
         ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])[:-1]
         parts = zip(self._shapes.items(), np.split(rows, ends, axis=1), strict=True)
         arrays = {name: part.reshape(len(rows), *shape) for (name, shape), part in parts}
@@ -198,7 +199,7 @@ class Space:
 
         `others` supplies the discrete variables.
         """
-        (maps, data), arrays = self._at(point), self._split(rows, others)
+        (maps, data), arrays = self._at(point), self.split(rows, others)
         if not maps.changed:
             return Draws(arrays, genuine), np.zeros(len(rows))
         *natural, jacobian = maps.backward(data, Draws(arrays))
@@ -236,7 +237,7 @@ class Space:
         """Differentiate the graph, or take forward differences where those are cheaper."""
         (maps, data), (count, size) = self._at(point), rows.shape
         if not maps.has_covariance or size > _MAX_DIFFERENCES or self.density.slow:
-            return maps.slope(data, Draws(self._split(rows, others)))
+            return maps.slope(data, Draws(self.split(rows, others)))
         # The gradient through a covariance costs many factorisations, and the density one or none.
         steps = _STEP * (rows.std(axis=0) if spread is None else spread)
         moved = (rows + np.vstack([np.zeros(size), np.diag(steps)])[:, None]).reshape(-1, size)

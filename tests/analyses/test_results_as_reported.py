@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_multiis as pmi
 from tests import bcg
-from tests.exact import as_fit, assert_within
+from tests.exact import as_fit, assert_same, assert_within
 from tests.regression import LABELS, Regression
 
 CASE, QUIET = Regression(), {"progressbar": False}
@@ -172,7 +172,7 @@ def test_workers_get_expressions_and_predictions():
     grid = {"scenario": {"Own": {}, "Tight": {"beta[treated]__prior": stats.norm(0, 0.1)}}}
     with distributed.Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
         there = pmi.sweep(CASE.fit(), grid, executor=client, **options)
-    xr.testing.assert_allclose(there["mean"].ds, pmi.sweep(CASE.fit(), grid, **options)["mean"].ds)
+    assert_same(there, pmi.sweep(CASE.fit(), grid, **options))
 
 
 FIT = CASE.fit()

@@ -15,16 +15,15 @@ from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.points.points import Points
 from pymc_multiis.points.scaling import Scaling
-from pymc_multiis.thresholds import REACH_OF_SITE
+from pymc_multiis.thresholds import NEAR_A_RUN, REACH_OF_SITE
 
 # For each dimension of the grid: the points beyond the runs that get a map of their own, and the
 # points among the runs that may be searched.
 _KNOTS_BEYOND, _SITES_WITHIN = 6, 2
 # A posterior is searched if it lies this far from all that were, as a mean square in its own sds.
 _NEW_GROUND = 1.0
-# A point is near a run if its log weights have less than this variance. For a normal posterior
-# that keeps Pareto k under a half. More than the second number of such points share their search.
-_NEAR, _MANY_NEAR = 0.1, 8
+# More than this many points that are near a run share their search.
+_MANY_NEAR = 8
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ def _jointly(
     probes = draws.runs.draws.take(thinned(draws.training_at(run, 0), 200))
     rows, here = density.rows([run, *beyond], probes), Points.of([run])
     with np.errstate(invalid="ignore"):
-        near = (rows[1:] - rows[0]).var(axis=1) < _NEAR
+        near = (rows[1:] - rows[0]).var(axis=1) < NEAR_A_RUN
     moved = (
         (v != here.values[n]).reshape(len(v), -1).any(axis=1) for n, v in beyond.values.items()
     )

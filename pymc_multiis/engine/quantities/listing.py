@@ -124,7 +124,7 @@ class Quantities:
     fixed_to_runs : frozenset of str
         The variables that are read, and that no model can compute for other draws.
     left_out : tuple of str
-        The variables that have a value for each row of data, and so were not chosen by default.
+        The variables that were not chosen by default, such as those with a value for each row.
     """
 
     listed: tuple[Quantity, ...] = ()

@@ -75,16 +75,17 @@ class Selection:
         """The hyperparameters, with those that scenarios set."""
         return list(dict.fromkeys(n for p in self.points for n in (*p, *expanded(p))))
 
-    def choose(self, var_names: Names, asked: Mapping[str, QuantityLike] | None) -> Quantities:
-        """Resolve the arguments of a sweep."""
+    def choose(
+        self, var_names: Names, asked: Mapping[str, QuantityLike] | None, by_name: Collection[str]
+    ) -> Quantities:
+        """Resolve the arguments of a sweep. The variables in `by_name` are not among the default."""
         if not isinstance(asked or {}, Mapping):
             raise TypeError(f"quantities must map names to {_KINDS}.")
         runs, known = self.given.runs, self._known
         lacking = [*known.unstored, *known.predictions]
         hidden = {*bookkeeping(runs.fits[0]), *(runs.layout.helpers if runs.layout else ())}
-        by_row = self.source.by_row(self._point) if self.source and self.source.holds_fit else []
         stored = [name for name in runs.draws if name not in self._point]
-        names, explicit = select_names(var_names, stored + lacking, {*hidden, *lacking, *by_row})
+        names, explicit = select_names(var_names, stored + lacking, {*hidden, *lacking, *by_name})
         for name in asked or {}:
             if not isinstance(name, str) or name in names or "/" in name:
                 raise ValueError(
@@ -105,7 +106,9 @@ class Selection:
         return replace(
             chosen,
             fixed_to_runs=chosen.read - defined - set(self.density.names),
-            left_out=() if explicit else tuple(name for name in by_row if name in stored),
+            left_out=()
+            if explicit
+            else tuple(n for n in stored if n in by_name and n not in hidden),
         )
 
     def _variable(self, name: str, known: Quantities) -> Quantity:

@@ -1,0 +1,248 @@
+"""The observations of a model, one row for each term of its likelihood, and how users group them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.graph.traversal import ancestors
+
+from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.base import Draws, Point
+from pymc_multiis.model.batched import Batched
+from pymc_multiis.model.checked import CheckedDensity, Setting
+from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.extract import FACTOR
+from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, value_of
+from pymc_multiis.model.graphs.variables import Var, is_labelled
+from pymc_multiis.text import Names, choices
+
+_DEPENDENT = (
+    "The observations of {name!r} are not independent given the variables: {why}. Leaving some out "
+    "would mean integrating over them, and not dropping a term. Refit with those values missing."
+)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """An observed variable, or a Potential, whose log density has terms of this `shape`.
+
+    `title`, `dims` and `present` are those that the user knows. They differ from the variable's if
+    PyMC has set missing values apart: `present` then flags the others.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    title: str
+    dims: tuple[str | None, ...]
+    present: Array
+
+    def rows(self, values: Array) -> Array:
+        """Give each term its entry of `values`, which may have only the leading axes."""
+        padded = values.reshape(values.shape + (1,) * (self.present.ndim - values.ndim))
+        return np.asarray(np.broadcast_to(padded, self.present.shape)[self.present])
+
+    def fitting(self, values: Array, what: str) -> Array:
+        """Do the same, after checking that the user's `values` have a right shape."""
+        if not values.ndim or values.shape != self.present.shape[: values.ndim]:
+            raise ValueError(
+                f"{what} has shape {values.shape}, but {self.title!r} has {self.present.shape} "
+                "independent observations. Give one entry for each, in the order of the data."
+            )
+        return self.rows(values)
+
+
+def pointwise(at: Setting, names: Sequence[str]) -> Batched:
+    """Prepare the terms of the log likelihood, without summing them."""
+    graphs = [at.graphs.graphs[FACTOR, name] for name in names]
+    outputs = [var.values if is_labelled(var) else var for var in graphs]
+    return Batched("the pointwise likelihood", at.model, list(at.data), at.graphs.values, outputs)
+
+
+def observations(
+    density: CheckedDensity, point: Point, draws: Draws, asked: Names
+) -> list[Observed]:
+    """Find the observed variables that are `asked` for, and refuse any whose rows are dependent."""
+    at = density.setting(point)
+    model = at.model
+    known = {_title(model, var): var for var in model.observed_RVs + model.potentials}
+    usual = [_title(model, var) for var in model.observed_RVs or model.potentials]
+    titles = usual if asked is None else [asked] if isinstance(asked, str) else list(asked)
+    if asked is None and len(titles) != 1:
+        raise ValueError(
+            f"This model has {len(titles)} observed variables. Say which loses data, or which "
+            f"several do, with observed=. Choose from {list(known)}."
+        )
+    for title in (title for title in titles if title not in known):
+        raise ValueError(f"There is no observed variable {title!r}. {choices(title, known)}")
+    names, found = [known[title].name for title in titles], []
+    terms = pointwise(at, names)(list(at.data.values()), draws.take(draws.spread(3)))
+    for title, name, values in zip(titles, names, terms, strict=True):
+        with graph_work():
+            _check_independent(model, model[name], title, values.shape[1:])
+        present = np.ones(values.shape[1:], bool)
+        if title != name:
+            one, hidden = draws.take([0]), f"{title}_unobserved"
+            filled = [Draws(dict(one) | {hidden: 0 * one[hidden] + x}, False) for x in (0, 1)]
+            present = np.equal(
+                *(density.deterministics([title], point, d)[title][0] for d in filled)
+            )
+        dims = tuple(model.named_vars_to_dims.get(title) or [None] * present.ndim)
+        found.append(Observed(name, values.shape[1:], title, dims[: present.ndim], present))
+    return found
+
+
+def _title(model: pm.Model, var: Var) -> str:
+    stem = var.name.removesuffix("_observed")
+    return stem if f"{stem}_unobserved" in model.named_vars else var.name
+
+
+def _check_independent(model: pm.Model, var: Var, title: str, shape: tuple[int, ...]) -> None:
+    """Refuse a variable from whose density a term cannot simply be dropped."""
+    if isinstance(var.owner.op, MinibatchRandomVariable):
+        raise ValueError(
+            f"{title!r} has a total_size, so its rows stand for others. Leave that out."
+        )
+    if np.prod(shape) < 2:
+        why = "its density is one term, as that of an MvNormal, an AR or a marginal GP is"
+        raise ValueError(_DEPENDENT.format(name=title, why=why))
+    if var in model.potentials:
+        return
+    size = np.prod(shape_of(var))
+    sources = {var} | {
+        own
+        for own in ancestors([model.rvs_to_values[var]])
+        if hasattr(own, "get_value") and np.size(own.get_value()) == size
+    }
+    if f"{title}_unobserved" in model.named_vars:
+        sources = {model[title]}
+    inputs = [x for own in model.basic_RVs for x in own.owner.inputs] + model.potentials
+    shapes = [own for own in ancestors(inputs) if ops.op_class(own) in ops.SHAPES]
+    if not sources.isdisjoint(ancestors(inputs, shapes)):
+        raise ValueError(_DEPENDENT.format(name=title, why="its values are predictors too"))
+
+
+def group(
+    by: object, observed: Sequence[Observed], model: pm.Model, table: object
+) -> tuple[pd.Index, list[Array]]:
+    """Give the label of each thing to leave out, and its terms, counted through all `observed`.
+
+    `table` is the user's data frame, if the model keeps one.
+    """
+    if isinstance(by, Mapping):
+        labels = pd.Index(list(by), tupleize_cols=False)
+        members = [np.flatnonzero(_mask(name, mask, observed)) for name, mask in by.items()]
+    else:
+        values = np.concatenate([_labels(by, own, model, table) for own in observed])
+        codes, found = pd.factorize(values)
+        if (codes < 0).any():
+            raise ValueError(
+                f"by has no label for observation {np.argmax(codes < 0)}. Give it one."
+            )
+        labels, order = (
+            pd.Index(found.tolist() if found.dtype == object else found, tupleize_cols=False),
+            np.argsort(codes, kind="stable"),
+        )
+        members = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    count = sum(int(own.present.sum()) for own in observed)
+    everything = len(observed) >= len(model.observed_RVs)
+    if not len(labels) or not labels.astype(str).is_unique:
+        raise ValueError("by must give each thing to leave out a label of its own.")
+    for name, own in zip(labels, members, strict=True):
+        if not len(own):
+            raise ValueError(f"The mask {name!r} is false for every observation. Drop it.")
+        if everything and len(own) == count:
+            raise ValueError(
+                f"Leaving out {name!r} leaves no data. A mask is true for what is to be left out."
+            )
+    return labels, members
+
+
+def _mask(name: object, mask: object, observed: Sequence[Observed]) -> Array:
+    if np.asarray(mask).dtype != bool:
+        raise TypeError(
+            f"The mask {name!r} must be true or false for each observation, as in year > 1970. It is "
+            "true for those to leave out."
+        )
+    return np.concatenate(
+        [own.fitting(_arranged(mask, own), f"The mask {name!r}") for own in observed]
+    )
+
+
+def _arranged(values: object, own: Observed) -> Array:
+    """Take an array by position, or a DataArray by the names of its dimensions."""
+    if isinstance(values, xr.DataArray) and values.ndim and set(values.dims) <= set(own.dims):
+        sizes = dict(zip(own.dims, own.present.shape, strict=True))
+        return np.asarray(
+            values.expand_dims({d: n for d, n in sizes.items() if d not in values.dims}).transpose(
+                *own.dims
+            )
+        )
+    return np.asarray(values)
+
+
+def _labels(by: object, own: Observed, model: pm.Model, table: object) -> Array:
+    """Give each term of one variable its label."""
+
+    def along(dim: str | None, size: int) -> Array:
+        known = model.coords.get(dim)
+        return (
+            np.arange(size)
+            if known is None
+            else np.asarray(pd.Index(list(known), tupleize_cols=False))
+        )
+
+    axes = list(map(along, own.dims, own.present.shape))
+    if by is None:
+        if all(len(axis) == 1 for axis in axes[1:]):
+            # Each position is an observation of its own, even if its label repeats.
+            return own.rows(axes[0] if pd.Index(axes[0]).is_unique else np.arange(len(axes[0])))
+        cells = np.array([", ".join(map(str, cell)) for cell in product(*axes)], object)
+        return own.rows(cells.reshape(own.present.shape))
+    if not isinstance(by, str):
+        return own.fitting(_arranged(by, own), "by")
+    if by in own.dims:
+        axis = own.dims.index(by)
+        return own.rows(axes[axis].reshape((1,) * axis + (-1,)))
+    columns = list(map(str, table.columns)) if isinstance(table, pd.DataFrame) else []
+    if by in columns:
+        return own.fitting(np.asarray(table[by]), f"The column {by!r}")  # type: ignore[index]
+    if by in model.named_vars_to_dims.get(own.title, ()):
+        raise ValueError(_DEPENDENT.format(name=own.title, why=f"they are tied along {by!r}"))
+    if by in model.dim_lengths:
+        index = _index_into(model, own, by)
+        return own.rows(along(by, int(index.max()) + 1)[index])
+    if by in (data := [var.name for var in model.data_vars]):
+        return own.fitting(value_of(model[by]), f"The data {by!r}")
+    known = [*filter(None, own.dims), *columns, *model.dim_lengths, *data]
+    raise ValueError(
+        f"by names {by!r}, which is no dimension or column. {choices(by, dict.fromkeys(known))}"
+    )
+
+
+def _index_into(model: pm.Model, own: Observed, dim: str) -> Array:
+    """Find the integers with which the model picks an entry along `dim` for each observation."""
+    along = {model[name] for name, dims in model.named_vars_to_dims.items() if dim in dims}
+    length, found = int(value_of(model.dim_lengths[dim])), {}
+    for var in ancestors([model[own.title]]):
+        kind = type(var.owner.op).__name__ if var.owner else ""
+        if not kind.startswith(("AdvancedSubtensor", "Index")):
+            continue
+        array, *indexes = var.owner.inputs
+        if along.isdisjoint(ancestors([array])) or length not in shape_of(array):
+            continue
+        for index in (x for x in indexes if getattr(x, "dtype", "").startswith(("int", "uint"))):
+            if set(model.basic_RVs).isdisjoint(ancestors([index])):
+                values = np.asarray(value_of(index), int)
+                if values.shape == own.present.shape[:1] and values.max() < length:
+                    found[values.tobytes()] = values
+    if len(found) != 1:
+        raise ValueError(
+            f"{own.title!r} has no dimension {dim!r}, and the model does not show which entry of that "
+            "each observation belongs to. Give one label for each observation, as in by=data['site']."
+        )
+    return next(iter(found.values()))
