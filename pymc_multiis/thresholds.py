@@ -49,9 +49,6 @@ MAX_WEIGHT_AT_A_MODE = 20.0
 # A point is near a run if its log weights have less than this variance. For a normal posterior that
 # keeps Pareto k under a half. Many such points share one search.
 NEAR_A_RUN = 0.1
-# Without a group whose log weights have more than this variance, the posterior is explored even if
-# the weights look sound: at a shift of 0.7 sds, their tail begins to be missed.
-FAR_WITHOUT_A_GROUP = 0.5
 # What was found at a site holds for a point unless another site is this many times nearer. So
 # between two sites both count, except close to either.
 REACH_OF_SITE = 4.0

@@ -1,4 +1,4 @@
-"""Would it change without this study, site or patient?"""
+"""The results without each study, site or patient."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -121,8 +121,8 @@ def leave_out(
             "Reparameterise, or sample more draws" if refit else "To sample those, give refit=True"
         )
         warn(
-            f"{far.sum()} of {len(far)} results are out of this fit's reach ({typed.describe(far)}), "
-            f"which often means that those data matter. {remedy}.",
+            f"{far.sum()} of {len(far)} results are out of this fit's reach "
+            f"({typed.describe(far)}), which often means that those data matter. {remedy}.",
             WeightWarning,
         )
     replace(advice, verdict=found.verdict.without(*_OUT_OF_REACH)).warn()
@@ -166,7 +166,7 @@ def _answered(
 ) -> "tuple[Answer, list[list[Part]]]":
     """Answer every group under each prior. Also give the parts of the answer, prior by prior."""
     from pymc_multiis.engine.leaving.answering import answer_without
-    from pymc_multiis.engine.leaving.weights import Likelihoods
+    from pymc_multiis.engine.leaving.likelihoods import Likelihoods
 
     likelihoods = Likelihoods(problem, groups)
     redrawn, mostly = likelihoods.redrawn()
@@ -191,7 +191,7 @@ def _out_of_reach(found: Answer) -> Array:
 def _refitted(
     problem: Problem, points: Points, seed: Seed, progressbar: bool, options: dict[str, object]
 ) -> xr.DataTree:
-    """Sample at `points`, as long as the fit by default, and join those runs with the given ones."""
+    """Sample at `points`, by default as long as the fit, and add those runs to the given ones."""
     runs, options = problem.runs, dict(options)
     assert runs.layout is not None
     length = int(options.pop("draws", runs.shapes[0][1]))  # type: ignore[call-overload]

@@ -12,9 +12,10 @@ groups, effects), and a group with fewer effects is padded.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.scheduler import checkpoint
@@ -28,34 +29,62 @@ _DIFFERENCE, _LONGEST_STEP, _WIDEST = 1e-3, 2.0, 5.0
 _MAX_STEPS, _CLOSE = 8, 1.0
 
 
-def log_marginal(
+@dataclass(frozen=True)
+class Integral:
+    """For each draw and group: the estimate of log p(y_g | phi), and the `own` effects.
+
+    `log_joint` is log p(y_g, theta | phi) at those.
+    """
+
+    log_marginal: Array
+    own: Array
+    log_joint: Array
+
+
+def integrate(
     own: Array,
     used: Array,
     log_joint: Callable[[Array], Array],
     gradient: Callable[[Array], Array],
     rng: np.random.Generator,
-) -> Array:
-    """Estimate log p(y_g | phi) for each draw and group, so that its reciprocal is unbiased.
+    afresh: bool = False,
+) -> Integral:
+    """Estimate p(y_g | phi), so that its reciprocal is unbiased.
 
     `own` holds the draws' own effects, centred and scaled to have about a unit sd. `used` (groups,
     effects) is false for the padding. `log_joint` gives log p(y_g, theta | phi) in those units.
+
+    With `afresh`, all K + 1 values come from r, and one is picked by its weight to be the draw's
+    own. Given the other K, it has the density ``p(y_g, theta | phi)`` over the estimate.
     """
     centre, root = _conditional_normal(np.zeros(own.shape), used, gradient)
-    log_volume, terms = -np.log(np.einsum("ngii->ngi", root)).sum(axis=-1), []
+    log_volume = -np.log(np.einsum("ngii->ngi", root)).sum(axis=-1)
+    terms, best, joint = [], np.full(own.shape[:2], -np.inf), np.full(own.shape[:2], -np.inf)
     for k in range(_EXTRA_VALUES + 1):
         checkpoint()
-        if k:
+        if k or afresh:
             z = rng.standard_t(_DEGREES, own.shape) * used
             theta = centre + _solved(root, z, transposed=True)
         else:
             theta, z = own, np.einsum("ngij,ngi->ngj", root, own - centre)
-        log_r = (_log_t(z) * used).sum(axis=-1) - log_volume
-        terms.append(log_joint(theta) - log_r)
-    return np.asarray(special.logsumexp(terms, axis=0) - np.log(len(terms)))
+        value = log_joint(theta)
+        terms.append(value - (_log_t(z) * used).sum(axis=-1) + log_volume)
+        if afresh:
+            # The largest log weight plus a Gumbel variate is a pick in proportion to the weights.
+            score = terms[-1] + rng.gumbel(size=value.shape)
+            own, joint = (
+                np.where((score > best)[..., None], theta, own),
+                np.where(score > best, value, joint),
+            )
+            best = np.fmax(best, score)
+        elif not k:
+            joint = value
+    return Integral(special.logsumexp(terms, axis=0) - np.log(len(terms)), own, joint)
 
 
 def _log_t(z: Array) -> Array:
-    return np.asarray(stats.t.logpdf(0, _DEGREES) - (_DEGREES + 1) / 2 * np.log1p(z**2 / _DEGREES))
+    constant = special.betaln(0.5, _DEGREES / 2) + np.log(_DEGREES) / 2
+    return np.asarray(-constant - (_DEGREES + 1) / 2 * np.log1p(z**2 / _DEGREES))
 
 
 def _conditional_normal(

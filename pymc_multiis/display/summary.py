@@ -44,7 +44,8 @@ def summary(
     sweep : xarray object, arviz.InferenceData or pandas.DataFrame
         The result, as it was returned or as it was reopened from netCDF or zarr.
 
-        - From `sweep`, `screen`, `leave_out`, `average`, `power_scale` or `bayes_factor`: see `kind`.
+        - From `sweep`, `screen`, `leave_out`, `average`, `power_scale` or `bayes_factor`: see
+          `kind`.
         - From `evidence` or `ratios`: a row for each run, with its estimate and verdict.
         - From `compare`: a row for each model.
         - From `tipping_points`: a row for each crossing, if any, and the conclusion as a note.

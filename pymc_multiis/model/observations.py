@@ -1,4 +1,4 @@
-"""The observations of a model, one row for each term of its likelihood, and how users group them."""
+"""The observations of a model, one for each term of its likelihood, and how users group them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -165,8 +165,8 @@ def group(
 def _mask(name: object, mask: object, observed: Sequence[Observed]) -> Array:
     if np.asarray(mask).dtype != bool:
         raise TypeError(
-            f"The mask {name!r} must be true or false for each observation, as in year > 1970. It is "
-            "true for those to leave out."
+            f"The mask {name!r} must be true or false for each observation, as in year > 1970. "
+            "It is true for those to leave out."
         )
     return np.concatenate(
         [own.fitting(_arranged(mask, own), f"The mask {name!r}") for own in observed]
@@ -242,7 +242,8 @@ def _index_into(model: pm.Model, own: Observed, dim: str) -> Array:
                     found[values.tobytes()] = values
     if len(found) != 1:
         raise ValueError(
-            f"{own.title!r} has no dimension {dim!r}, and the model does not show which entry of that "
-            "each observation belongs to. Give one label for each observation, as in by=data['site']."
+            f"{own.title!r} has no dimension {dim!r}, and the model does not show which entry "
+            "of that each observation belongs to. Give one label for each observation, as in "
+            "by=data['site']."
         )
     return next(iter(found.values()))

@@ -102,9 +102,9 @@ def test_correlated_and_constrained_effects_are_integrated_out():
     """With nothing shared, each group's elpd is its own evidence."""
     rng, cov = np.random.default_rng(1), np.array([[1, 0.6], [0.6, 2]])
     y, counts = rng.normal(size=(4, 2)), np.array([0, 3, 9, 30])
-    with pm.Model(coords={"group": list("abcd")}) as model:
+    with pm.Model(coords={"group": list("abcd"), "outcome": [1, 2]}) as model:
         effects = pm.MvNormal("effects", np.zeros(2), cov, shape=(4, 2))
-        pm.Normal("y", effects, 0.2, observed=y, dims=("group", None))
+        pm.Normal("y", effects, 0.2, observed=y, dims=("group", "outcome"))
         pm.Poisson("n", pm.Gamma("rate", 2, 0.2, dims="group"), observed=counts, dims="group")
     after = np.linalg.inv(np.linalg.inv(cov) + 25 * np.eye(2))
     fit = as_fit(

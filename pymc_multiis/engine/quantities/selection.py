@@ -78,7 +78,7 @@ class Selection:
     def choose(
         self, var_names: Names, asked: Mapping[str, QuantityLike] | None, by_name: Collection[str]
     ) -> Quantities:
-        """Resolve the arguments of a sweep. The variables in `by_name` are not among the default."""
+        """Resolve the arguments of a sweep. The variables in `by_name` are no default."""
         if not isinstance(asked or {}, Mapping):
             raise TypeError(f"quantities must map names to {_KINDS}.")
         runs, known = self.given.runs, self._known

@@ -1,0 +1,123 @@
+"""Draws that are added around the posteriors without some groups.
+
+The shared variables phi are few, so independent draws of them can cover each of those posteriors.
+Each group's own effects are then drawn given phi, which follows any funnel that ties them to it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_multiis.core.adapting import Students
+from pymc_multiis.core.arrays import Array, without_overflow
+from pymc_multiis.engine.leaving.integrating import OwnEffects, Owners
+from pymc_multiis.engine.leaving.likelihoods import Likelihoods
+from pymc_multiis.engine.proposals.order import with_added_run
+from pymc_multiis.engine.proposals.proposal import Sample
+from pymc_multiis.engine.solved_runs import SolvedRuns
+from pymc_multiis.fallback import GiveWay
+from pymc_multiis.model.base import Draws, Point
+from pymc_multiis.model.space import Space
+
+# Independent draws fade beyond this many shared variables. A map must then carry the estimate.
+_MAX_SHARED = 40
+# The draws of a pilot round, the most rounds, and the draws that are kept.
+_PILOT, _MAX_ROUNDS, _ADDED = 1000, 8, 4000
+# A weight this far below the large ones, on the log scale, can change no result.
+_NEGLIGIBLE = 200.0
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Some `rows` of the space, as `natural` draws, with each group's log likelihood in `table`.
+
+    `whole` is their log density with all the data. The added draws have the log density of their
+    shared variables, plus `rest`. Both densities are of the natural values.
+    """
+
+    rows: Array
+    natural: Draws
+    table: Array
+    whole: Array
+    rest: Array
+
+
+@dataclass(frozen=True)
+class Around:
+    """Adds draws to the `given` runs, for the model of `likelihoods` at the point `whole`."""
+
+    likelihoods: Likelihoods
+    given: SolvedRuns
+    whole: Point
+    owners: list[Owners]
+
+    def sample(self, groups: Array) -> tuple[Sample, Array]:
+        """Cover the posteriors without each of `groups`. Also give all groups' log likelihoods."""
+        problem, runs, space = (
+            self.likelihoods.problem,
+            self.given.runs,
+            Space.of(self.likelihoods.density),
+        )
+        if space.discrete or len(self.owners) > 1:
+            raise GiveWay("the model has discrete variables, or the groups overlap")
+        own = self.likelihoods.own_effects(self.whole, self.owners[0]) if self.owners else None
+        rows, rng = space.forward(self.whole, runs.draws), np.random.default_rng(runs.draws.seed)
+        shared = np.setdiff1d(np.arange(rows.shape[1]), own.places[own.used] if own else [])
+        if not 0 < len(shared) <= _MAX_SHARED or not np.isfinite(rows).all():
+            raise GiveWay(f"the groups share {len(shared)} variables, or some lie on an edge")
+
+        def fitted(batch: _Batch, proposed: Array) -> Students:
+            without = np.vstack([batch.table[groups], np.zeros(len(proposed))])
+            with np.errstate(invalid="ignore"):
+                return Students.fit(batch.rows[:, shared], batch.whole - without - proposed)
+
+        def drawn(mixture: Students, count: int) -> _Batch:
+            new = np.tile(rows[0], (count, 1))
+            new[:, shared] = mixture.draw(rng, count)
+            return self._batch(new, own, rng, afresh=True)
+
+        old, stage = self._batch(rows, own, rng, afresh=False), self.given.stages[0]
+        # The first run gives the start. Later rounds rest on draws that are then discarded.
+        first = np.arange(len(rows)) < runs.slices[0].stop
+        mixture = fitted(old, np.where(first, stage.log_density[0], np.inf))
+        for _ in range(_MAX_ROUNDS):
+            pilot = drawn(mixture, _PILOT)
+            mixture = fitted(pilot, mixture.log_density(pilot.rows[:, shared]) + pilot.rest)
+            if mixture.settled:
+                break
+        new = drawn(mixture, _ADDED)
+        added = np.concatenate(
+            [mixture.log_density(b.rows[:, shared]) + b.rest for b in (old, new)]
+        )
+        with np.errstate(invalid="ignore"):
+            logs = new.whole - added[len(rows) :] - np.vstack([new.table[groups], 0 * new.whole])
+        logs = without_overflow(logs)
+        # Heavy tails reach values at which quantities overflow. Those keep their place, weightless.
+        dropped = ~(
+            logs > np.quantile(logs, 0.9, 1, keepdims=True, method="lower") - _NEGLIGIBLE
+        ).any(0)
+        index = np.where(dropped, np.argmin(dropped), np.arange(_ADDED))
+        natural = new.natural.take(index)
+        derived = sorted(problem.quantities.read & set(runs.draws) - set(natural))
+        arrays = dict(natural) | problem.density.deterministics(derived, runs.skeleton[0], natural)
+        pooled = Draws({name: np.concatenate([runs.draws[name], x]) for name, x in arrays.items()})
+        at_new = without_overflow(problem.density.rows(list(runs.skeleton), natural))
+        densities = with_added_run(
+            np.hstack([stage.log_density, at_new]), without_overflow(added), dropped
+        )
+        sample = Sample(pooled, problem.density, problem.quantities, densities, _ADDED)
+        return sample, np.hstack([old.table, new.table[:, index]])
+
+    def _batch(
+        self, rows: Array, own: OwnEffects | None, rng: np.random.Generator, afresh: bool
+    ) -> _Batch:
+        with np.errstate(all="ignore"):
+            marginal, rows, conditional = (
+                own.integrate(rows, {}, rng, afresh) if own else (0, rows, 0)
+            )
+            natural, jacobian = Space.of(self.likelihoods.density).backward(self.whole, rows, {})
+            table = self.likelihoods.table(self.whole, natural, integrates=False)[0]
+            whole = without_overflow(self.likelihoods.density.rows([self.whole], natural)[0])
+            if own:
+                table[own.groups] = marginal
+            return _Batch(rows, natural, table, whole, conditional - jacobian)
