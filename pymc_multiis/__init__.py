@@ -16,10 +16,12 @@ from pymc_multiis.analyses.plan import plan
 from pymc_multiis.analyses.power_scale import power_scale
 from pymc_multiis.analyses.ratios import overlap, plot_overlap, ratios
 from pymc_multiis.analyses.refine import refine
+from pymc_multiis.analyses.report import report
 from pymc_multiis.analyses.resample import resample
 from pymc_multiis.analyses.screen import screen
 from pymc_multiis.analyses.sweep import sweep
 from pymc_multiis.analyses.tipping import tipping_points
+from pymc_multiis.analyses.worst_case import worst_case
 from pymc_multiis.core import Estimator
 from pymc_multiis.display.forest import plot_forest
 from pymc_multiis.display.plots import plot_bayes_factor, plot_diagnostics, plot_sensitivity
@@ -76,10 +78,12 @@ __all__ = [
     "power_scale",
     "ratios",
     "refine",
+    "report",
     "resample",
     "sample",
     "screen",
     "summary",
     "sweep",
     "tipping_points",
+    "worst_case",
 ]

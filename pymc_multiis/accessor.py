@@ -15,10 +15,12 @@ from pymc_multiis.analyses.plan import plan
 from pymc_multiis.analyses.power_scale import power_scale
 from pymc_multiis.analyses.ratios import overlap, ratios
 from pymc_multiis.analyses.refine import refine
+from pymc_multiis.analyses.report import report
 from pymc_multiis.analyses.resample import resample
 from pymc_multiis.analyses.screen import screen
 from pymc_multiis.analyses.sweep import sweep
 from pymc_multiis.analyses.tipping import tipping_points
+from pymc_multiis.analyses.worst_case import worst_case
 from pymc_multiis.runs.runs import Runs, ordinary_fit
 
 P = ParamSpec("P")
@@ -61,10 +63,12 @@ class MultiIS:
     power_scale = _method(power_scale)
     ratios = _method(ratios)
     refine = _method(refine)
+    report = _method(report)
     resample = _method(resample)
     screen = _method(screen)
     sweep = _method(sweep)
     tipping_points = _method(tipping_points)
+    worst_case = _method(worst_case)
 
     def run(self, i: int) -> compat.Fit:
         """Take the fit at one skeleton point.

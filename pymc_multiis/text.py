@@ -67,3 +67,8 @@ def select_names(
     if left_out and len(left_out) == len(names):
         return [name for name in known if name not in (*left_out, *hidden)], False
     return [name for name in names if name in known and name not in left_out], True
+
+
+def as_code(point: Mapping[str, float]) -> str:
+    """Write a point of numbers as it would be typed."""
+    return "{" + ", ".join(f"{name!r}: {short(value)}" for name, value in point.items()) + "}"

@@ -145,6 +145,14 @@ def _tipping_points(tree: xr.DataTree) -> pd.DataFrame:
     return _noted(_table(tree, ["estimate", "mcse", "rising"], index), tree.attrs["conclusion"])
 
 
+def _worst_case(tree: xr.DataTree) -> pd.DataFrame:
+    ends, priors = (np.atleast_1d(tree.variables[name].values) for name in ("end", "prior"))
+    table = _table(tree, ["estimate", "mcse"], pd.Index(ends, name="end"))
+    widths = tree.variables["width"].transpose("end", "prior", missing_dims="ignore").values
+    names = [f"{prior}__width" for prior in priors]
+    return table.join(pd.DataFrame(widths.reshape(len(ends), -1), table.index, names))
+
+
 def _empirical_bayes(tree: xr.DataTree) -> pd.DataFrame:
     index = pd.Index(np.atleast_1d(tree.variables["hyperparameter"].values), name="hyperparameter")
     return _table(tree, ["estimate", "mcse", "at_bound", "log_bf", "mcse_log_bf"], index)
@@ -254,6 +262,7 @@ KINDS = (
     Kind("the table of compare", _holds("log_evidence", "probability"), _comparison),
     Kind("an evidence", _is_evidence, _evidence),
     Kind("tipping points", _holds("estimate", "mcse", "rising"), _tipping_points),
+    Kind("a worst case", _holds("estimate", "mcse", "width"), _worst_case),
     Kind("an empirical Bayes estimate", _holds("estimate", "mcse", "at_bound"), _empirical_bayes),
     Kind("the ratios among runs", _holds("log_bf", "cov_log_bf", "weights"), _ratios),
     Kind("the overlap among runs", _is_overlap, _overlap),

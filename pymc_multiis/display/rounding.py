@@ -134,7 +134,7 @@ def _text(column: str, value: float, error: float) -> str:
         return ""  # A probability has no interval.
     if not np.isfinite(value):
         return str(value)
-    if column.endswith(("_at_min", "_at_max")) or column == "width":
+    if column.endswith(("_at_min", "_at_max", "__width")) or column == "width":
         return short(value)
     if column == "weights" or re.fullmatch(r"run_\d+", column):
         return f"{value:.3f}"  # These are shares of one, which have no MCSE.

@@ -49,6 +49,7 @@ def summary(
         - From `evidence` or `ratios`: a row for each run, with its estimate and verdict.
         - From `compare`: a row for each model.
         - From `tipping_points`: a row for each crossing, if any, and the conclusion as a note.
+        - From `worst_case`: a row for each end, with the widths that give it.
         - From `empirical_bayes`: a row for each hyperparameter.
         - From `plan`: the draws that each run needs, and the advice as a note.
         - From `overlap`: a row for each run's draws, and a column for each run they are taken for.

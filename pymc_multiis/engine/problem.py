@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
+import xarray as xr
+
 from pymc_multiis import compat
 from pymc_multiis.core.bridge import Bridge
 from pymc_multiis.core.estimator import Estimator
@@ -24,6 +27,7 @@ from pymc_multiis.model.constants import check_potentials
 from pymc_multiis.points.parsing import complete, numbers, one_point, parse_point
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs.adopt import provenance
+from pymc_multiis.runs.fits import whole_posterior
 from pymc_multiis.runs.opening import open_runs
 from pymc_multiis.runs.runs import Runs, check_rows
 from pymc_multiis.text import Names, choices
@@ -99,6 +103,22 @@ class Problem:
     def at(self, points: Points) -> "Problem":
         """Ask the same at other `points`."""
         return replace(self, points=points)
+
+    def on_part(self, start: float, stop: float) -> "Problem":
+        """Ask the same of a stretch of each chain, whose ends are given as shares of its length.
+
+        The runs keep the faults of the whole chains.
+        """
+        fits, cuts = [], [slice(int(start * n), int(stop * n)) for _, n in self.runs.shapes]
+        for fit, cut in zip(self.runs.fits, cuts, strict=True):
+            fits.append(fit.assign(posterior=xr.DataTree(whole_posterior(fit).isel(draw=cut))))
+        runs = replace(self.runs, fits=fits)
+        given = SolvedRuns.of(runs, self.density, self.estimator, self.baseline)
+        chains, length = self.runs.shapes[0]
+        index = np.arange(chains * length).reshape(chains, length)[:, cuts[0]].ravel()
+        computed = {name: values[index] for name, values in self.quantities.computed.items()}
+        quantities = replace(self.quantities, computed=computed)
+        return replace(self, given=replace(given, faults=self.given.faults), quantities=quantities)
 
     def vouching_for(self, potentials: str | Collection[str]) -> "Problem":
         """Take the user's word that some Potentials hold their normalising constants."""

@@ -22,7 +22,8 @@ class Batched:
     """Evaluates graphs that are written for one draw on many draws.
 
     The first call compares the fast path with PyMC's own function, and settles which of the two is
-    used from then on. `what` names the fast path in the reason that is kept if it gives way.
+    used from then on. `what` names the fast path in the reason that is kept if it gives way. The
+    comparison is made at values within `limit` of zero.
     """
 
     what: str
@@ -30,6 +31,7 @@ class Batched:
     data: Sequence[Var]
     roots: Mapping[str, Var]
     outputs: list[Var]
+    limit: float = np.inf
 
     def __post_init__(self) -> None:
         self._plain = DrawByDraw(self.model, self.outputs, self.roots, self.data)
@@ -54,6 +56,13 @@ class Batched:
         """Evaluate each output, giving (draws, ...)."""
         if self._trusted is None:
             probes = draws.take(draws.spread(3))
+            if self.limit < np.inf:
+                probes = Draws(
+                    {
+                        n: v.clip(-self.limit, self.limit) if v.dtype.kind == "f" else v
+                        for n, v in probes.items()
+                    }
+                )
             self._trusted = bool(attempt(self.what, self._check, data, probes))
         return self._fast(data, draws) if self._trusted else self._plain(data, draws)
 

@@ -41,6 +41,9 @@ _STEP = 1e-5
 # Beyond this, a square overflows, and a density may then give any number. Such values are
 # impossible.
 _HUGE = 1e150
+# Transforms are checked within this distance of zero. Far out, each way of writing one rounds
+# differently, at values that have no weight.
+_ORDINARY = 10.0
 
 
 class _Maps:
@@ -62,7 +65,9 @@ class _Maps:
             back = model.replace_rvs_by_values([*rvs, jacobian])
         what = f"transforms of {self.changed}"
         self.forward = Batched(f"vectorised {what}", model, data, graphs.values, there)
-        self.backward = Batched(f"vectorised inverse {what}", model, data, self._roots, back)
+        self.backward = Batched(
+            f"vectorised inverse {what}", model, data, self._roots, back, _ORDINARY
+        )
 
     def _log_jacobian(self, rv: Var) -> Var:
         """Write log |det dx/du| for one variable, in terms of its unconstrained value u."""

@@ -73,7 +73,17 @@ def parts_of(transform: Transform | None) -> Counter[tuple[type, object]]:
 
 def has_own_transform(model: Model, rv: Var) -> bool:
     """Say whether `rv` is not transformed as its family would have it, as far as is known."""
-    used = parts_of(model.rvs_to_transforms.get(rv))
+    transform = model.rvs_to_transforms.get(rv)
+    if (
+        is_labelled(rv)
+        and type(transform).__module__.startswith("pymc.")
+        and not hasattr(transform, "lower")
+    ):
+        # `pm.dims` has its own class of the same name for each transform without bounds.
+        usual = _default_transform(getattr(rv.owner.op, "core_op", None), rv)
+        if type(usual).__name__ == type(transform).__name__:
+            return False
+    used = parts_of(transform)
     return rv in model.free_RVs and used != parts_of(_default_transform(rv.owner.op, rv))
 
 
