@@ -111,7 +111,7 @@ class Box:
         problem = open_problem(
             runs, corners, model=source, log_density=None, estimator=estimator, baseline=baseline
         )
-        return cls(problem, names, np.geomspace(*bounds, _WIDTHS), note)
+        return cls(problem, names, np.geomspace(bounds[0], bounds[1], _WIDTHS), note)
 
     def extremes(self, aims: Sequence[Aim]) -> tuple[Answer, Array]:
         """Answer the point that each of the `aims` leads to. Also give the widths there."""
@@ -145,12 +145,7 @@ class Box:
 
         # Draws are made for every guess that the first sample does not reach.
         far = {tuple(p) for own in guesses for p in own if first.landscape.share(p) < _ENOUGH}
-        views, listed = {}, np.array(sorted(far))
-        for own in propose(problem.at(self._points(list(listed)))) if far else []:
-            views |= {
-                tuple(listed[i]): self._view(problem, own.proposal.pool, listed[i])
-                for i in own.index
-            }
+        views = self._views(problem, np.array(sorted(far))) if far else {}
         best = []
         for aim, own in zip(aims, guesses, strict=True):
             found = []
@@ -166,6 +161,14 @@ class Box:
         names = [f"{name}__width" for name in self.priors]
         each = (dict(zip(names, self.widths[place], strict=True)) for place in places)
         return Points.of(self.problem.baseline | own for own in each)
+
+    def _views(self, problem: Problem, places: Array) -> dict[tuple[int, ...], _View]:
+        assigned = propose(problem.at(self._points(list(places))))
+        return {
+            tuple(places[i]): self._view(problem, own.proposal.pool, places[i])
+            for own in assigned
+            for i in own.index
+        }
 
     def _view(self, problem: Problem, pool: DrawPool, place: Array) -> "_View":
         """Tabulate the widths on the draws of `pool`, weighted for the widths at `place`."""

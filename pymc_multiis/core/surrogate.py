@@ -1,9 +1,9 @@
 """A normal stand-in for a posterior, on which all combinations of widths can be searched exactly.
 
 A result has many local extremes among the corners of the box of widths, and a weighted sample is
-too noisy far from its own corner to compare them. If the posterior is normal, each change of prior is
-quadratic and the result is linear, then every combination has a closed form. Other posteriors get
-a first guess from it, which the sample then corrects.
+too noisy far from its own corner to compare them. If the posterior is normal, each change of prior
+is quadratic and the result is linear, then every combination has a closed form. Other posteriors
+get a first guess from it, which the sample then corrects.
 """
 
 from collections.abc import Sequence
@@ -65,7 +65,7 @@ class Surrogate:
         The widths are given by their positions. `start` has those of the draws.
         """
         found = np.linalg.lstsq(_with_ones(self.z), values)[0]
-        slope, residual = found[1:], np.var(values - _with_ones(self.z) @ found)
+        slope, residual = found[1:], float(np.var(values - _with_ones(self.z) @ found))
         threshold = None
         if len(np.unique(values)) == 2:
             # A probability is that of a linear score beyond a threshold.

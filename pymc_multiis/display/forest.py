@@ -61,6 +61,17 @@ def plot_forest(
     elements = list(view.elements(var_names, filter_vars))
     if var_names is None and len(elements) > 3 * _COLUMNS:
         elements = [e for e in elements if e.label == e.name] or elements
+    return forest(view, elements, reference, max_rows, ax)
+
+
+def forest(
+    view: View,
+    elements: list[Element],
+    reference: Reference | None,
+    max_rows: int | None = None,
+    ax: "Panels | None" = None,
+) -> "Axes | Array":
+    """Draw some `elements` of a sweep. The other arguments are those of `plot_forest`."""
     left_out, count = LEFT_OUT in view.hyperparameters, view.root["log_bf"].size
     limit = max_rows or (_MAX_ROWS // 2 if left_out else _MAX_ROWS)
     rows = np.sort(by_influence(view, elements)[:limit]) if count > limit else np.arange(count)

@@ -33,6 +33,7 @@ Making hyperparameters out of a model as it was written:
     identities sees through PyMC's arithmetic on a user's arguments
     offsets    chooses the priors that a screen varies
     widths     the same, as an analysis is asked for them
+    describing writes the priors in words
     fixing     holds free variables fixed
     editing    copies a model with changes
     bambi      adapts Bambi's models

@@ -28,7 +28,7 @@ def chosen_priors(model: pm.Model) -> list[str]:
         reading = Reading.of(rv)
         if reading is None or not reading.is_constant or not reading.has_width:
             continue
-        if (is_helper(rv) and title(rv) == rv.name) or _is_offset(model, reading):
+        if (is_helper(rv) and title(rv) == rv.name) or is_offset(model, reading):
             continue
         found.append(title(rv))
         if reading.family.widen and reading.inner and reading.inner.has_width:
@@ -46,7 +46,7 @@ def unwidened(model: pm.Model) -> list[str]:
     return found
 
 
-def _is_offset(model: pm.Model, reading: Reading) -> bool:
+def is_offset(model: pm.Model, reading: Reading) -> bool:
     """Say whether a variable is the offset of a non-centred form.
 
     An offset has several elements, location 0 and scale 1. Every path from it through the graph is

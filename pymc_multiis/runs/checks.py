@@ -242,7 +242,7 @@ def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
     with another run's moves, and is 0 where chance explains the correlation.
     """
     series, energies = [], []
-    seeds = [_seed(fit) for runs in groups for fit in runs.fits]
+    seeds = [seed_of(fit) for runs in groups for fit in runs.fits]
     for runs in groups:
         flat = [v.reshape(len(v), -1)[:, :2] for v in runs.draws.values()]
         values = np.hstack(flat, dtype=float)[:, :_SERIES].T
@@ -258,7 +258,7 @@ def shared_randomness(groups: list[Runs]) -> tuple[Array, Array]:
     return shared, strength
 
 
-def _seed(fit: xr.DataTree) -> str | int | None:
+def seed_of(fit: xr.DataTree) -> str | int | None:
     """Read the seed that `sample` or nutpie recorded, if any."""
     settings = attributes(fit, "sample_stats").get("inference_library_settings", "{}")
     try:

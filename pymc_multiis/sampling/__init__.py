@@ -6,7 +6,6 @@ The files, from the outside in:
     samplers   makes one run, by the fast path or else by `pm.sample`
     fast       the fast path: samplers that are compiled once for all points
     store      a folder of finished runs, from which sampling resumes
-    files      writes a file whole or not at all
 
 Fits that were made elsewhere are read and combined in `pymc_multiis.runs`.
 """

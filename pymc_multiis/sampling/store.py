@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from pymc_multiis.files import remove_partial_files, write_whole
 from pymc_multiis.formats import FORMAT, check_format
 from pymc_multiis.model.base import Density, Effects, Point
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs import checks
 from pymc_multiis.runs.fits import SAMPLE_DIMS, load_tree, read_fit
 from pymc_multiis.runs.runs import Runs, point_group, point_of
-from pymc_multiis.sampling.files import remove_partial_files, write_whole
 
 _MANIFEST = "multiis.json"
 # Options that do not change the draws.

@@ -22,15 +22,18 @@ ANALYSES = [
     "average",
     "empirical_bayes",
     "evidence",
+    "leave_out",
     "overlap",
     "plan",
     "power_scale",
     "ratios",
     "refine",
+    "report",
     "resample",
     "screen",
     "sweep",
     "tipping_points",
+    "worst_case",
 ]
 
 

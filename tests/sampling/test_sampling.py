@@ -20,8 +20,8 @@ import xarray as xr
 import pymc_multiis as pmi
 from pymc_multiis import fallback
 from pymc_multiis.core import arrays
+from pymc_multiis.files import remove_partial_files, write_whole
 from pymc_multiis.sampling import fast
-from pymc_multiis.sampling.files import remove_partial_files, write_whole
 from tests.exact import NormalMeans, assert_same, assert_within
 from tests.model.test_traps import normal_means
 

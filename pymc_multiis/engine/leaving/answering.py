@@ -56,7 +56,7 @@ class Part:
         """Give the MCSE of each `elpd`, or of their `total`."""
         error = self.error
         if total:
-            error = Influence(*(x.sum(axis=1, keepdims=True) for x in (error.sums, error.gradient)))
+            error = Influence(error.sums.sum(axis=1)[:, None], error.gradient.sum(axis=1)[:, None])
         return np.asarray(np.sqrt(self.found.proposals[0].pool.solved.variance(error).sum(axis=0)))
 
 

@@ -1,6 +1,6 @@
 """Writing a file whole or not at all, through a kill or a power cut.
 
-`store` relies on this: a file under a run's name is always a complete run.
+A store relies on this: a file under a run's name is always a complete run. So does a report.
 """
 
 import os

@@ -1,0 +1,8 @@
+"""The report: finished results, as a document for a reviewer.
+
+- `results` holds what was computed, and judges each conclusion by its Monte Carlo error.
+- `findings` says what follows from it, in sentences.
+- `sections` lays out the tables and figures, and `methods` writes the paragraph for a paper.
+- `blocks` holds the parts of a document, as plain text.
+- `rendering` escapes those for each format, fills the `templates`, and saves the files.
+"""
