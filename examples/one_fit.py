@@ -11,7 +11,7 @@ import pymc_multiis as pmi
 
 
 def main() -> None:
-    """Fit, screen, sweep, print and draw."""
+    """Fit, screen, sweep, draw and report."""
     y, sigma = [28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]
     with pm.Model():
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
@@ -20,15 +20,14 @@ def main() -> None:
 
         screen = pmi.screen(fit)
         sweep = pmi.sweep(fit, {"mu__sigma": np.geomspace(1, 16, 101)})
-    print(f"\nWhich priors matter?\n{pmi.summary(screen)!r}")
-    report = pmi.summary(sweep.isel(mu__sigma=slice(None, None, 25)), "mu", kind="report")
-    print(f"\nWould the conclusion change?\n{report!r}")
+        report = pmi.report(fit)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     pmi.plot_screen(screen, ax=left)
     pmi.plot_sensitivity(sweep, "mu", reference=0, ax=right)
     figure.savefig("one_fit.png", dpi=130)
-    print("\nSaved one_fit.png")
+    report.save("report.html")
+    print(f"\n{report!r}\n\nSaved one_fit.png and report.html")
 
 
 if __name__ == "__main__":

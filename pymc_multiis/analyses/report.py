@@ -248,7 +248,8 @@ class _Study:
 
         def when(prior: str, width: float) -> str:
             if self.found.priors.get(prior, "").startswith("Flat"):
-                return f"when the flat prior of {prior} is made a {'narrow' if width < 1 else 'wide'} normal one"
+                kind = "narrow" if width < 1 else "wide"
+                return f"when the flat prior of {prior} is made a {kind} normal one"
             return f"when the prior of {prior} is {WIDTHS[width]}"
 
         self.found.screen = Alternatives(tree, self.found.fitted, when)
@@ -303,7 +304,8 @@ class _Study:
                 result.side
             ]
             for sign, level in [] if result.is_probability else ends:
-                what = f"{'lowest' if sign < 0 else 'highest'} {'lower' if level == low else 'upper'} end"
+                what = "lowest" if sign < 0 else "highest"
+                what += " lower end" if level == low else " upper end"
                 aims.append((result, what, Aim(at, sign, level), True))
         found, widths = box.extremes([aim for _, _, aim, _ in aims])
         values = estimates(found, [aim for _, _, aim, _ in aims])

@@ -4,6 +4,7 @@ import html
 import re
 import shutil
 import subprocess
+from itertools import pairwise
 
 import numpy as np
 import pymc as pm
@@ -157,6 +158,6 @@ def test_a_forest_has_a_row_for_each_of_thirty_long_labels(in_tmp):
     boxes = [label.get_window_extent() for label in axes[0].get_yticklabels()]
     assert len(boxes) == 30
     assert min(box.x0 for box in boxes) >= 0
-    assert not any(one.overlaps(other) for one, other in zip(boxes, boxes[1:], strict=False))
+    assert not any(one.overlaps(other) for one, other in pairwise(boxes))
     np.testing.assert_allclose(axes[1].lines[1].get_xdata(), sweep["mean/beta"][:, 1])
     assert not re.search(r"\.\d{5}", pmi.summary(sweep, kind="report")[["mean"]].to_latex())

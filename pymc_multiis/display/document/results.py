@@ -173,7 +173,7 @@ def estimates_of(
 
 @dataclass(frozen=True)
 class Extreme:
-    """The `estimate` of `what`, such as "lowest mean", at the most extreme `widths` that were found.
+    """The `estimate` of `what`, such as "lowest mean", at the most extreme `widths` found.
 
     `decides` says whether it is the number that comes nearest to changing the conclusion.
     """
