@@ -47,7 +47,8 @@ from pymc_multiis.text import Names, label
 if TYPE_CHECKING:
     from pymc import Model
 
-# An array with more elements than this is reported only if it is named, or if there is no other.
+# Like the effects of groups, an array with more elements than this is
+# reported only if it is named, or if there is no other.
 _LONG = 12
 # The most results whose worst case is searched, and the most tipping points.
 _MAX_SEARCHED, _MAX_TIPPINGS = 3, 3
@@ -79,8 +80,8 @@ def report(
     fit : fit or runs
         As in `sweep`.
     var_names : str or list of str, optional
-        The variables to report. By default, those of up to twelve elements, without the offsets of
-        a non-centred form. If there are `quantities`, the default is those alone.
+        The variables to report. By default, those of up to twelve elements, without group
+        effects. If there are `quantities`, the default is those alone.
     quantities : mapping, optional
         As in `sweep`.
     scenarios : mapping, optional
@@ -155,7 +156,7 @@ def _summarising(
     levels: list[float] | None,
 ) -> Problem:
     """Ask for what a person would read."""
-    from pymc_multiis.model.describing import offsets
+    from pymc_multiis.model.describing import group_effects, offsets
 
     layout, draws = problem.runs.layout, problem.runs.draws
     assert layout is not None
@@ -163,7 +164,8 @@ def _summarising(
         return problem.summarising([], quantities, levels)
     undefined = set(draws) - {*layout.shapes, *layout.deterministics}
     unread = offsets(_model(problem)) | undefined
-    long = {name for name in draws if draws[name][0].size > _LONG} - unread
+    long = {name for name in draws if draws[name][0].size > _LONG}
+    long = (long | group_effects(_model(problem)) & set(draws)) - unread
     if not set(draws) - unread - long:
         long -= {min(long, key=lambda name: draws[name][0].size, default="")}
     problem = problem.summarising(var_names, quantities, levels, hidden=unread | long)
@@ -334,7 +336,7 @@ class _Study:
         moves = np.array([[end.value for end in case.ends] for case in cases]) - [
             end.value for end in result.ends
         ]
-        if result.reference is None:
+        if result.reference is None or result.side is None:
             return True, -np.nansum([abs(case.change.value) for case in cases])
         gaps = np.abs([end.value - result.reference for end in result.ends])
         return False, float(np.min(gaps / (np.nansum(np.abs(moves), axis=0) + 1e-300)))

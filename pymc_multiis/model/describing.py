@@ -43,6 +43,18 @@ def offsets(model: pm.Model) -> set[str]:
     return standard | {name for name, var in model.named_vars.items() if is_helper(var)}
 
 
+def group_effects(model: pm.Model) -> set[str]:
+    """Name the arrays whose prior has a random parameter, or that are made from offsets."""
+    standard, free = offsets(model), set(model.free_RVs)
+    with graph_work():
+        pooled = {rv for rv in free if rv.ndim and not free.isdisjoint(ancestors(rv.owner.inputs))}
+        pooled |= {rv for rv in free if rv.ndim and rv.name in standard}
+        derived = (
+            v for v in model.deterministics if v.ndim and not pooled.isdisjoint(ancestors([v]))
+        )
+        return {var.name for var in (*pooled, *derived)}
+
+
 def _distribution(model: pm.Model, rv: Var) -> str:
     if is_flat(rv):
         return "Flat" if rv.owner.op.name == "flat" else "Flat on the positive numbers"

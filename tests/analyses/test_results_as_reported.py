@@ -251,6 +251,8 @@ def test_a_meta_analysis_under_the_usual_priors(trials):
         **QUIET,
     )
     assert sweep["reliable"].all()
+    # The uniform prior has another transform than the fit's, and is served no worse for that.
+    assert sweep["diagnostics/ess_mcmc"].min() > 800
     truths = [bcg.Exact(log_prior) for _, log_prior in priors.values()]
     expected = {
         "mean/mu": [truth.mean["mu"] for truth in truths],

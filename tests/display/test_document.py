@@ -56,7 +56,7 @@ def test_what_is_unreliable_is_never_called_robust():
     report = pmi.report(fit, model=model, estimator=pmi.Estimator(transport=False), **QUIET)
     text = " ".join(report.findings)
     assert "nothing is known" in report.findings[0]
-    assert "It holds" not in text
+    assert "conclusion holds" not in text
     assert "largest" not in text
     assert "pmi.refine(fit, {'mu__width': [0.5]}" in html.unescape(report._repr_html_())
     fit["posterior/mu"].values[0] += 3

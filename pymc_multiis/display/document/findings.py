@@ -216,7 +216,7 @@ def _held(found: Results, result: Result) -> list[str]:
             partly.append(
                 f"Of {len(statuses)} {noun}, it holds in {good}, and {unknown} {verb} not assessed."
             )
-    return [f"It holds {listed(held)}.", *partly] if held else partly
+    return [f"This conclusion holds {listed(held)}.", *partly] if held else partly
 
 
 def _largest(own: Alternatives, what: str) -> str:

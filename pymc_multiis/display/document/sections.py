@@ -110,7 +110,7 @@ def _fitted(found: Results) -> Iterator[Block]:
     if any(result.reference is None for result in found.fitted):
         caption += " No conclusion is drawn about a result that can only be positive."
     if found.unlisted:
-        caption += f" Long arrays are not reported: {listed(found.unlisted, 8)}."
+        caption += f" Group effects and long arrays are not reported: {listed(found.unlisted, 8)}."
     rows = [
         _summaries(found, r, r.mean, r.ends)
         | {"Conclusion": Status.UNKNOWN.value if found.fault else r.conclusion(r.ends)}

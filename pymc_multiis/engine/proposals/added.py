@@ -5,13 +5,15 @@ searched, and at each further mode that was found there. They are one more run i
 estimator, so its standard errors hold. No draw moves, so the likelihood is evaluated only once.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, without_overflow
-from pymc_multiis.core.defensive import Blend, around_a_mode
+from pymc_multiis.core.defensive import Blend, Distribution, around_a_mode
 from pymc_multiis.core.folds import FOLD
 from pymc_multiis.engine.exploring.explore import Exploration
 from pymc_multiis.engine.exploring.transport import Maps
@@ -20,25 +22,35 @@ from pymc_multiis.engine.proposals.proposal import Sample
 from pymc_multiis.fallback import GiveWay
 from pymc_multiis.model.base import Draws, Point
 
+if TYPE_CHECKING:
+    from pymc_multiis.model.space import Space
+
 # The share of the added draws that lie at the runs, and so link all the others to them.
 _AT_THE_RUNS = 0.25
+# An unconstrained value that has no weight, and the draws that test whether a transform reaches.
+_FAR_OUT, _TRIED = 700.0, 500
 
 
 def added(order: Order) -> Sample:
     """Add draws to those of the runs."""
     found, problem, skeleton = order.explored, order.problem, order.given.skeleton
     space, density = found.draws.space, problem.density
-    usable = [found.draws.same_transforms(point) for point in found.points]
+    same = [found.draws.same_transforms(point) for point in found.points]
+    assert order.given.support is not None
+    covered = ~order.given.support.uncovered(found.points)[0]
+    usable = [alike or (covered[i] and _is_inside(found, i)) for i, alike in enumerate(same)]
     if not any(usable) or not all(map(found.draws.same_transforms, skeleton.unique())):
         raise GiveWay("the support moves, or no point was searched")
-    mixtures = [_mixture(found, maps, usable) for maps in found.maps]
+    mixtures = [_mixture(found, maps, usable, same) for maps in found.maps]
     new, fold = order.draw(mixtures)
     fold = np.concatenate([found.draws.fold[order.index], fold])
     rows = np.vstack([found.draws.rows[order.index], new])
 
     # The runs' log densities leave out what all points share, so that of the mixture must too.
     points, count = [*skeleton.unique(), *found.points.take(np.array(usable))], len(rows) - len(new)
-    first, shared = _split_density(order, points, new)
+    first, shared = _split_density(
+        order, [*skeleton.unique(), *found.points.take(np.array(same))], new
+    )
     own = density_by_fold(mixtures, rows, fold)
 
     def log_weights(index: Array) -> Array:
@@ -72,18 +84,68 @@ def added(order: Order) -> Sample:
     )
 
 
+@dataclass(frozen=True)
+class _Retransformed:
+    """A `part` under the transforms at `point`, carried to those at `run`, which cover its support.
+
+    A uniform prior for a scale, for example, has a logit where the run has a logarithm.
+    """
+
+    part: Distribution
+    space: "Space"
+    point: Point
+    run: Point
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        drawn = self.part.draw(rng, count)
+        with np.errstate(all="ignore"):
+            rows = (
+                self.space.forward(self.run, self.space.backward(self.point, drawn, {})[0])
+                if count
+                else drawn
+            )
+        # A value that was rounded onto a bound goes so far out that it has no weight.
+        return np.asarray(np.nan_to_num(rows, nan=_FAR_OUT, posinf=_FAR_OUT, neginf=-_FAR_OUT))
+
+    def log_density(self, rows: Array) -> Array:
+        with np.errstate(all="ignore"):
+            natural, at_run = self.space.backward(self.run, rows, {})
+            own = self.space.forward(self.point, natural)
+            inside = np.isfinite(own).all(axis=1)
+            own = np.where(inside[:, None], own, 0.0)
+            logs = self.part.log_density(own) - self.space.backward(self.point, own, {})[1] + at_run
+        return np.where(inside & np.isfinite(logs), logs, -np.inf)
+
+
+def _is_inside(found: Exploration, site: int) -> bool:
+    """Say whether the runs' transforms reach all that the search found at one site."""
+    maps, point, own, space = (
+        found.maps[0],
+        found.points[site],
+        found.sites[site],
+        found.draws.space,
+    )
+    rows = own.cover([maps.at(point), maps.base], [own.base]).draw(found.draws.rng(0), _TRIED)
+    with np.errstate(all="ignore"):
+        carried = space.forward(found.draws.runs.skeleton[0], space.backward(point, rows, {})[0])
+    return carried.shape == rows.shape and not np.isnan(carried).any()
+
+
 def _unreached(found: Exploration, usable: list[bool]) -> list[bool]:
     """Flag the sites with modes that have no part in the mixture."""
     pairs = zip(found.sites, usable, strict=True)
     return [site.crowded or (bool(site.modes) and not used) for site, used in pairs]
 
 
-def _mixture(found: Exploration, maps: Maps, usable: list[bool]) -> Blend:
-    """Make one fold's mixture."""
+def _mixture(found: Exploration, maps: Maps, usable: list[bool], same: list[bool]) -> Blend:
+    """Make one fold's mixture, of the `usable` sites. Not all have the runs' transforms."""
     size, runs = len(maps.base.centre), found.draws.runs.skeleton.unique()
-    parts = [around_a_mode(size, None, [maps.at(point), maps.base]) for point in runs]
-    for point, site in compress(zip(found.points, found.sites, strict=True), usable):
-        parts.append(site.cover([maps.at(point), maps.base], [site.base]))
+    parts: list[Distribution] = [
+        around_a_mode(size, None, [maps.at(point), maps.base]) for point in runs
+    ]
+    for point, site, alike in compress(zip(found.points, found.sites, same, strict=True), usable):
+        part = site.cover([maps.at(point), maps.base], [site.base])
+        parts.append(part if alike else _Retransformed(part, found.draws.space, point, runs[0]))
     at_sites = [(1 - _AT_THE_RUNS) / sum(usable)] * sum(usable)
     return Blend(parts, [_AT_THE_RUNS / len(runs)] * len(runs) + at_sites)
 
