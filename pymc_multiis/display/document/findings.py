@@ -152,8 +152,8 @@ def _of_result(found: Results, result: Result) -> str:
         by_size = sorted(clear, key=lambda case: abs(case.change.value))
         for case in {result.side_of(case.ends): case for case in by_size}.values():
             parts.append(
-                f"It clearly {_where(result, case.ends)} {case.when} "
-                f"({_interval(result, case.ends)})."
+                f"The {noun} ({_interval(result, case.ends)}) {_where(result, case.ends)} "
+                f"{case.when}."
             )
         return " ".join(parts)
     cases, deciding = _cases(found, result), _deciding(found, result)
