@@ -74,6 +74,10 @@ def average(
         ``mcse_mean`` over ``hyperparameter``, and each one's ``<name>_density`` and
         ``<name>_prior_density``. For a mapping these are probabilities, with
         ``mcse_<name>_density``.
+
+    Examples
+    --------
+    >>> pmi.average(fit, {"mu__sigma": pm.LogNormal.dist(1, 0.3)}, model=model)
     """
     given = dict(hyperprior) if isinstance(hyperprior, Mapping) else {}
     smooth = sum(not isinstance(prior, Mapping) for prior in given.values())

@@ -75,6 +75,11 @@ def bayes_factor(first: xr.Dataset | xr.DataTree, second: xr.Dataset | xr.DataTr
         ``log_bf``, ``mcse_log_bf``, ``reliable`` and ``reason``. If both models have the same
         improper priors, or the same cut ones such as ordered thresholds, those cancel, and the
         attribute ``note`` says so.
+
+    Examples
+    --------
+    >>> null = pmi.evidence(fit, given={"mu": 0}, model=model)
+    >>> pmi.bayes_factor(pmi.evidence(fit, model=model), null)
     """
     models = {"the first": evidence_of(first, "first"), "the second": evidence_of(second, "second")}
     shared, fault = shared_priors(models)
@@ -131,6 +136,11 @@ def compare(
     pandas.DataFrame
         Best first: ``rank``, ``log_evidence``, ``log_bf`` against the best and ``probability``,
         each with its MCSE, then ``reliable`` and ``reason``.
+
+    Examples
+    --------
+    >>> null = pmi.evidence(fit, given={"mu": 0}, model=model)
+    >>> pmi.compare({"effect": pmi.evidence(fit, model=model), "null": null})
     """
     if not isinstance(evidences, Mapping) or len(evidences) < 2:
         raise ValueError("Give two models or more, as in {'null': evidence, 'effect': evidence}.")

@@ -61,6 +61,10 @@ def plot_dist(
     Returns
     -------
     matplotlib Axes, or an array of them
+
+    Examples
+    --------
+    >>> pmi.plot_dist(fit, {"mu__sigma": [1, 5]}, "mu", model=model)
     """
     typed = parse_points(points, "grid", taken_by(model, log_density))
     if len(typed) > SPARSE:

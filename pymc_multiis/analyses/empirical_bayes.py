@@ -198,6 +198,10 @@ def empirical_bayes(
         ``estimate``, its ``mcse`` (NaN on a bound) and ``at_bound`` over ``hyperparameter``;
         ``log_bf``, ``mcse_log_bf``, ``reliable`` and ``reason`` at the maximum. It can be
         passed as a point to `resample`, or as a baseline.
+
+    Examples
+    --------
+    >>> pmi.empirical_bayes(fit, {"mu__sigma": (0.5, 10)}, model=model)
     """
     corners = parse_bounds(bounds)
     if getattr(estimator, "weights", None) in DISTANCE_RULES:

@@ -68,6 +68,11 @@ def evidence(
     xarray.Dataset
         ``log_evidence``, ``mcse_log_evidence``, ``reliable`` and ``reason``, with the ``reference``
         that was chosen. For runs they lie over ``skeleton``.
+
+    Examples
+    --------
+    >>> pmi.evidence(fit, model=model)
+    >>> pmi.evidence(fit, given={"mu": 0}, model=model)
     """
     if fit is None and given is not None:
         raise ValueError("given needs a fit of the model in which those variables are free.")

@@ -28,6 +28,10 @@ def hyperparameters(model: ModelLike = None) -> pd.DataFrame:
         as ``mu__sigma``, "width", "prior", "data" for a ``pm.Data``, "function" for an argument
         of a function that builds the model, or "scenario". A long array shows the names of its
         first element, and the others are written alike.
+
+    Examples
+    --------
+    >>> pmi.hyperparameters(model).loc["mu__sigma"]
     """
     from pytensor.graph.traversal import ancestors
 

@@ -91,6 +91,10 @@ def leave_out(
         The root also has ``elpd`` and ``mcse_elpd``: the log density of what was left out, given
         the rest. ``elpd_total`` is their sum, with its Monte Carlo error ``mcse_elpd_total``, and
         ``se_elpd_total`` for the sampling of the groups, as ``az.loo`` gives it.
+
+    Examples
+    --------
+    >>> pmi.summary(pmi.leave_out(fit, "day", model=model), "mu")
     """
     if sample_kwargs and not refit:
         raise TypeError(
@@ -184,7 +188,8 @@ def _answered(
 
 
 def _out_of_reach(found: Answer) -> Array:
-    spoilt = found.verdict.where(*causes.RUN_FAULTS, causes.MISSED_MODE, causes.STORED_VALUES)
+    others = causes.MISSED_MODE, causes.STORED_VALUES, causes.IMPROPER_POSTERIOR
+    spoilt = found.verdict.where(*causes.RUN_FAULTS, *others)
     return np.asarray(found.verdict.where(*_OUT_OF_REACH) & ~spoilt)
 
 

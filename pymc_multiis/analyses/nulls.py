@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymc_multiis.core.arrays import Array
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.model.base import Point, Prior, Scenario
 from pymc_multiis.points.parsing import numbers
 from pymc_multiis.text import choices, label
 
 if TYPE_CHECKING:
+    from pymc_multiis.model.graphs.probing import Probe
     from pymc_multiis.model.named import Handle
 
 # The hyperparameter that tells the null from the fitted model.
@@ -45,10 +47,7 @@ def null_of(problem: Problem, given: Mapping[str, object]) -> Scenario:
             draws, probe = problem.runs.draws[handle.rv.name], Probe(model, handle.rv)
             if held.shape not in ((), draws[0][handle.index].shape):
                 raise ValueError(f"The value of {name!r} has shape {held.shape}, unlike {name!r}.")
-            far = np.multiply.outer([-_END, _END], np.ones(draws.shape[1:]))
-            with np.errstate(all="ignore"):
-                low, high = (end[handle.index] for end in np.sort(probe.apply("backward", far), 0))
-            low, high = (np.where(abs(x) >= _END, np.copysign(np.inf, x), x) for x in (low, high))
+            low, high = (end[handle.index] for end in _bounds(probe))
             if ((held < low - 1e-200) | (held > high)).any():
                 raise ValueError(f"{name!r} cannot be {value}, which is outside its support.")
             own = draws.reshape(len(draws), -1)[:, handle.mask.ravel()].reshape(-1, *np.shape(low))
@@ -60,6 +59,23 @@ def null_of(problem: Problem, given: Mapping[str, object]) -> Scenario:
             stem = handle.name.removesuffix("__prior")
             changes |= {handle.name: Prior.of(GIVEN, stand_in), f"{stem}__{HELD}": held[()]}
     return Scenario.of(label(given), changes)  # type: ignore[arg-type]
+
+
+def _bounds(probe: "Probe") -> Array:
+    """Give the ends of each element's support. At an infinite end, the transform never settles."""
+    from pymc_multiis.model.graphs.supports import winds
+
+    ones = np.ones(probe.shape)
+    if winds(probe.model, probe.rv):
+        return np.multiply.outer([-np.pi, np.pi], ones)
+    with np.errstate(all="ignore"):
+        far, nearer = (
+            np.sort(probe.apply("backward", np.multiply.outer([-u, u], ones)), axis=0)
+            for u in (_END, _END / 2)
+        )
+    return np.where(
+        np.isclose(far, nearer, rtol=1e-12), far, np.multiply.outer([-np.inf, np.inf], ones)
+    )
 
 
 def _resolved(model: object, name: str) -> "Handle":

@@ -57,6 +57,10 @@ def plan(
         paper's equal scaling, ``current_draws`` and ``chains``. Also ``new_point`` and the
         ``new_point_saving`` that it would bring, ``max_mcse``, ``more_draws_help`` and
         ``reason``.
+
+    Examples
+    --------
+    >>> pmi.summary(pmi.plan(runs, {"mu__sigma": [2, 3]}, target_mcse=0.005, model=model))
     """
     variance = check_target(target_mcse) ** 2
     if estimator is not None and not isinstance(estimator.stage1, float | None):

@@ -191,6 +191,10 @@ def power_scale(
     xarray.DataTree
         A sweep over ``prior_power`` and ``likelihood_power``. A powered prior is not
         normalised, so ``log_bf`` is NaN unless ``prior_power`` is 1.
+
+    Examples
+    --------
+    >>> pmi.power_scale(fit, prior_power=[0.8, 1.25], likelihood_power=1, model=model)
     """
     given = Runs.read(fit)
     own = ordinary_fit(given.fit(run))

@@ -49,6 +49,10 @@ def ratios(
     xarray.Dataset
         ``log_bf``, ``mcse_log_bf``, ``cov_log_bf``, the stage 1 ``weights``, ``reliable`` and
         ``reason``, over ``skeleton``.
+
+    Examples
+    --------
+    >>> pmi.summary(pmi.ratios(runs))
     """
     runs = Runs.read(fit)
     start = runs.skeleton[0]
@@ -101,6 +105,10 @@ def overlap(fit: object) -> xr.DataArray:
     xarray.DataArray
         The chance that a draw at each ``skeleton`` point is taken for one from each
         ``other_skeleton`` run. Rows sum to 1.
+
+    Examples
+    --------
+    >>> pmi.summary(pmi.overlap(runs))
     """
     runs = Runs.read(fit)
     solution = Stage.pool(runs.stored_matrices()).natural
@@ -119,5 +127,9 @@ def plot_overlap(runs: xr.DataTree, *, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> pmi.plot_overlap(runs)
     """
     return draw_overlap(Runs.read(runs).skeleton, overlap(runs).values, ax)

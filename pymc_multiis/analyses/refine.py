@@ -106,6 +106,10 @@ def refine(
     SearchWarning
         As soon as the budget is sure not to suffice, or if the runs have a fault that sampling
         cannot remove.
+
+    Examples
+    --------
+    >>> pmi.refine(fit, {"mu__sigma": [0.2, 1]}, model=model, random_seed=3)
     """
     target = np.inf if target_mcse is None else check_target(target_mcse)
     if estimator is not None and not isinstance(estimator.stage1, float | None):

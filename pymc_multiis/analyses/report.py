@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_multiis.analyses.entry import takes_fit
 from pymc_multiis.analyses.extremes import Aim, Box, estimates
@@ -104,6 +105,11 @@ def report(
         It shows itself in a notebook. ``save(path)`` writes ``.html``, ``.md`` or ``.tex``.
         ``tables`` maps titles to DataFrames, ``methods`` is a paragraph, and ``findings`` lists the
         sentences at the top.
+
+    Examples
+    --------
+    >>> report = pmi.report(fit, "mu", scenarios={"Sceptical": {"mu__sigma": 1}}, model=model)
+    >>> report.save("sensitivity.html")
     """
     if ci_prob is not None and not 0 < ci_prob < 1:
         raise ValueError(f"ci_prob must lie between 0 and 1, as 0.95 does, not {ci_prob!r}.")
@@ -210,6 +216,17 @@ def _as_fitted(problem: Problem, reference: Reference) -> Results:
     )
 
 
+def _in_words(change: tuple[str, ArrayLike]) -> str:
+    """Write one change of a scenario without this package's names."""
+    name, value = change
+    variable, _, keyword = name.partition("__")
+    if keyword == "prior":
+        return f"{variable} ~ {value!s}"
+    if name == "all__width":
+        return label({"width of every prior": value})
+    return label({f"{keyword} of {variable}" if keyword else name: value})
+
+
 def _positive(problem: Problem, name: str) -> bool:
     """Say whether the transform of a free variable keeps it above zero."""
     from pymc_multiis.model.graphs.probing import Probe
@@ -249,7 +266,7 @@ class _Study:
         tree = screen(self.runs, widths=list(WIDTHS), **self._options)  # type: ignore[arg-type]
 
         def when(prior: str, width: float) -> str:
-            if self.found.priors.get(prior, "").startswith("Flat"):
+            if self.found.is_flat(prior):
                 kind = "narrow" if width < 1 else "wide"
                 return f"when the flat prior of {prior} is made a {kind} normal one"
             return f"when the prior of {prior} is {WIDTHS[width]}"
@@ -266,7 +283,7 @@ class _Study:
                 n: prior_in_words(v) if isinstance(v, Prior) else v
                 for n, v in scenario.changes.items()
             }
-            self.found.changes[str(scenario)] = label(changes) if changes else "none"
+            self.found.changes[str(scenario)] = "; ".join(map(_in_words, changes.items())) or "none"
         self.found.scenarios = Alternatives(tree, self.found.fitted, 'in the scenario "{}"'.format)
 
     def leave_out(self, by: object, observed: Names) -> None:
@@ -283,7 +300,7 @@ class _Study:
         if (
             screened is None
             or self.found.fault
-            or all(self.found.priors.get(str(p), "").startswith("Flat") for p, _ in screened.points)
+            or all(self.found.is_flat(p) for p, _ in screened.points)
         ):
             return
         box = Box.open(
@@ -307,7 +324,7 @@ class _Study:
             ]
             for sign, level in [] if result.is_probability else ends:
                 what = "lowest" if sign < 0 else "highest"
-                what += " lower end" if level == low else " upper end"
+                what += " lower limit" if level == low else " upper limit"
                 aims.append((result, what, Aim(at, sign, level), True))
         found, widths = box.extremes([aim for _, _, aim, _ in aims])
         values = estimates(found, [aim for _, _, aim, _ in aims])
@@ -348,7 +365,7 @@ class _Study:
         for case in sorted(cases, key=lambda case: -abs(case.change.value))[:_MAX_TIPPINGS]:
             assert own is not None
             result, (prior, width) = case.result, own.points[case.point]
-            if self.found.priors.get(str(prior), "").startswith("Flat"):
+            if self.found.is_flat(prior):
                 continue
             assert result.reference is not None
             lower = result.side == 1 or (result.side == 0 and result.side_of(case.ends) == 1)

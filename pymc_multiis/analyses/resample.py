@@ -57,6 +57,10 @@ def resample(
     xarray.DataTree or arviz.InferenceData
         One chain, with Deterministics recomputed. The posterior's attributes hold
         ``importance_ess``, ``pareto_k`` and ``reliable``.
+
+    Examples
+    --------
+    >>> pmi.resample(fit, {"mu__sigma": 1}, model=model, random_seed=1).posterior
     """
     if draws is not None and (not isinstance(draws, Integral) or draws < 1):
         raise ValueError(f"draws must be a positive integer or None, not {draws!r}.")

@@ -72,6 +72,10 @@ def screen(
     xarray.DataTree
         A sweep over ``prior`` and ``width``, against the model's own priors. `summary` ranks the
         priors, and `plot_screen` draws them.
+
+    Examples
+    --------
+    >>> pmi.summary(pmi.screen(fit, model=model))
     """
     from pymc_multiis.model.changes import narrowing
     from pymc_multiis.model.named import NARROWING

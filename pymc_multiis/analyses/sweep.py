@@ -101,6 +101,11 @@ def sweep(
         ``reason`` at the root; the groups ``mean``, ``sd``, ``quantile`` and ``change`` (the
         mean less the baseline's), each with its ``mcse_`` twin; ``baseline_mean``, ``baseline_sd``
         and ``baseline_quantile``; and ``skeleton``, ``variance`` and ``diagnostics``.
+
+    Examples
+    --------
+    >>> found = pmi.sweep(fit, {"mu__sigma": [1, 2, 4]}, model=model)
+    >>> found["mean/mu"].sel(mu__sigma=2)
     """
     check_executor(executor)
     typed = parse_points(grid, "grid", taken_by(model, log_density))

@@ -137,6 +137,10 @@ def tipping_points(
         ``estimate``, ``mcse``, ``rising``, ``reliable`` and ``reason`` over ``crossing``, and
         the ``reliable_range`` and ``unreliable_range`` of the search. The attribute
         ``conclusion`` says it all in words.
+
+    Examples
+    --------
+    >>> pmi.tipping_points(fit, {"mu__sigma": (0.2, 5)}, "mu", 1.0, model=model)
     """
     (corners, name), level = _range(bounds), float(numbers(value, "value"))
     of_bayes_factor = isinstance(of, str) and of == "log_bf"

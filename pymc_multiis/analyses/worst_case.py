@@ -62,6 +62,10 @@ def worst_case(
     xarray.Dataset
         ``estimate``, ``mcse``, ``reliable`` and ``reason`` over ``end``, which is "lowest" or
         "highest", and the ``width`` of each ``prior`` there.
+
+    Examples
+    --------
+    >>> pmi.summary(pmi.worst_case(fit, "mu", quantile=0.025, model=model))
     """
     with progress("Searching", None, progressbar, forks=False):
         box = Box.open(fit, model, widths, priors, by_element, estimator)

@@ -70,6 +70,13 @@ MISSED_MODE = Cause(
     "{points}: the posterior has a mode that no chain visited. Start chains in more places, or "
     "remove a symmetry, for example by ordering the parts of a mixture.",
 )
+IMPROPER_POSTERIOR = Cause(
+    "improper_posterior",
+    "no posterior without these data",
+    ModelWarning,
+    "{points}: only those data inform a variable whose prior is flat, so there is no posterior "
+    "without them. Give that variable a proper prior.",
+)
 NO_OVERLAP = Cause(
     "no_overlap",
     "runs do not overlap",

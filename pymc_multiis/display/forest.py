@@ -56,6 +56,10 @@ def plot_forest(
     Returns
     -------
     matplotlib Axes, or an array of them
+
+    Examples
+    --------
+    >>> pmi.plot_forest(sweep.isel(mu__sigma=[0, 5, -1]), "mu", reference=0)
     """
     view = View(sweep, coords)
     elements = list(view.elements(var_names, filter_vars))

@@ -67,6 +67,10 @@ def plot_bayes_factor(
     Returns
     -------
     matplotlib Axes, or an array of them
+
+    Examples
+    --------
+    >>> pmi.plot_bayes_factor(sweep)
     """
     view = View(sweep, coords)
     chart, values, mcse = Chart.of(view), view["log_bf"], view["mcse_log_bf"]
@@ -151,6 +155,10 @@ def plot_sensitivity(
     Returns
     -------
     matplotlib Axes, or an array of them
+
+    Examples
+    --------
+    >>> pmi.plot_sensitivity(sweep, "mu", reference=0)
     """
     view = View(sweep, coords)
     chart, reliable = Chart.of(view), view["diagnostics/reliable_expectations"].astype(bool)
@@ -240,6 +248,10 @@ def plot_diagnostics(
     Returns
     -------
     array of matplotlib Axes
+
+    Examples
+    --------
+    >>> pmi.plot_diagnostics(sweep)
     """
     view = View(sweep, coords)
     chart, reliable = Chart.of(view), view["reliable"].astype(bool)

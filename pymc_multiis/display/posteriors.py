@@ -55,6 +55,11 @@ def plot_hyperposterior(average: xr.DataTree, *, ax: "Panels | None" = None) -> 
     Returns
     -------
     matplotlib Axes, or an array of them
+
+    Examples
+    --------
+    >>> average = pmi.average(fit, {"mu__sigma": pm.LogNormal.dist(1, 0.3)}, model=model)
+    >>> pmi.plot_hyperposterior(average)
     """
     if not isinstance(average, xr.DataTree) or "hyperposterior" not in average.children:
         raise TypeError("This has no hyperposterior. Make one with pmi.average(fit, hyperprior).")

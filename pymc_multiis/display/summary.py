@@ -85,6 +85,10 @@ def summary(
     -------
     pandas.DataFrame
         A note that is printed under the table is also in ``attrs["note"]``.
+
+    Examples
+    --------
+    >>> pmi.summary(sweep.isel(mu__sigma=[0, -1]), "mu", kind="report")
     """
     tree = result_tree(sweep)
     check_format(tree.attrs, "This result")

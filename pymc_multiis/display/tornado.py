@@ -42,6 +42,10 @@ def plot_screen(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> pmi.plot_screen(pmi.screen(fit, model=model))
     """
     view = View(screen, coords)
     if SCREEN not in view.tree.attrs:

@@ -89,7 +89,7 @@ def copy_model(
             copy.free_RVs.append(var)
             transform = transforms.get(name, model.rvs_to_transforms[old])
             copy.create_value_var(var, default_transform=None, transform=transform)
-            start = None if name in transforms else model.rvs_to_initial_values[old]
+            start = model.rvs_to_initial_values[old]
             copy.rvs_to_initial_values[var] = (
                 copied(start) if isinstance(start, Variable) else start
             )

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomDistRV
 from pymc.pytensorf import find_rng_nodes
 from pytensor import shared
 from pytensor.compile.builders import OpFromGraph
@@ -60,7 +61,11 @@ class _Graph:
         self._model = model
         self._output = _inlined(as_tensors([_cut(output, standing)], {})[0])
         random = [node for node in toposort([self._output]) if any(map(is_random, node.outputs))]
-        self._vectorised = all(isinstance(node.op, RandomVariable) for node in random)
+        # A user's own way of drawing may ignore the size that it is asked for.
+        self._vectorised = all(
+            isinstance(node.op, RandomVariable) and not isinstance(node.op, CustomDistRV)
+            for node in random
+        )
         self._steps = self._steps_through(random) if self._vectorised else []
 
     def _steps_through(self, random: list[Apply]) -> list[tuple[Var, Apply | None, Batched]]:

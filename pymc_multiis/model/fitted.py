@@ -6,7 +6,7 @@ Such an object is asked for predictions after sampling, which may leave other da
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Cast
 
 from pymc_multiis.model.editing import copy_model, shallow_copy
 from pymc_multiis.model.graphs.variables import Var
@@ -19,13 +19,12 @@ def as_fitted(model: pm.Model, fit: xr.DataTree) -> pm.Model:
     # The observed values are stored under the name of their variable, and not of their container.
     observed = {model.rvs_to_values[rv]: rv.name for rv in model.observed_RVs}
     for values, name in list(observed.items()):
-        containers = [var for var in ancestors([values]) if var in model.data_vars]
-        if len(containers) == 1 and containers[0].name not in stored:
-            observed[containers[0]] = name
+        if values.owner is not None and isinstance(getattr(values.owner.op, "scalar_op", 0), Cast):
+            observed[values.owner.inputs[0]] = name
     data: dict[Var, Var] = {}
     coords: dict[str, tuple[object, ...]] = {}
     for var in model.data_vars:
-        found = stored.get(observed.get(var, var.name))
+        found = stored.get(var.name, stored.get(observed.get(var, "")))
         if found is None or not hasattr(var, "get_value") or found.ndim != var.ndim:
             continue
         dims = model.named_vars_to_dims.get(var.name, ())

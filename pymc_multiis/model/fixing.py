@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Point
 from pymc_multiis.model.editing import copy_model, marks, shallow_copy
+from pymc_multiis.model.graphs.normalisers import is_improper
 from pymc_multiis.model.graphs.variables import is_labelled
 
 
@@ -93,15 +94,15 @@ def disconnected(model: Model, held: Sequence[tuple[str, Array, Variable]]) -> M
                 var = pt.switch(mask, value, var.values if is_labelled(var) else var)
         return var
 
-    whole = {name: np.zeros(mask.shape) for name, mask, _ in held if mask.all()}
+    whole = {name for name, mask, _ in held if mask.all()}
     random = {rv.name for rv in model.basic_RVs}
-    # A Potential on the held variables alone is a part of their prior, which no longer counts.
-    priors = [
-        var.name
-        for var in model.potentials
-        if (above := _names_above(model, var, model.basic_RVs) & random)
-        and above <= set(whole)
-        and not _reads_array(var, whole)
-    ]
+    for var in model.potentials:
+        above = _names_above(model, var, model.basic_RVs) & random
+        if above <= whole and any(is_improper(model, model[name]) for name in above):
+            raise ValueError(
+                f"The Potential {var.name!r} acts only on {sorted(above)}, whose prior is flat, "
+                "so it may be a prior, which a null drops, or a likelihood, which it keeps. "
+                "Write it as a distribution."
+            )
     stand_ins = {model[name]: partial(seen, name) for name, _, _ in held}
-    return copy_model(model, drop=priors, stand_ins=stand_ins)
+    return copy_model(model, stand_ins=stand_ins)

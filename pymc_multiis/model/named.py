@@ -120,6 +120,11 @@ def elements_of(model: pm.Model, rv: Var) -> dict[tuple[object, ...], tuple[int,
 def by_element(model: pm.Model, handle: Handle) -> Iterator[Handle]:
     """Split a name of a free array into one for each element, if its elements are independent."""
     rv = handle.rv
+    if handle.reading is not None and handle.keyword != WIDTH:
+        # The last axis of a mixture's arguments, or of probabilities, is not one of the variable's.
+        by_component = handle.reading.rv.ndim != rv.ndim
+        if by_component or handle.reading.family.name in ("Mixture", "Categorical"):
+            return
     if rv in model.free_RVs and rv.ndim and not handle.parts and is_elementwise(rv):
         for labels, index in elements_of(model, rv).items():
             yield replace(handle, labels=labels, index=index)
@@ -212,8 +217,8 @@ def _element(model: pm.Model, name: str) -> Handle | None:
         known = {handle.name: handle for handle in by_element(model, whole)}
         if not known:
             raise ValueError(
-                f"{name!r} names one element, but {title(rv)!r} is no array of independent "
-                f"elements. Change it whole, as {whole.name!r}."
+                f"{name!r} names one element, but {title(rv)!r} has no such argument for each of "
+                f"several independent elements. Change it whole, as {whole.name!r}."
             )
         bare = {text.replace(" ", ""): handle for text, handle in known.items()}
         if (found := known.get(name) or bare.get(name.replace(" ", ""))) is None:

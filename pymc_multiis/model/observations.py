@@ -235,6 +235,9 @@ def _index_into(model: pm.Model, own: Observed, dim: str) -> Array:
         array, *indexes = var.owner.inputs
         if along.isdisjoint(ancestors([array])) or length not in shape_of(array):
             continue
+        dims = model.named_vars_to_dims.get(array.name, ())
+        if dim in dims and len(indexes) == len(dims):
+            indexes = [indexes[dims.index(dim)]]
         for index in (x for x in indexes if getattr(x, "dtype", "").startswith(("int", "uint"))):
             if set(model.basic_RVs).isdisjoint(ancestors([index])):
                 values = np.asarray(value_of(index), int)

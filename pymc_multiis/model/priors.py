@@ -17,7 +17,7 @@ from pymc_multiis.model.editing import copy_model
 from pymc_multiis.model.foreign import Axes, as_pymc
 from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
-from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform
+from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform, parts_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
 from pymc_multiis.model.named import Handle, is_elementwise
 from pymc_multiis.model.piecewise import OfFirst, Piecewise, outermost_random
@@ -77,7 +77,8 @@ def with_whole_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]]) -
             raise ValueError(
                 f"{rv.name!r} is cut by a transform of pm.dims, so its prior must stay."
             )
-        model = copy_model(model, change, afresh=afresh)
+        transforms = {rv.name: _with_new_default(model, rv, families[rv]) for rv in cut}
+        model = copy_model(model, change, afresh=afresh, transforms=transforms)
     return _piecewise(model, functions)
 
 
@@ -85,6 +86,16 @@ def with_element_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]])
     """Copy `model` with other priors for some elements."""
     pieces = [(h.rv.name, h.mask, _resized(model, model[h.rv.name], p)) for h, p in chosen]
     return _piecewise(model, pieces)
+
+
+def _with_new_default(model: pm.Model, rv: Var, dist: Var) -> Transform:
+    """Keep the user's part of a chain of transforms, after that of the new family `dist`."""
+    transform, old = model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
+    first, *own = getattr(transform, "transform_list", [transform])
+    if not own or parts_of(first) != parts_of(old):
+        return transform
+    parts = [*filter(None, [_default_transform(dist.owner.op, dist)]), *own]
+    return parts[0] if len(parts) == 1 else type(transform)(parts)
 
 
 def _in_place(dist: Var, _: Var, copied: Copied) -> Var:

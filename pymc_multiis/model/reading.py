@@ -217,6 +217,9 @@ class Reading:
         """Give the new arguments of this distribution, and those of the one inside."""
         widen, core = self.family.widen, self.inner or self
         own, inside = (widen(self.arguments, width), {}) if widen else ({}, {WIDTH: width})
+        if inside and width.ndim and core.rv.ndim > self.rv.ndim and self.family.name == "Mixture":
+            # The components lie along a last axis of their own.
+            inside = {WIDTH: width[..., None]}
         lower = self.lower_end if self.family.name.startswith("Truncated") else None
         if lower is not None and np.all(lower == 0):
             # A positive variable is stretched about zero, not about its location.

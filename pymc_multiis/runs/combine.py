@@ -63,6 +63,10 @@ def combine(
     -------
     xarray.DataTree
         The runs: one child per fit, with its point and its log density at every skeleton point.
+
+    Examples
+    --------
+    >>> pmi.combine([runs, pmi.combine([fit], {"mu__sigma": 5}, model=model)], model=model)
     """
     trees, effects = _read_all(fits)
     source = find_source(model, log_density, provenance(trees))

@@ -70,6 +70,10 @@ def sample(
     Notes
     -----
     After Ctrl-C or a failure, the exception's ``runs`` attribute holds the finished runs.
+
+    Examples
+    --------
+    >>> runs = pmi.sample({"mu__sigma": [1, 5]}, model=model, random_seed=2)
     """
     points = parse_points(skeleton, "skeleton", taken_by(model, None))
     draws = numbers(sample_kwargs.pop("draws", 1000), "draws")

@@ -235,3 +235,55 @@ def test_the_evidence_of_a_point_null_comes_from_the_one_fit(dims):
         )
     with pytest.raises(ValueError, match="Did you mean 'beta'"):
         pmi.evidence(fit, given={"bta": 0}, model=model)
+
+
+def test_the_width_of_one_element_of_a_mixture_widens_all_its_components():
+    y, rng = np.array([1.0, 2.0]), np.random.default_rng(1)
+
+    def exact(widths):
+        variance = np.outer(widths, [0.3, 1]) ** 2
+        each = stats.norm.pdf(y[:, None], 0, np.sqrt(1 + variance))
+        return (
+            each / each.sum(axis=1, keepdims=True),
+            variance / (1 + variance),
+            np.log(each.sum(axis=1)).sum(),
+        )
+
+    with pm.Model() as model:
+        pm.Normal("y", pm.NormalMixture("b", [0.5, 0.5], [0, 0], [0.3, 1], shape=2), observed=y)
+    chance, shrink, log_m = exact([1, 1])
+    own = np.where(rng.random((4, 1000, 2)) < chance[:, 0], *shrink.T)
+    sweep = pmi.sweep(
+        as_fit(b=rng.normal(own * y, own**0.5)), {"b[0]__width": [2]}, model=model, **QUIET
+    )
+    chance, shrink, wider = exact([2, 1])
+    assert_within(sweep["mean/b"][0], (chance * shrink).sum(axis=1) * y, sweep["mcse_mean/b"][0])
+    assert_within(sweep["log_bf"], wider - log_m, sweep["mcse_log_bf"])
+    assert "b[0]__sigma" not in pmi.hyperparameters(model).index
+
+
+def test_an_ordered_variable_takes_the_transform_of_its_new_family():
+    with pm.Model() as model:
+        pm.Uniform(
+            "c", -10, 10, shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1]
+        )
+    fit = as_fit(c=np.sort(np.random.default_rng(1).uniform(-10, 10, (4, 1000, 2))))
+    sweep = pmi.sweep(fit, {"c__prior": {"beta": pm.Beta.dist(2, 2)}}, model=model, **QUIET)
+    assert_within(sweep["log_bf"], 0, sweep["mcse_log_bf"])
+    assert_within(sweep["mean/c"][0], [0.5 - 9 / 70, 0.5 + 9 / 70], sweep["mcse_mean/c"][0])
+
+
+@pytest.mark.parametrize(("low", "high"), [(1900, 2000), (0, 1000)])
+def test_a_null_keeps_a_likelihood_that_is_a_potential_and_may_lie_within_far_bounds(low, high):
+    with pm.Model() as model:
+        x = pm.Uniform("x", low, high)
+        pm.Normal("y", x, 2, observed=high - 50)
+        pm.Potential("old", pm.logp(pm.Normal.dist(x, 2), high - 48))
+    fit = as_fit(x=np.random.default_rng(1).normal(high - 49, 2**0.5, (4, 1000)))
+    null = pmi.evidence(fit, given={"x": high - 45}, model=model, normalised="old")
+    assert null["reliable"]
+    assert_within(
+        null["log_evidence"],
+        stats.norm.logpdf([5, 3], 0, 2).sum(),
+        null["mcse_log_evidence"] + 1e-6,
+    )

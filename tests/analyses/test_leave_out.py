@@ -221,3 +221,17 @@ def test_many_rows_show_the_most_influential_few(in_tmp):
     shown = [label.get_text() for label in pmi.plot_forest(result)[0].get_yticklabels()]
     assert len(shown) == 30
     assert str(table.index[0][0]) in shown
+
+
+@pytest.mark.parametrize("columns", [[1], [0, 1]])
+def test_a_row_without_which_there_is_no_posterior_is_marked(columns):
+    x = np.column_stack([np.ones(10), np.arange(10) == 9])[:, columns]
+    x[:, -1] += x[:, 0] * (len(columns) - 1)
+    with pm.Model() as model:
+        pm.Normal("y", x @ pm.Flat("b", shape=len(columns)), observed=np.zeros(10))
+    draws = np.random.default_rng(1).multivariate_normal(
+        0 * x[0], np.linalg.inv(x.T @ x), (4, 1000)
+    )
+    with pytest.warns(pmi.ModelWarning, match="no posterior"):
+        result = pmi.leave_out(as_fit(b=draws), model=model, **QUIET)
+    assert result["reliable"].values.tolist() == [True] * 9 + [False]

@@ -33,7 +33,7 @@ def test_a_robust_conclusion_is_said_to_hold():
     assert report.findings[0] == "No conclusion changes under any of the alternatives tried."
     assert "it holds at the least favourable combination" in report.findings[1]
     assert report.tables["Priors as fitted"]["Prior"].item() == "Normal(mu = 0, sigma = 1)"
-    table = report.tables["Each prior half and twice as wide"].set_index("Made")
+    table = report.tables["Each prior half and twice as wide"].set_index("Width")
     for made, exact in (("half as wide", 1.2), ("twice as wide", 4.8)):
         assert abs(table.loc[made, "Mean"] - exact) < 4.5 * table.loc[made, "MCSE"]
     assert not re.search(r"\.\d{5}", table.drop(columns="MCSE").to_csv())
@@ -58,6 +58,7 @@ def test_what_is_unreliable_is_never_called_robust():
     assert "nothing is known" in report.findings[0]
     assert "conclusion holds" not in text
     assert "largest" not in text
+    assert report.tables["Each prior half and twice as wide"]["Mean"].isna().all()
     assert "pmi.refine(fit, {'mu__width': [0.5]}" in html.unescape(report._repr_html_())
     fit["posterior/mu"].values[0] += 3
     (finding,) = pmi.report(fit, model=model, **QUIET).findings
@@ -71,7 +72,7 @@ def test_a_change_within_its_error_is_no_finding():
     edge = float(np.quantile(z, 0.05))
     report = pmi.report(as_fit(a=z), model=model, reference=edge, ci_prob=0.9, **QUIET)
     assert "too close to call" in report.findings[0]
-    assert report.findings[-1] == "No effect of changing one prior exceeds its Monte Carlo error."
+    assert report.findings[-1] == "No shift from changing one prior exceeds its Monte Carlo error."
 
 
 def test_a_part_that_fails_leaves_a_note_and_the_rest():

@@ -36,9 +36,17 @@ class Estimate:
         return rounded(self.value, self.mcse) if np.isfinite(self.value) else "–"  # noqa: RUF001
 
     @property
+    def in_sds(self) -> "Estimate":
+        """The same change, with no digit beyond a hundredth of a posterior sd."""
+        return Estimate(self.value, max(self.mcse, 0.01))
+
+    @property
     def error(self) -> "Estimate":
         """The MCSE, as a number of two digits."""
         return Estimate(self.mcse, self.mcse / 10)
+
+
+BLANK = Estimate(np.nan, np.nan)
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,7 @@ def findings(found: Results) -> list[Paragraph]:
         return [
             Paragraph(
                 "No conclusion can be drawn, because the fit itself is not reliable "
-                f"({found.fault}). Every number below rests on that fit. The tables are shown "
-                "only as hints, and do not show that any result is robust."
+                f"({found.fault}). Nothing below shows that any result is robust."
             )
         ]
     judged = [result for result in found.fitted if result.reference is not None]
@@ -73,53 +72,47 @@ def _statuses(found: Results, result: Result) -> set[Status]:
 def _overall(found: Results, statuses: dict[Result, set[Status]]) -> str:
     """Sum up all conclusions, and what is not known."""
     changed = [result.label for result, own in statuses.items() if Status.CHANGES in own]
-    close = [
-        r.label
-        for r, own in statuses.items()
-        if Status.BORDERLINE in own and r.label not in changed
-    ]
-    unknown = sum(len(own.unknown) for own in found.sweeps)
+    close = [r.label for r, own in statuses.items() if Status.BORDERLINE in own]
+    close = [label for label in close if label not in changed]
+    unknown = [case.when for own in found.sweeps for case in own.unknown]
     far = any(not extreme.reliable for extreme in found.extremes)
-    known = any(own - {Status.UNKNOWN} for own in statuses.values())
     if not statuses:
-        parts = [
-            "No result is compared with a reference value, so this report only says how far they "
-            "move."
-        ]
+        opening = "No result has a reference value, so this report only says how far they move."
     elif changed:
-        parts = [
-            f"The conclusion about {listed(changed)} changes under some of the alternatives tried."
-        ]
-    elif not known:
-        parts = [
-            "No alternative to the fitted model could be assessed, so nothing is known of "
-            "robustness."
-        ]
+        noun, verb = ("conclusion", "changes") if len(changed) == 1 else ("conclusions", "change")
+        opening = f"The {noun} about {listed(changed)} {verb} under some of the alternatives tried."
+    elif not any(own - {Status.UNKNOWN} for own in statuses.values()):
+        opening = "No alternative could be assessed, so nothing is known of robustness."
     elif unknown or far or found.failures:
-        parts = [
-            "The analysis is incomplete. In the part that could be assessed, no conclusion "
-            "clearly changes."
-        ]
+        opening = "Robustness is not established, because part of the analysis could not be done."
+    elif close:
+        opening = "No alternative that was tried clearly changes a conclusion."
     else:
-        parts = [
-            f"No conclusion {'clearly ' if close else ''}changes under any of the alternatives "
-            "tried."
-        ]
+        opening = "No conclusion changes under any of the alternatives tried."
+    parts = [opening]
     if close:
         parts.append(f"For {listed(close)}, Monte Carlo error makes it too close to call.")
     if unknown:
-        total = sum(own.count for own in found.sweeps)
+        total = counted(sum(own.count for own in found.sweeps), "alternative")
         parts.append(
-            f"Of {counted(total, 'alternative')}, {unknown} could not be assessed from this fit, "
-            "and may change any conclusion."
+            f"Of {total}, {len(unknown)} could not be assessed from this fit: it is not known what "
+            f"happens {listed(unknown, 3, 'or')}."
         )
     if far:
-        parts.append("Some combinations of widths could not be assessed.")
+        parts.append("Some of the most extreme combinations of priors could not be assessed.")
     if found.failures:
         parts.append(
-            f"These parts could not be done: {listed([title.lower() for title in found.failures])}."
+            f"These parts could not be done: {listed([t.lower() for t in found.failures])}."
         )
     return " ".join(parts)
+
+
+def varied(found: Results) -> str:
+    """Name the priors whose widths were changed."""
+    names = list(dict.fromkeys(str(p) for p, _ in found.screen.points)) if found.screen else []
+    if len(names) > _MAX_NAMES:
+        return f"the {len(names)} priors that were varied"
+    return f"the prior{'' if len(names) == 1 else 's'} of {listed(names)}"
 
 
 def _interval(result: Result, ends: tuple[Estimate, Estimate]) -> str:
@@ -179,13 +172,13 @@ def _of_result(found: Results, result: Result) -> str:
     if worst := [own for own in deciding if own.status == Status.CHANGES]:
         ends = worst[0].ends
         parts.append(
-            "With all priors free to be from half to twice as wide, it changes at the least "
+            f"With {varied(found)} anywhere from half to twice as wide, it changes at the least "
             f"favourable combination: the {noun} ({_interval(result, ends)}) then "
             f"{_where(result, ends)}."
         )
     elif deciding and all(own.status == Status.HOLDS for own in deciding):
         parts.append(
-            "With all priors free to be from half to twice as wide, it holds at the least "
+            f"With {varied(found)} anywhere from half to twice as wide, it holds at the least "
             f"favourable combination that a search found ({noun} "
             f"{_interval(result, deciding[0].ends)})."
         )
@@ -195,40 +188,44 @@ def _of_result(found: Results, result: Result) -> str:
             if any(not own.reliable for own in deciding)
             else "is too close to call"
         )
-        parts.append(f"The least favourable combination of all priors {words}.")
+        parts.append(f"The least favourable combination of widths {words}.")
     return " ".join(parts)
 
 
 def _held(found: Results, result: Result) -> list[str]:
     """Say under which whole kinds of alternative a conclusion holds, and what is unknown."""
     held, partly = [], []
+    singly = f"with {varied(found)} half or twice as wide, one at a time"
+    parts = counted(found.left_out.count if found.left_out else 0, "part")
     for own, whole, noun in (
-        (found.screen, "with any one prior half or twice as wide", "changes to one prior"),
-        (found.scenarios, "in every scenario", "scenarios"),
-        (found.left_out, "whichever part of the data is left out", "ways of leaving data out"),
+        (found.screen, singly, "change to one prior"),
+        (found.scenarios, "in every scenario", "scenario"),
+        (found.left_out, f"without any one of {parts} of the data", "way of leaving data out"),
     ):
         statuses = [case.status for case in own.cases if case.result == result] if own else []
         good, unknown = statuses.count(Status.HOLDS), statuses.count(Status.UNKNOWN)
         if statuses and good == len(statuses):
             held.append(whole)
-        elif unknown:
-            verb = "was" if unknown == 1 else "were"
+        elif statuses and unknown == len(statuses):
+            partly.append(f"No {noun} could be assessed.")
+        elif unknown and good + unknown == len(statuses):
             partly.append(
-                f"Of {len(statuses)} {noun}, it holds in {good}, and {unknown} {verb} not assessed."
+                f"It holds for each {noun} that could be assessed, which is {good} of "
+                f"{len(statuses)}."
             )
-    return [f"This conclusion holds {listed(held)}.", *partly] if held else partly
+    return [f"This conclusion holds {'; '.join(held)}.", *partly] if held else partly
 
 
 def _largest(own: Alternatives, what: str) -> str:
     """Name the largest change of a mean, if Monte Carlo error cannot explain it."""
     among = " among those that could be assessed" if own.unknown else ""
     if not (moved := [case for case in own.cases if case.moves]):
-        return f"No effect of {what}{among} exceeds its Monte Carlo error."
+        return f"No shift from {what}{among} exceeds its Monte Carlo error."
     case = max(moved, key=lambda case: abs(case.change.value))
     noun = "probability" if case.result.is_probability else "mean"
-    size = Estimate(abs(case.change.value), case.change.mcse)
+    size = Estimate(abs(case.change.value), case.change.mcse).in_sds
     return (
-        f"The largest effect of {what}{among} is {case.when}: the {noun} of {case.result.label} "
+        f"The largest shift from {what}{among} is {case.when}: the {noun} of {case.result.label} "
         f"{'rises' if case.change.value > 0 else 'falls'} by {size} posterior standard "
         f"deviations, to {case.mean}."
     )

@@ -2,8 +2,11 @@
 
 from importlib.metadata import version
 
+import numpy as np
+
 from pymc_multiis.display.document.findings import counted, listed
 from pymc_multiis.display.document.results import Results
+from pymc_multiis.display.view import View
 from pymc_multiis.thresholds import MAX_K, MIN_ESS
 
 REFERENCES = (
@@ -30,8 +33,8 @@ def methods(found: Results) -> str:
     if found.extremes:
         names = listed(list(dict.fromkeys(own.result.label for own in found.extremes)))
         done.append(
-            f"For {names}, we searched all combinations of widths in that range on a third of the "
-            "draws, and estimated the most extreme ones found on the rest."
+            f"For {names}, we searched among the combinations of widths in that range on a third "
+            "of the draws, and estimated the most extreme ones found on the rest."
         )
     if found.scenarios is not None:
         done.append(f"We tried {counted(found.scenarios.count, 'scenario')} of other priors.")
@@ -44,20 +47,27 @@ def methods(found: Results) -> str:
         sum(len(own.unknown) for own in found.sweeps),
         sum(own.count for own in found.sweeps),
     )
+    for name, words in (
+        ("added_draws", "heavy-tailed draws were added to the posterior's (Hesterberg, 1995)"),
+        ("transported", "the draws were moved by a linear map before they were weighted"),
+    ):
+        views = (View(own.sweep) for own in found.sweeps)
+        used = [(view[f"diagnostics/{name}"] > 0) & ~view.at_baseline for view in views]
+        if count := int(np.concatenate([[], *used]).sum()):
+            done.append(f"For {count:,} of the {counted(total, 'alternative')}, {words}.")
     checksum, seed = found.seeds
     return " ".join(
         [
             f"We assessed sensitivity by reweighting {int(found.health['draws']):,} posterior "
-            "draws, with the importance sampling estimator of Roy, Tan and Flegal (2018), and no "
-            "refitting.",
+            "draws, with the importance sampling estimator of Roy, Tan and Flegal (2018).",
             *done,
-            "Where a posterior had moved, draws were moved with it, or heavy-tailed ones were "
-            "added (Hesterberg, 1995). Monte Carlo standard errors are by lugsail batch means "
+            "Monte Carlo standard errors are by lugsail batch means "
             f"(Vats and Flegal, 2022), and intervals are {found.interval} with equal tails. An "
             f"estimate counted as reliable if it passed checks that include {MIN_ESS} effective "
             f"draws, a Pareto k under {MAX_K} (Vehtari et al., 2024), and the convergence of the "
             "chains.",
-            f"{total - unknown:,} of {counted(total, 'alternative')} passed.",
+            f"{total - unknown:,} of {counted(total, 'alternative')} passed, apart from the joint "
+            "search.",
             f"We used pymc-multiis {version('pymc-multiis')}, PyMC {version('pymc')} and ArviZ "
             f"{version('arviz')}.",
             *([] if seed is None else [f"The sampler's seed was {seed}."]),

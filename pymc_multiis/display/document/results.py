@@ -25,8 +25,8 @@ class Status(Enum):
     HOLDS = "holds"
     CHANGES = "changes"
     BORDERLINE = "too close to call"
-    UNKNOWN = "not reliable"
-    NONE = "none drawn"
+    UNKNOWN = "cannot be assessed"
+    NONE = "not applicable"
 
 
 @dataclass(frozen=True)
@@ -224,6 +224,10 @@ class Results:
     changes: dict[str, str] = field(default_factory=dict)
     left_out: Alternatives | None = None
     failures: dict[str, Paragraph] = field(default_factory=dict)
+
+    def is_flat(self, prior: object) -> bool:
+        """Say whether a prior is flat, and so has no width."""
+        return self.priors.get(str(prior), "").startswith("Flat")
 
     @property
     def sweeps(self) -> list[Alternatives]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_multiis.display.document import results as parts
 from pymc_multiis.display.document.blocks import (
+    BLANK,
     Block,
     Bullets,
     Estimate,
@@ -15,7 +16,7 @@ from pymc_multiis.display.document.blocks import (
     Picture,
     Section,
 )
-from pymc_multiis.display.document.findings import counted, findings, listed
+from pymc_multiis.display.document.findings import counted, findings, listed, varied
 from pymc_multiis.display.document.methods import REFERENCES, methods
 from pymc_multiis.display.document.results import (
     WIDTHS,
@@ -25,10 +26,11 @@ from pymc_multiis.display.document.results import (
     Results,
     Status,
 )
+from pymc_multiis.display.document.unanswered import unanswered
 from pymc_multiis.display.forest import forest
 from pymc_multiis.display.tornado import plot_screen
 from pymc_multiis.display.view import View
-from pymc_multiis.text import as_code, short
+from pymc_multiis.thresholds import MAX_RHAT
 
 # The most rows of a table that ranks them, the most priors in a figure, and its most panels.
 _MAX_ROWS, _MAX_BARS, _MAX_PANELS = 30, 12, 3
@@ -37,10 +39,18 @@ _TERMS = (
     "above its reference value, below it, or including it. Each alternative to the fitted model "
     "was assessed by reweighting the posterior draws, and not by refitting. Numbers are rounded "
     "by their Monte Carlo standard error (MCSE), which is the noise of that computation and not "
-    "uncertainty about the result. An alternative that is not reliable lies too far from the fit "
-    "to be assessed, and is no evidence either way."
+    "uncertainty about the result. A prior twice as wide has its scale doubled. An alternative "
+    "that lies too far from the fit is not reliable, and cannot be assessed. It is no evidence "
+    "either way."
 )
-_CHANGE = "Change is that of the mean from the fitted model, in posterior standard deviations."
+_CHANGE = (
+    "Shift is the change of the mean from the fitted model, in posterior standard deviations. It "
+    "is estimated within one set of draws, and so is more precise than the difference of two "
+    "means."
+)
+_FAILED = " Hatched or dotted estimates failed our checks: do not interpret them."
+# Vehtari et al. (2021) advise this limit on R-hat, which is stricter than that of the verdict.
+_ADVISED_RHAT = 1.01
 
 
 def sections(found: Results) -> list[Section]:
@@ -53,7 +63,7 @@ def sections(found: Results) -> list[Section]:
         parts.TIPPING: _tipping,
         parts.SCENARIOS: _scenarios,
         parts.LEAVING_OUT: _left_out,
-        "What could not be answered": _unanswered,
+        "What could not be answered": unanswered,
         "Methods": _methods,
     }
     made = []
@@ -80,9 +90,9 @@ def _summaries(
     found: Results, result: Result, mean: Estimate, ends: tuple[Estimate, Estimate]
 ) -> dict[str, str | Estimate]:
     """Give the cells of a mean and its interval. A probability has no interval."""
-    low, high = (Estimate(np.nan, np.nan),) * 2 if result.is_probability else ends
-    cells = {"Mean": mean, "MCSE": mean.error, f"{found.interval} from": low, "to": high}
-    return {"Result": result.label, **cells}
+    low, high = (BLANK, BLANK) if result.is_probability else ends
+    limits = {f"Lower {found.interval}": low, f"Upper {found.interval}": high}
+    return {"Mean": mean, "MCSE": mean.error, **limits}
 
 
 def _fitted(found: Results) -> Iterator[Block]:
@@ -90,8 +100,10 @@ def _fitted(found: Results) -> Iterator[Block]:
     verdict = (
         f"It is not reliable: {found.fault}."
         if found.fault
-        else "It passes our checks of convergence."
+        else f"It passes our checks of convergence, whose usual limit on R-hat is {MAX_RHAT}."
     )
+    if not found.fault and health["r_hat"] > _ADVISED_RHAT:
+        verdict += f" It exceeds the stricter {_ADVISED_RHAT} that is often advised."
     diverged = (
         ""
         if np.isnan(health["divergences"])
@@ -112,8 +124,8 @@ def _fitted(found: Results) -> Iterator[Block]:
     if found.unlisted:
         caption += f" Group effects and long arrays are not reported: {listed(found.unlisted, 8)}."
     rows = [
-        _summaries(found, r, r.mean, r.ends)
-        | {"Conclusion": Status.UNKNOWN.value if found.fault else r.conclusion(r.ends)}
+        {"Result": r.label, "Conclusion": "not reliable" if found.fault else r.conclusion(r.ends)}
+        | _summaries(found, r, r.mean, r.ends)
         for r in found.fitted
     ]
     yield Grid("Results as fitted", caption.strip(), rows)
@@ -129,8 +141,10 @@ def _row(found: Results, case: Case) -> dict[str, str | Estimate]:
     verdict = case.status.value
     if case.status == Status.CHANGES:
         verdict = f"changes: {case.result.conclusion(case.ends)}"
-    cells = _summaries(found, case.result, case.mean, case.ends)
-    return cells | {"Change": case.change, "Conclusion": verdict}
+    cells = _summaries(found, case.result, case.mean, case.ends) | {"Shift": case.change.in_sds}
+    # A reader would take comfort from an unreliable number, however it was marked.
+    shown = cells if case.reliable else dict.fromkeys(cells, BLANK)
+    return {"Result": case.result.label, "Conclusion": verdict, **shown}
 
 
 def _ranked(own: Alternatives) -> tuple[list[Case], str]:
@@ -156,11 +170,16 @@ def _screen(found: Results) -> Iterator[Block]:
         return
     cases, note = _ranked(own)
     rows = [
-        {"Prior": str(own.points[c.point][0]), "Made": WIDTHS[float(str(own.points[c.point][1]))]}
+        {"Prior": str(own.points[c.point][0]), "Width": WIDTHS[float(str(own.points[c.point][1]))]}
         | _row(found, c)
         for c in cases
     ]
-    caption = f"Each prior is changed by itself. {note} {_CHANGE} {own.sweep.attrs.get('note', '')}"
+    caption = f"Each prior is changed by itself. {note} {_CHANGE}"
+    changed = {prior for prior, _ in own.points}
+    if kept := [name for name in found.priors if name not in changed]:
+        caption += f" Hierarchical priors, and those with no width, stay: {listed(kept, 8)}."
+    if any(map(found.is_flat, changed)):
+        caption += " " + own.sweep.attrs["note"].partition(" Not screened")[0]
     yield Grid("Each prior half and twice as wide", " ".join(caption.split()), rows)
     by_size = sorted(own.cases, key=lambda case: -np.nan_to_num(abs(case.change.value)))
     priors = list(dict.fromkeys(own.points[case.point][0] for case in by_size))
@@ -171,8 +190,9 @@ def _screen(found: Results) -> Iterator[Block]:
     )
     yield Picture.drawn(
         "priors",
-        f"How far {which} moves the result that it moves most, which is named after the arrow. "
-        "Width 0.5 is half as wide, and 2 twice.",
+        f"For {which}, the shift in the result that it affects most. Rows read: prior varied, "
+        "then that result. Width 0.5 is half as wide, and 2 twice. The table has the conclusions."
+        + (_FAILED if own.unknown else ""),
         partial(plot_screen, own.sweep, coords={"prior": priors[:_MAX_BARS]}),
     )
 
@@ -195,22 +215,23 @@ def _together(found: Results) -> Iterator[Block]:
             {
                 "Result": own.result.label,
                 "Extreme": own.what,
-                "Value": own.estimate,
-                "MCSE": own.estimate.error,
-                "Conclusion": own.status.value,
-                "Priors there": _combination(own.widths),
+                "Conclusion": own.status.value if own.decides or not own.reliable else "",
+                "Value": own.estimate if own.reliable else BLANK,
+                "MCSE": own.estimate.error if own.reliable else BLANK,
+                "Widths that give it": _combination(own.widths),
             }
             for own in found.extremes
         ]
         caption = (
-            "Every prior may be from half to twice as wide, all at once. These are the most "
-            "extreme values that a search found, which is no proof that there is none beyond "
-            "them. They rest on other draws than the tables above, and so may differ from those "
-            "by a few MCSEs."
+            f"Here {varied(found)} may be anywhere from half to twice as wide, all at once. These "
+            "are the most extreme values that a search found, which is no proof that there is "
+            "none beyond them. They rest on other draws than the tables above, and so a value "
+            "within a few MCSEs of the fitted one cannot be told from it. The conclusion is "
+            "given at the value that comes nearest to changing it."
         )
         if len({own.result for own in found.extremes}) < len(found.fitted):
             caption += " Only the results named here were searched."
-        yield Grid("The worst case over all widths", caption, rows)
+        yield Grid("The most extreme values found", caption, rows)
 
 
 def _tipping(found: Results) -> Iterator[Block]:
@@ -234,6 +255,7 @@ def _forest(found: Results, own: Alternatives, name: str, caption: str) -> Pictu
     ]
     chosen.sort(key=found.fitted.index)
     references = {r.label: r.reference for r in chosen if r.reference is not None}
+    caption += _FAILED if own.unknown else ""
     return Picture.drawn(
         name, caption, partial(forest, View(own.sweep), [r.element for r in chosen], references)
     )
@@ -264,70 +286,6 @@ def _left_out(found: Results) -> Iterator[Block]:
         own,
         "left-out",
         "Without each part of the data. The grey line and band are with all of it.",
-    )
-
-
-def _unanswered(found: Results) -> Iterator[Block]:
-    """Name all that is unknown, with the call that would answer it."""
-    if found.fault:
-        yield Paragraph(
-            f"Nothing could be answered, since the fit is not reliable ({found.fault}). Sample "
-            "again with longer chains, a higher target_accept or another parametrisation, and "
-            "report on that fit.",
-            "fit = pm.sample(draws=2000, target_accept=0.95)",
-        )
-        return
-    items = [
-        Paragraph(f"{title}. {note.text}", note.code) for title, note in found.failures.items()
-    ]
-
-    def unknown(own: Alternatives | None, code: Callable[[list[tuple[object, ...]]], str]) -> None:
-        if own is not None and (cases := own.unknown):
-            why = listed(list(dict.fromkeys(case.reason for case in cases)), last="or")
-            text = f"What happens {listed([case.when for case in cases], 6)} is not known ({why})."
-            items.append(
-                Paragraph(
-                    f"{text} This samples what is missing:",
-                    code([own.points[c.point] for c in cases]),
-                )
-            )
-
-    def widths(points: list[tuple[object, ...]]) -> str:
-        flat = [prior for prior, _ in points if found.priors.get(str(prior), "").startswith("Flat")]
-        lines = [
-            f"pmi.refine(fit, {{{f'{p}__width'!r}: [{short(float(str(w)))}]}}, model=model)"
-            for p, w in points[:6]
-            if p not in flat
-        ]
-        return "\n".join(
-            [
-                *lines,
-                *(f"# Fit the model with a proper prior for {p}." for p in dict.fromkeys(flat)),
-            ]
-        )
-
-    unknown(found.screen, widths)
-    unknown(found.scenarios, lambda _: 'pmi.refine(fit, {"scenario": scenarios}, model=model)')
-    unknown(found.left_out, lambda _: "pmi.leave_out(fit, by, refit=True, model=model)")
-    far = {
-        as_code({f"{n}__width": w for n, w in e.widths.items()}): e
-        for e in found.extremes
-        if not e.reliable
-    }
-    if far:
-        names = listed(
-            [f"the {own.what} of {own.result.label}" for own in found.extremes if not own.reliable]
-        )
-        code = "\n".join(f"pmi.refine(fit, [{point}], model=model)" for point in list(far)[:2])
-        items.append(
-            Paragraph(
-                f"With all priors changed, these are not known: {names}. This samples there:", code
-            )
-        )
-    yield (
-        Bullets(items)
-        if items
-        else Paragraph("Every alternative that was tried could be assessed.")
     )
 
 

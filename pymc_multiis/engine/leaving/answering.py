@@ -17,7 +17,7 @@ from pymc_multiis.diagnostics import causes
 from pymc_multiis.diagnostics.verdict import Spoils
 from pymc_multiis.engine.answer import Answer
 from pymc_multiis.engine.leaving.around import Around
-from pymc_multiis.engine.leaving.hidden import hidden_modes
+from pymc_multiis.engine.leaving.hidden import hidden_modes, improper
 from pymc_multiis.engine.leaving.likelihoods import Likelihoods
 from pymc_multiis.engine.leaving.reweighted import Reweighted
 from pymc_multiis.engine.pipeline import answer_from
@@ -72,8 +72,11 @@ def answer_without(likelihoods: Likelihoods, redrawn: set[str], work: Work) -> I
         density = Reweighted(likelihoods, base.pool, whole)
         search = attempt("searching without some data", hidden_modes, likelihoods, base, whole)
         hidden, missed = search or (np.zeros(count, bool), False)
-        step = _Step(likelihoods, whole, redrawn, hidden | base.unreached(here)[0], missed)
         near = _spread(density.table, base.pool.at(whole).values[0]) < NEAR_A_RUN
+        flat, far = np.zeros(count, bool), np.flatnonzero(~near)
+        tested = attempt("testing whether a posterior is proper", improper, likelihoods, whole, far)
+        flat[far] = True if tested is None else tested
+        step = _Step(likelihoods, whole, redrawn, hidden | base.unreached(here)[0], missed, flat)
         looked = base.sample.searched(here)[0] or not here.outside(base.runs.skeleton)[0]
         parts = []
         for index in np.array_split(np.arange(count), -(-count // _REWEIGHTED)):
@@ -101,6 +104,7 @@ class _Step:
     """The ways to answer groups under the prior of `whole`.
 
     `unreached` flags the groups that may hide a mode, and `missed` says if the fit has missed one.
+    Without a group that is flagged as `improper`, there is no posterior.
     """
 
     likelihoods: Likelihoods
@@ -108,6 +112,7 @@ class _Step:
     redrawn: set[str]
     unreached: Array
     missed: bool
+    improper: Array
 
     def reweighted(
         self, proposal: Proposal, density: Reweighted, index: Array, searched: Array
@@ -158,7 +163,7 @@ class _Step:
         failed = verdict.where(*causes.OF_WEIGHTS, causes.NO_OVERLAP)
         curable = ~verdict.where(*causes.RUN_FAULTS, causes.MISSED_MODE)
         curable |= np.isin(self.likelihoods.groups.labels, problem.runs.skeleton.values[LEFT_OUT])
-        waiting = np.flatnonzero((failed | doubtful) & curable)
+        waiting = np.flatnonzero((failed | doubtful) & curable & ~self.improper)
         waiting, better = waiting[np.argsort(-ess[waiting], kind="stable")], []
         for index in (waiting[start : start + size] for start in range(0, len(waiting), size)):
             if (part := way(index)) is None:
@@ -192,6 +197,7 @@ class _Step:
         )
         unknown = ~found.verdict.reliable_expectations[-1] & found.verdict.reliable
         verdict = found.verdict.adding(causes.BAD_BASELINE, unknown, Spoils.BAYES_FACTOR)
+        verdict = verdict.adding(causes.IMPROPER_POSTERIOR, np.append(self.improper[index], False))
         found = replace(found, verdict=verdict.adding(causes.MISSED_MODE, self.missed))
         return Part(index, found.take(slice(-1)), np.concatenate(logs), error)
 

@@ -1,4 +1,4 @@
-"""The search for modes that appear only once some data are left out."""
+"""What appears only once some data are left out: a further mode, or no posterior at all."""
 
 import numpy as np
 
@@ -6,8 +6,10 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.engine.exploring.explore import explore
 from pymc_multiis.engine.leaving.likelihoods import Likelihoods
 from pymc_multiis.engine.proposals import Proposal
+from pymc_multiis.fallback import GiveWay
 from pymc_multiis.formats import LEFT_OUT
 from pymc_multiis.model.base import Point
+from pymc_multiis.model.graphs.normalisers import is_improper
 from pymc_multiis.model.space import Space
 from pymc_multiis.points.points import Points
 from pymc_multiis.thresholds import MIN_MODE_EFFECT
@@ -47,3 +49,30 @@ def hidden_modes(
         # A far mode may be wider than the main one, so it counts from a much lower height.
         hidden = ~(gain < 2 * np.log(MIN_MODE_EFFECT))
     return hidden, any(site.missed for site in found.sites)
+
+
+def improper(likelihoods: Likelihoods, whole: Point, groups: Array) -> Array:
+    """Flag those of `groups` without which a flat prior leaves the density flat in some direction.
+
+    The gradients in the flat variables then span fewer directions than they do with all the data.
+    """
+    space, model = Space.of(likelihoods.density), likelihoods.density.setting(whole).model
+    flat = [name for name in space.names if is_improper(model, model[name])]
+    if not flat or not len(groups):
+        return np.zeros(len(groups), bool)
+    draws = likelihoods.problem.runs.draws
+    positions = space.split(np.arange(space.forward(whole, draws.take([0])).shape[1])[None], draws)
+    columns = np.concatenate([positions[name] for name in flat], axis=None)
+    draws = draws.take(draws.spread(50 + 2 * len(columns)))
+    rows = space.forward(whole, draws)
+
+    def rank(point: Point) -> int:
+        if (found := space.slope(point, rows, draws)) is None:
+            raise GiveWay("the model has no gradient")
+        slopes = (found[1] * rows.std(axis=0))[:, columns]
+        return int(np.linalg.matrix_rank(slopes - slopes.mean(axis=0), tol=1e-6))
+
+    full = rank(whole)
+    return np.array(
+        [rank(whole | {LEFT_OUT: own}) < full for own in likelihoods.groups.scenarios[groups]]
+    )

@@ -47,6 +47,11 @@ def derived(function: Callable[[compat.Fit], xr.DataArray]) -> Derived:
     -------
     object
         A value for ``quantities``, or for ``of``.
+
+    Examples
+    --------
+    >>> ratio = pmi.derived(lambda fit: fit.posterior["mu"] / fit.posterior["sigma"])
+    >>> pmi.sweep(fit, {"mu__sigma": [1, 5]}, quantities={"ratio": ratio}, model=model)
     """
     if not callable(function):
         raise TypeError(
