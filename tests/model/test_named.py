@@ -179,7 +179,7 @@ def test_the_constant_of_an_icar_prior():
         ({"x__sigma": "wide"}, "real numbers"),
         ({"x__prior": "wide"}, "No distribution is known"),
         ({"x__prior": pm.Normal.dist()}, "needs a label"),
-        ({"x__prior": {"a": stats.norm()}}, "must be a distribution"),
+        ({"x__prior": {"a": "normal"}}, "must be a distribution"),
         ({"x__prior": {"a": pm.Poisson.dist(1)}}, "same kind"),
     ],
 )

@@ -41,6 +41,7 @@ def findings(found: Results) -> list[Paragraph]:
     judged = [result for result in found.fitted if result.reference is not None]
     statuses = {result: _statuses(found, result) for result in judged}
     order = [Status.CHANGES, Status.BORDERLINE]
+    judged.sort(key=lambda result: not _deciding(found, result))
     judged.sort(key=lambda result: [status not in statuses[result] for status in order])
     texts = [_overall(found, statuses), *(_of_result(found, r) for r in judged[:_MAX_RESULTS])]
     if rest := judged[_MAX_RESULTS:]:
