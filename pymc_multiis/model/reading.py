@@ -221,7 +221,9 @@ class Reading:
             # The components lie along a last axis of their own.
             inside = {WIDTH: width[..., None]}
         lower = self.lower_end if self.family.name.startswith("Truncated") else None
-        if lower is not None and np.all(lower == 0):
+        default = _default_transform(core.rv.owner.op, core.rv) if lower is not None else None
+        stretches = core.family.location is not None or type(default) is LogTransform
+        if lower is not None and np.all(lower == 0) and stretches:
             # A positive variable is stretched about zero, not about its location.
             if (upper := self.value("upper")) is None or np.isfinite(upper).all():
                 own["upper"] = self.arguments["upper"] * width

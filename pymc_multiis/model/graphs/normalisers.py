@@ -126,8 +126,17 @@ def correction(model: Model, rv: Var) -> Var | None:
         return _icar_constant(model, rv)
     if ops.op_class(rv) is pm.CAR.rv_type:
         *batch, size = shape_of(rv)
-        degrees = _dense(rv.owner.op.dist_params(rv.owner)[1]).reshape(size, size).sum(axis=0)
-        return constant(math.prod(batch) * np.log(degrees / (2 * np.pi)).sum() / 2)
+        links = rv.owner.op.dist_params(rv.owner)[1]
+        if _is_random(model, links):
+            return None
+        # Dense weights may depend on a hyperparameter, so they stay a graph.
+        links = (
+            links
+            if isinstance(links.type, pt.TensorType) and not hasattr(links.type, "format")
+            else constant(_dense(links))
+        )
+        degrees = links.astype("float64").reshape((size, size)).sum(axis=0)
+        return math.prod(batch) * pt.log(degrees / (2 * np.pi)).sum() / 2
     return None
 
 
@@ -155,6 +164,8 @@ def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = No
             return f"total_size raises the likelihood of {rv.name!r} to a power"
     if ops.op_class(rv) is pm.ICAR.rv_type and correction(model, rv) is None:
         return f"the ICAR prior {rv.name!r} has no log(sigma) term"
+    if ops.op_class(rv) is pm.CAR.rv_type and correction(model, rv) is None:
+        return f"the CAR prior {rv.name!r} is not normalised in its random weights"
     if is_lkj(rv) and _is_random(model, LKJ(rv).eta):
         return f"the LKJ prior {rv.name!r} may not be normalised in its random eta"
     return None

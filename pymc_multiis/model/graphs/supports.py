@@ -24,7 +24,7 @@ from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.probing import Probe
-from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, value_of
+from pymc_multiis.model.graphs.rewriting import graph_work, value_of
 from pymc_multiis.model.graphs.signature import content
 from pymc_multiis.model.graphs.variables import Var, frozen, is_labelled, is_random
 
@@ -62,6 +62,7 @@ class Findings:
 
 _UNEXAMINED = Findings(cut=True, fault="has a support that could not be examined")
 _found: WeakKeyDictionary[Var, dict[tuple[str, ...], Findings]] = WeakKeyDictionary()
+_refusing: WeakKeyDictionary[Var, dict[tuple[str, ...], str | None]] = WeakKeyDictionary()
 _winding: WeakKeyDictionary[Var, bool] = WeakKeyDictionary()
 
 
@@ -106,20 +107,28 @@ def _is_foreign(var: Var) -> bool:
 
 def examine(model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> Findings:
     """Examine the prior of `rv`, with the model's data as they are, or else as `given`."""
-    if rv not in model.free_RVs or not rv.dtype.startswith("float"):
+    if rv not in model.free_RVs:
         return Findings()
+    if not rv.dtype.startswith("float"):
+        foreign = any(map(_is_foreign, _distributions(model, rv)))
+        return Findings(
+            fault="has a density of its own, which may not sum to one" if foreign else ""
+        )
     single = len(_distributions(model, rv)) == 1 and ops.op_class(rv) is not Censored.rv_type
     if single and not has_own_transform(model, rv) and not _is_foreign(rv):
         return Findings()
     # What was found holds for as long as the data stay as they are.
-    data = (frozen((given or {}).get(var, var)) for var in model.data_vars)
-    state = tuple(content(var.data) for var in data if isinstance(var, Constant))
-    known = _found.setdefault(rv, {})
+    state, known = _state(model, given or {}), _found.setdefault(rv, {})
     if state not in known:
         with graph_work(), np.errstate(all="ignore"):
             found = attempt(f"examining {rv.name!r}", _examined, model, rv, given)
         known[state] = found or _UNEXAMINED
     return known[state]
+
+
+def _state(model: Model, given: Mapping[Var, Var]) -> tuple[str, ...]:
+    data = (frozen(given.get(var, var)) for var in model.data_vars)
+    return tuple(content(var.data) for var in data if isinstance(var, Constant))
 
 
 def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Findings:
@@ -277,26 +286,39 @@ def cut_parent(model: Model, rv: Var) -> str | None:
             v.owner for v in ancestors([terms], others) if ops.op_class(v) is CheckParameterValue
         ]
         tests = [test for check in checks for test in check.inputs[1:]]
-        for parent in (var for var in ancestors(tests, others) if var in unbounded):
-            far = np.multiply.outer([-_FAR_PARENT, _FAR_PARENT], np.ones(shape_of(parent)))
-            for value in Probe(model, parent).possible(far):
+        child = Probe(model, rv)
+        for parent in (var for var in ancestors(tests, others) if var in parents):
+            for value in _outlying(Probe(model, parent), is_matrix):
                 own = parent.type.make_constant(value.astype(parent.dtype))
-                given = Probe(model, rv).parents | {parent: own}
+                given = child.parents | {parent: own}
                 usable = [t for t in tests if _needs_only(t, given)]
                 if not all(np.all(value_of(test, given)) for test in usable):
                     return str(parent.name)
         return None
 
     others = [var for var in model.basic_RVs if var is not rv]
-    unbounded = {
-        var
-        for var in ancestors(rv.owner.inputs, others)
-        if var in model.free_RVs
-        and model.rvs_to_transforms[var] is None
-        and var.dtype.startswith("f")
-    }
-    with graph_work(), np.errstate(all="ignore"):
-        return attempt(f"examining the parameters of {rv.name!r}", refusing) if unbounded else None
+    above = (var for var in ancestors(rv.owner.inputs, others) if var in model.free_RVs)
+    parents = {var for var in above if var.dtype.startswith("f")}
+    is_matrix = getattr(rv.owner.op, "ndim_supp", 0) > 0
+    state, known = _state(model, {}), _refusing.setdefault(rv, {})
+    if parents and state not in known:
+        with graph_work(), np.errstate(all="ignore"):
+            known[state] = attempt(f"examining the parameters of {rv.name!r}", refusing)
+    return known.get(state)
+
+
+def _outlying(parent: Probe, for_matrix: bool) -> Array:
+    """Give a few values that `parent` takes: outlying draws, and far ones if it has no transform.
+
+    A covariance may fail its check at an outlying scale by rounding alone, so it gets no draws.
+    """
+    values = np.multiply.outer([-_FAR_PARENT, _FAR_PARENT], np.ones(parent.shape))
+    values = values if parent.transform is None else values[:0]
+    if not for_matrix and len(draws := parent.possible(parent.draws)) > 3:
+        # The very ends of a vague prior underflow.
+        draws = draws[np.argsort(draws.reshape(len(draws), -1).sum(axis=1))[[1, -2]]]
+        values = np.concatenate([values, draws[parent.reaches(draws)]])
+    return parent.possible(values)
 
 
 def _needs_only(test: Var, given: Mapping[Var, Var]) -> bool:
