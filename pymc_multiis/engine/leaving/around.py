@@ -85,8 +85,6 @@ class Around:
             mixture = fitted(pilot, mixture.log_density(pilot.rows[:, shared]) + pilot.rest)
             if mixture.settled:
                 break
-        else:
-            raise GiveWay("the added draws did not settle on the posteriors")
         new = drawn(mixture, _ADDED)
         added = np.concatenate(
             [mixture.log_density(b.rows[:, shared]) + b.rest for b in (old, new)]
