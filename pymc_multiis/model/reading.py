@@ -222,7 +222,12 @@ class Reading:
             inside = {WIDTH: width[..., None]}
         lower = self.lower_end if self.family.name.startswith("Truncated") else None
         default = _default_transform(core.rv.owner.op, core.rv) if lower is not None else None
-        stretches = core.family.location is not None or type(default) is LogTransform
+        positive = (
+            lower is not None
+            and np.all(core.lower_end == 0)
+            and type(default) is not LogOddsTransform
+        )
+        stretches = core.family.location is not None or positive
         if lower is not None and np.all(lower == 0) and stretches:
             # A positive variable is stretched about zero, not about its location.
             if (upper := self.value("upper")) is None or np.isfinite(upper).all():

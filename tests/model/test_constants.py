@@ -54,5 +54,5 @@ def test_a_truncated_family_that_no_width_stretches_keeps_its_bounds():
         pm.Truncated("x", pm.Beta.dist(4, 4), upper=0.4)
     own = stats.beta(4, 4)
     fit = as_fit(x=own.ppf(own.cdf(0.4) * np.random.default_rng(1).random((4, 1000))))
-    sweep = pmi.sweep(fit, {"x__width": [2]}, model=model, progressbar=False)
+    sweep = pmi.sweep(fit, {"x__width": [2]}, model=model, quantiles=[], progressbar=False)
     assert_within(sweep["mean/x"], 0.2, sweep["mcse_mean/x"])
