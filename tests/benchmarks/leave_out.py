@@ -147,14 +147,14 @@ def peers(job):
     elpd = np.array([job.elpd(refit, i) for refit, i in zip(refits, chosen, strict=True)])
     means = np.array([flat(refit, job.name).mean() for refit in refits])
     errors = [float(az.mcse(refit, var_names=[job.name])[job.name]) for refit in refits]
-    gaps = (ours["mean"][job.name][chosen] - means) / np.hypot(
-        ours["mcse_mean"][job.name][chosen], errors
+    gaps = (ours["mean"][job.name].values[chosen] - means) / np.hypot(
+        ours["mcse_mean"][job.name].values[chosen], errors
     )
     return row | {
         "all refits / fit": refit_seconds / len(chosen) * len(order) / seconds,
         "ours, elpd error": np.abs(ours["elpd"].values[chosen] - elpd).max(),
         "loo, elpd error": np.abs(theirs[chosen] - elpd).max(),
-        "ours, gap of a mean": np.abs(gaps).max().item(),
+        "ours, gap of a mean": np.abs(gaps).max(),
     }
 
 
