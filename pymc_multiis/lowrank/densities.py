@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_multiis.core.arrays import Array, thinned
-from pymc_multiis.fallback import GiveWay
+from pymc_multiis.fallback import GiveWay, attempt
 
 # The numbers that the rows of one shortcut may take in memory.
 MAX_BASIS_ELEMENTS = 20_000_000
@@ -27,6 +27,8 @@ _TOLERANCE = 1 / 300
 _AIM = 0.01
 # For a costly density: a tenth of the MCSE, and a nearer aim. That halves the points to evaluate.
 _ROUGH_TOLERANCE, _ROUGH_AIM = 0.1, 0.05
+# A rough fit that falls short is tried once more, with its aim divided by this.
+_SECOND_TRY = 30
 # A grid has 2^d corners, so only those of its widest few axes are checked.
 _MAX_AXES = 4
 
@@ -49,10 +51,45 @@ def low_rank_densities(
     evaluate: Evaluate, places: Array, offset: Array, outermost: Array, costly: bool = False
 ) -> LowRankDensities:
     """Approximate the log densities of a grid, which is given as for `Shortcuts.find`."""
-    size, count, points = len(offset), len(places), np.arange(len(places))
-    if count * max(_PROBES) > MAX_BASIS_ELEMENTS:
+    if len(places) * max(_PROBES) > MAX_BASIS_ELEMENTS:
         raise GiveWay("the grid is too large to probe at once")
-    allowed, nearer = (_ROUGH_TOLERANCE, _ROUGH_AIM) if costly else (_TOLERANCE, _AIM)
+    if not costly:
+        return _fitted(evaluate, places, offset, outermost, _TOLERANCE, _AIM)
+    # A few more rows in the basis cost far less than evaluating every point that it fails.
+    grid = _keeping_rows(evaluate), places, offset, outermost, _ROUGH_TOLERANCE
+    first = attempt("rough low-rank densities", _fitted, *grid, _ROUGH_AIM)
+    if first is not None and (~first.usable).sum() <= len(first.basis):
+        return first
+    second = attempt("low-rank densities", _fitted, *grid, _ROUGH_AIM / _SECOND_TRY)
+    if (found := second or first) is None:
+        raise GiveWay("neither a rough fit nor a closer one holds")
+    return found
+
+
+def _keeping_rows(evaluate: Evaluate) -> Evaluate:
+    """Evaluate no point on all draws twice."""
+    kept: dict[int, Array] = {}
+
+    def recall(index: Array, draws: Array | None) -> Array:
+        if draws is not None:
+            return evaluate(index, draws)
+        if new := [i for i in index.tolist() if i not in kept]:
+            kept.update(zip(new, evaluate(np.array(new), None), strict=True))
+        return np.array([kept[i] for i in index.tolist()])
+
+    return recall
+
+
+def _fitted(
+    evaluate: Evaluate,
+    places: Array,
+    offset: Array,
+    outermost: Array,
+    allowed: float,
+    nearer: float,
+) -> LowRankDensities:
+    """Fit and check. The error `allowed` is in MCSEs, and the fit aims at `nearer` times that."""
+    size, count, points = len(offset), len(places), np.arange(len(places))
     for wanted in _PROBES:
         probes = np.union1d(thinned(np.arange(size), wanted), outermost)
         known, baseline = np.split(_finite(evaluate(np.arange(count + 1), probes)), [count])
@@ -63,7 +100,9 @@ def low_rank_densities(
 
         aim = nearer * np.sqrt(len(probes)) * tolerance[:, None]
         limit = min(int(max(_PROBES) / _PROBES_PER_RANK), count // 2, MAX_BASIS_ELEMENTS // size)
-        pivots = pick_rows((known - known.mean(axis=1, keepdims=True)) / aim, limit)
+        care = 1 / _leeway(known + offset[probes]).min(axis=0)
+        centred = known - np.average(known, axis=1, weights=care**2, keepdims=True)
+        pivots = pick_rows(centred * care / aim, limit)
         if len(pivots) * _PROBES_PER_RANK <= len(probes):
             break
     rows = _finite(evaluate(pivots, None))
@@ -73,17 +112,34 @@ def low_rank_densities(
     fitted, held_out = _further_probes(basis, rows + offset)
     held_out = np.setdiff1d(held_out, probes)
     more = _finite(evaluate(points, np.concatenate([fitted, held_out])))
-    given = np.hstack([known, more[:, : len(fitted)]])
-    coefficients = given @ np.linalg.pinv(basis[:, np.concatenate([probes, fitted])])
+    given, used = np.hstack([known, more[:, : len(fitted)]]), np.concatenate([probes, fitted])
+    care = 1 / _leeway(given + offset[used]).min(axis=0)
+    coefficients = (given * care) @ np.linalg.pinv(basis[:, used] * care)
     coefficients[pivots] = rows @ basis.T
-    gaps = np.abs(coefficients @ basis[:, held_out] - more[:, len(fitted) :])
-    error = gaps.max(axis=1) / tolerance
+    ours, exact = coefficients @ basis[:, held_out], more[:, len(fitted) :]
+    error = _error(ours, exact, offset[held_out]) / tolerance
 
     checks = _full_checks(places, np.setdiff1d(np.flatnonzero(error <= 1), pivots), error)
-    gaps = np.abs(evaluate(checks, None) - coefficients[checks] @ basis)
-    if not (gaps.max(axis=1) <= tolerance[checks]).all():
+    gaps = _error(coefficients[checks] @ basis, evaluate(checks, None), offset)
+    if not (gaps <= tolerance[checks]).all():
         raise GiveWay("a check on all draws failed")
     return LowRankDensities(coefficients, basis, error <= 1)
+
+
+def _leeway(log_weights: Array) -> Array:
+    """Give the multiple of the tolerance by which each log density (points, draws) may err.
+
+    Added draws reach far into the tails, where a log density is large, and so is its error. An
+    estimate errs by a weighted mean of the draws' errors. So a draw whose log weight lies d below
+    the median may err by 1 + d times as much, while its weight is less by a factor of exp(d).
+    """
+    some = log_weights[:, :: 1 + log_weights.shape[1] // 500]
+    return np.asarray(1 + np.maximum(np.median(some, axis=1)[:, None] - log_weights, 0))
+
+
+def _error(ours: Array, exact: Array, offset: Array) -> Array:
+    """Give each point's largest error in the log densities, each over its leeway."""
+    return np.asarray((np.abs(ours - exact) / _leeway(exact + offset)).max(axis=1))
 
 
 def _further_probes(basis: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -91,7 +147,8 @@ def _further_probes(basis: Array, log_weights: Array) -> tuple[Array, Array]:
 
     These are the draws with the highest leverage in the basis, and those with the largest weights.
     """
-    leverage = np.einsum("ij,ij->j", basis, basis)
+    weighted = linalg.qr((basis / _leeway(log_weights).min(axis=0)).T, mode="economic")[0]
+    leverage = np.vecdot(weighted, weighted)
     unusual = np.argsort(leverage)[-4 * len(basis) :]
     heaviest = np.unique(np.argpartition(log_weights, -3, axis=1)[:, -3:])
     ordinary = np.random.default_rng(0).integers(len(leverage), size=_HELD_OUT)
