@@ -5,6 +5,7 @@ along one direction, and a normal is fitted under each. The windows add up to ab
 the fits together are close to the posterior.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,19 +16,36 @@ from pymc_multiis.core.modes import Mode
 from pymc_multiis.core.references import Normal
 
 # In sds of the one normal: the sd of a window, and the gap between two windows.
-_WINDOW, _GAP = 0.8, 1.5
+_WINDOW, _GAP = 0.5, 1.0
 # On each side the row ends after this many windows, or where their log mass has fallen this far.
-_MAX_WINDOWS, _FALL = 8, 8.0
+_MAX_WINDOWS, _FALL = 12, 8.0
+# The posterior bends along a direction if `_bends` gives more than this, on so many draws.
+_MIN_BEND, _DRAWS = 1.0, 32
+
+
+def find_ridges(
+    log_density: Callable[[Array], Array], choices: Sequence[Array], z: Array
+) -> list[Array]:
+    """Pick from each set of unit vectors (m, d) the one along which the posterior bends most.
+
+    All is in the standard form of the posterior's normal fit, of which `z` are draws. A direction
+    that has been picked is then held fixed, since a group scale makes all its effects seem to bend.
+    """
+    picked: list[Array] = []
+    z = z[:_DRAWS]
+    for directions in choices:
+        free = [own for own in directions if all(abs(own @ other) < 0.99 for other in picked)]
+        if free and (bends := _bends(log_density, np.array(free), z)).max() > _MIN_BEND:
+            picked.append(best := free[int(bends.argmax())])
+            z = z - np.outer(z @ best, best)
+    return picked
 
 
 def follow_ridge(slope: Slope, normal: Normal, direction: Array, steering: Steering) -> list[Mode]:
     """Fit normals along `direction`, a unit vector in the standard form of `normal`.
 
-    There are none if the other directions hardly change along it. Each `log_mass` is against the
-    largest.
+    Each `log_mass` is against the largest.
     """
-    if not _bends(slope, normal, direction, steering.z):
-        return []
     family = steering.family
 
     def fitted(centre: float, start: Normal) -> Mode:
@@ -46,15 +64,18 @@ def follow_ridge(slope: Slope, normal: Normal, direction: Array, steering: Steer
     return [Mode(m.normal, m.log_mass - top, m.ceiling) for m in row if np.isfinite(m.log_mass)]
 
 
-def _bends(slope: Slope, normal: Normal, direction: Array, z: Array) -> bool:
-    """Say whether a shift of three sds along `direction` changes the rest of the posterior.
+def _bends(log_density: Callable[[Array], Array], directions: Array, z: Array) -> Array:
+    """Measure how much a shift of three sds along each of `directions` (m, d) changes the rest.
 
-    If it does not, the log density changes by the same amount at all `z`.
+    If the rest stays as it is, the log density changes by the same amount at all `z`. The measure
+    is a robust sd of that change, on the side where it is larger.
     """
-    across = z - np.outer(z @ direction, direction)
+    across = z - (directions @ z.T)[..., None] * directions[:, None]
+    rows = across + np.reshape([0, -3, 3], (3, 1, 1, 1)) * directions[:, None]
+    logs = log_density(rows.reshape(-1, z.shape[1])).reshape(rows.shape[:-1])
     with np.errstate(all="ignore"):
-        logs = np.array([slope(normal.forward(across + t * direction))[0] for t in (0, -3, 3)])
-        return bool(((logs[1:] - logs[0]).std(axis=1) > 1).any())
+        low, high = np.quantile(logs[1:] - logs[0], [0.16, 0.84], axis=2)
+        return np.asarray(np.nan_to_num((high - low) / 2).max(axis=0))
 
 
 def _windowed(

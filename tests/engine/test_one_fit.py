@@ -9,7 +9,7 @@ import pymc_multiis as pmi
 from pymc_multiis.core.pareto import Tails, pareto_shape
 from pymc_multiis.engine.proposals.choice import _best
 from tests.benchmarks.verdict import errors
-from tests.hard_priors import CASES, LINE, SHAPE, N, Tabulated, robust
+from tests.hard_priors import CASES, LINE, SCHOOLS, SHAPE, Groups, N, Tabulated, robust
 
 EXACT_FITS = [name for name in CASES if not name.endswith("_nuts")]
 NO_SEARCH = pmi.Estimator(transport=False)
@@ -38,6 +38,19 @@ def test_the_added_draws_are_seeded_from_the_input():
     first, again, other = (errors(case, fit_of("robust_mixture", s))[0] for s in (0, 0, 1))
     assert first["diagnostics/added_draws"].item() > 0
     assert first["log_bf"].item() == again["log_bf"].item() != other["log_bf"].item()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_prior_that_leads_along_another_variables_funnel(seed):
+    # A wider prior for mu gives weight to large values of tau, where the posterior is a thin ridge.
+    # Without draws along that ridge, one fit in four has a single weight that spoils a quantile.
+    grid, levels = {"mu__sigma": np.geomspace(1, 16, 31)}, [0.03, 0.97]
+    fit, model = fit_of("eight_schools", seed), CASES["eight_schools"]().model
+    sweep = pmi.sweep(fit, grid, model=model, quantiles=levels, progressbar=False)
+    assert sweep["reliable"].all()
+    assert sweep["diagnostics/tail_ratio"].max() < 15
+    exact = Groups(*SCHOOLS, 16, stats.halfcauchy.logpdf(Groups.TAU, 0, 5)).tau.ppf(levels)
+    assert (abs(sweep["quantile/tau"][-1] - exact) < 4 * sweep["mcse_quantile/tau"][-1]).all()
 
 
 def weighted_model():

@@ -44,6 +44,11 @@ class Exploration:
         """The coordinates of the grid."""
         return self.maps[0].scaling
 
+    @property
+    def bends(self) -> bool:
+        """Whether the search followed a ridge at some site."""
+        return any(site.ridges for site in self.sites)
+
     def near(self, points: Points, flags: list[bool]) -> Array:
         """Say which `points` are at, or beside, a site that has its flag set. No run's point is."""
         if not self.sites:

@@ -2,7 +2,7 @@
 
 The search follows the variables whose density the point changes, since only those can have led the
 posterior anywhere new. It takes the profile of the density along each of them, and climbs from far
-out along them and from draws of their new prior.
+out along them and from draws of their new prior. It also follows the main mode where that bends.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from pymc_multiis.core.defensive import Blend, Map, Profiles, around_a_mode
 from pymc_multiis.core.maps import Slope, Steering
 from pymc_multiis.core.modes import Mode, search
 from pymc_multiis.core.references import Normal
-from pymc_multiis.core.ridges import follow_ridge
+from pymc_multiis.core.ridges import find_ridges, follow_ridge
 from pymc_multiis.engine.exploring.transport import Maps
 from pymc_multiis.engine.exploring.unconstrained import Unconstrained
 from pymc_multiis.fallback import attempt
@@ -25,9 +25,8 @@ from pymc_multiis.model.base import Point
 # The elements that get a profile, and those of them that are pushed out one at a time. The second
 # number holds for each hyperparameter that has moved, up to the third.
 _MAX_PROFILES, _PUSHED, _MAX_PUSHED = 64, 12, 256
-# A ridge is followed if at most this many elements change, in a model with at most the second
-# number. In more dimensions, a row of a few normals has gaps.
-_MAX_RIDGES, _MAX_SIZE_OF_RIDGE = 2, 64
+# Ridges are followed in up to this many dimensions. In more, a row of a few normals has gaps.
+_MAX_SIZE_OF_RIDGE = 64
 # How far a start is pushed out, in posterior sds.
 _PUSHES = np.array([4, 16, 64, 256, -4, -16, -64, -256])
 # A part of a mixture prior with a tenth of its weight is among this many draws 99 times in 100.
@@ -42,8 +41,8 @@ class Site:
 
     Attributes
     ----------
-    base, normal : Normal
-        The base of the maps that served the search, and the point's own map.
+    base : Normal
+        The base of the maps that served the search.
     profiles : Profiles
         The posterior along the changed variables, in the standard form of the point's map.
     ridges : list of Mode
@@ -57,7 +56,6 @@ class Site:
     """
 
     base: Normal
-    normal: Normal
     profiles: Profiles
     ridges: list[Mode]
     modes: list[Mode]
@@ -73,16 +71,18 @@ class Site:
         """
         size = len(self.base.centre)
 
-        def around(modes: list[Mode]) -> list[Blend]:
-            return [around_a_mode(size, None, [mode.normal, *others]) for mode in modes]
+        def around(modes: list[Mode], shares: Array) -> Blend:
+            parts = [around_a_mode(size, None, [mode.normal]) for mode in modes]
+            return Blend(parts, shares.tolist(), others)
 
         own = around_a_mode(size, self.profiles, main)
         if self.ridges:
             along = np.exp([part.log_mass / 2 for part in self.ridges])
-            own = Blend([own, *around(self.ridges)], [along.sum() / 2, *along])
+            own = Blend([own, around(self.ridges, along)], [1, 2])
+        if not self.modes:
+            return own
         roots = np.exp([min(mode.log_mass, 0) / 2 for mode in self.modes]).clip(0.2)
-        shares = [max(1.0, roots.sum()), *roots]
-        return Blend([own, *around(self.modes)], shares)
+        return Blend([own, around(self.modes, roots)], [max(1.0, roots.sum()), roots.sum()])
 
 
 def search_site(
@@ -95,13 +95,10 @@ def search_site(
     slope, at_run = draws.slope(point, base), draws.slope(run, base)
     known = Mode.of(normal, slope, z)
 
-    # Moving z along one of these directions moves one element, and the others by regression on it.
     moved = sum(not np.array_equal(point[name], run[name]) for name in run)
     count = min(_PUSHED * max(moved, 1), _MAX_PUSHED)
     changed = _changed(draws, point, run, probes)[: max(count, _MAX_PROFILES)]
-    directions = normal.pull(base.pull(np.arange(size) == changed[:, None]))
-    spread = np.linalg.norm(directions, axis=1)
-    directions /= spread[:, None]
+    directions, spread = _directions(base, normal, changed)
     prior = attempt("draws of the prior", draws.space.prior_rows, point, changed, rng, _PRIOR_DRAWS)
     gaps = np.zeros((0, len(changed)))
     if prior is not None:
@@ -123,12 +120,16 @@ def search_site(
     steering = Steering.normal(maps.family, rng, max(_PROBES // 2, 3 * maps.family.basis.shape[1]))
     found = search(slope, known, starts, steering, directions)
 
-    ridges = []
+    ridges: list[Mode] = []
     # Ridges take the most gradients, and add little where the run's own draws have even weights.
     spared = draws.costly and _evenly_weighted(draws, point, run, probes)
-    if len(changed) <= _MAX_RIDGES and size <= _MAX_SIZE_OF_RIDGE and not spared:
-        ridges = [part for own in directions for part in follow_ridge(slope, normal, own, steering)]
-    site = Site(base, normal, profiles, ridges, [])
+    if size <= _MAX_SIZE_OF_RIDGE and not spared:
+        # A new prior can lead along the funnel of another variable, whose own prior stays.
+        every, _ = _directions(base, normal, np.arange(size))
+        choices = [directions[:1]] if draws.costly else [every, directions]
+        for own in find_ridges(log_density, choices, steering.z):
+            ridges += follow_ridge(slope, normal, own, steering)
+    site = Site(base, profiles, ridges, [])
     if not found.modes:
         return site
     main, seen = Mode.of(maps.at(run), at_run, z), base.inverse(draws.rows)
@@ -139,6 +140,16 @@ def search_site(
     weights = found.values - site.cover([normal], []).log_density(found.left) - total
     crowded = bool((weights > np.log(thresholds.MAX_WEIGHT_AT_A_MODE)).any())
     return replace(site, crowded=crowded, missed=any(missed))
+
+
+def _directions(base: Normal, normal: Normal, elements: Array) -> tuple[Array, Array]:
+    """Give a unit vector in standard form for each of some `elements`, and that element's sd.
+
+    Moving along it moves the element, and all others by their regression on it.
+    """
+    directions = normal.pull(base.pull(np.arange(len(base.centre)) == elements[:, None]))
+    spread = np.linalg.norm(directions, axis=1)
+    return directions / spread[:, None], spread
 
 
 def _is_missed(mode: Mode, main: Mode, slope: Slope, z: Array, rows: Array) -> bool:

@@ -109,6 +109,11 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
         if kind is moved and problem.costly:
             # Moved draws take the whole likelihood at each point, so precision alone is no reason.
             settled |= ((grades == _SOUND) & steady).any(axis=0)
+        if kind is moved:
+            # A linear map carries draws off a posterior that bends, which leaves rare large weights
+            # that no pilot foresees. Added draws follow the bend.
+            ample = ((grades == _SOUND) & (ess > _PLENTY / 2)).any(axis=0)
+            settled |= ample & order.explored.bends
         if settled.all() or (dear and (grades.min(axis=0) < _FAILS).all()):
             break
         at = ~settled if singly else np.ones(len(probes), bool)
@@ -199,7 +204,10 @@ def _order(problem: Problem, given: SolvedRuns) -> Order:
 
 
 def _made(kind: Kind, order: Order) -> Proposal:
-    return Proposal.of(order.given, kind(order), order.problem.baseline, order.exploration)
+    # A mixture takes many small products, each of which would wait for a busy second core.
+    with products_on(1):
+        sample = kind(order)
+    return Proposal.of(order.given, sample, order.problem.baseline, order.exploration)
 
 
 def of_all_runs(problem: Problem) -> Proposal:

@@ -17,7 +17,7 @@ from pymc_multiis.core.folds import FOLD, STANDARD
 from pymc_multiis.core.references import Normal
 from pymc_multiis.engine.exploring.explore import Exploration
 from pymc_multiis.engine.exploring.transport import Maps
-from pymc_multiis.engine.proposals.order import Order, weightless, with_added_run
+from pymc_multiis.engine.proposals.order import Order, density_by_fold, weightless, with_added_run
 from pymc_multiis.engine.proposals.proposal import Sample, everywhere
 from pymc_multiis.fallback import GiveWay
 from pymc_multiis.model.base import Density, Draws, Point
@@ -96,11 +96,10 @@ def moved(order: Order) -> Sample:
         rows = rows_on_threads(density, list(runs.skeleton), draws)
         return Sample(draws, density, quantities, rows, transported=True)
 
-    parts = [site.cover([], [Inverse(site.normal)]) for site in found.sites]
-    mixture = Blend(parts, [1.0] * len(parts))
-    new, new_fold = order.draw([mixture] * len(found.maps))
+    mixtures = [_mixture(found, maps) for maps in found.maps]
+    new, new_fold = order.draw(mixtures)
     probes = Draws({STANDARD: new, FOLD: new_fold}, genuine=False)
-    own = mixture.log_density(new)
+    own = density_by_fold(mixtures, new, new_fold)
     dropped = weightless(
         density.rows([runs.skeleton[0]], probes)[0] - own,
         lambda index: rows_on_threads(density, list(found.points), probes.take(index)) - own[index],
@@ -108,9 +107,21 @@ def moved(order: Order) -> Sample:
     new[dropped] = z[0]
     draws = Draws({STANDARD: np.vstack([z, new]), FOLD: np.concatenate([fold, new_fold])})
     rows = rows_on_threads(density, list(runs.skeleton), draws)
-    rows = with_added_run(rows, mixture.log_density(draws[STANDARD]), dropped)
+    rows = with_added_run(rows, density_by_fold(mixtures, draws[STANDARD], draws[FOLD]), dropped)
     unreached = partial(_unreached, found)
     return Sample(draws, density, quantities, rows, len(new), True, everywhere, unreached)
+
+
+def _mixture(found: Exploration, maps: Maps) -> Blend:
+    """Cover what the search found, in one fold's standard form.
+
+    The folds' maps differ by their noise, which is more than the width of a narrow ridge.
+    """
+    parts = [
+        site.cover([], [site.base, Inverse(maps.base), Inverse(maps.at(point))])
+        for point, site in zip(found.points, found.sites, strict=True)
+    ]
+    return Blend(parts, [1.0] * len(parts))
 
 
 def _unreached(found: Exploration, points: Points) -> Array:
