@@ -40,6 +40,7 @@ def test_two_t_quick(in_tmp, capsys):
     assert len(list(in_tmp.glob("two_t_*.png"))) == 2
 
 
+@pytest.mark.slow
 def test_root_rot_quick_matches_the_reference_surface(in_tmp, data_folder):
     sweep = root_rot.main(data_folder / "data/root_rot.csv", quick=True)
     expected = pd.read_csv(data_folder / "reference/root_rot_surface.csv").sort_values(

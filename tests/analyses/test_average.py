@@ -88,6 +88,7 @@ def test_a_bad_hyperprior(normal_runs, given):
         normal_runs.multiis.average({"h": given}, log_density=FAMILY.log_density)
 
 
+@pytest.mark.slow
 def test_the_meta_analysis_of_crins_et_al():
     events = np.array([[4, 9, 16, 14, 3, 0], [11, 29, 19, 15, 8, 3]])
     cells = np.stack([events, [[36, 54, 28, 61, 18, 50], [36, 54, 28, 20, 12, 34]] - events])

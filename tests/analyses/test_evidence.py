@@ -115,6 +115,7 @@ PRIORS = {
 
 
 @pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.slow
 def test_without_data_the_evidence_is_one(name):
     with pm.Model():
         PRIORS[name]()

@@ -83,6 +83,7 @@ def test_the_trials_of_the_bcg_vaccine(centred):
 
 
 @pytest.mark.parametrize("family", ["poisson", "logistic"])
+@pytest.mark.slow
 def test_random_intercepts_and_slopes_are_integrated_out(family):
     case = Mixed(family)
     model = case.model()

@@ -73,6 +73,7 @@ def test_bad_arguments(normal_runs, arguments, options, message):
         tipping(normal_runs, *arguments, **options)
 
 
+@pytest.mark.slow
 def test_the_weights_of_the_tipmap_example():
     shares, mu = np.array([0.7717324, 0.2282676]), np.array([1.4522222, 1.3625788, 0])
     sigma = np.array([0.2508704, 0.5793548, 5.42])
@@ -96,6 +97,7 @@ def test_the_weights_of_the_tipmap_example():
             assert_within(found["estimate"], root, found["mcse"])
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     scores = coverage.question_scores(FAMILY, 0.5, 30)
     assert_covers(scores[["change", "shift", "averaged mean"]])

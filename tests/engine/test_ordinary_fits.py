@@ -168,6 +168,7 @@ def test_plot_dist_shows_each_posterior(fit, model):
         assert np.trapezoid(abs(line.get_ydata() - exact), line.get_xdata()) < 0.12
 
 
+@pytest.mark.slow
 def test_a_variational_fit_is_marked(model):
     with model:
         fit = pm.fit(200, random_seed=1, progressbar=False).sample(500, random_seed=1)

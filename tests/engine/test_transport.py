@@ -125,6 +125,7 @@ def test_what_cannot_be_transported_is_explained(normal_runs):
             )
 
 
+@pytest.mark.slow
 def test_intervals_cover_unless_the_map_is_fitted_to_the_same_draws():
     def scores(repeats):
         table = study.repeat(GammaShapes(40), FAMILY.skeleton, GRID[1::2], 0.9, repeats)

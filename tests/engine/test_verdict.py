@@ -20,6 +20,7 @@ def assert_covers(scores):
 @pytest.mark.parametrize(
     ("family", "rho"), [(FAMILY, 0.9), (PoissonRates(), -0.3), (Inclusion(), 0.5)]
 )
+@pytest.mark.slow
 def test_intervals_cover(family, rho):
     assert_covers(coverage.repeat(family, rho, 40))
 

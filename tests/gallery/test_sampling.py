@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize("name", GALLERY)
+@pytest.mark.slow
 def test_a_few_draws_of_pymcs_sampler_are_screened(name):
     """Nothing is compiled, and the trees are shallow, so that every model is affordable."""
     entry, options = GALLERY[name], {"chains": 1, "cores": 1, "tune": 8, "draws": 8, **QUIET}
@@ -37,6 +38,7 @@ def test_a_few_draws_of_pymcs_sampler_are_screened(name):
 @pytest.mark.parametrize(
     ("name", "sampler"), [("non_centred", "pymc"), ("imputation", "nutpie"), ("survival", "nutpie")]
 )
+@pytest.mark.slow
 def test_a_sweep_of_one_fit_agrees_with_a_refit(name, sampler):
     entry, options = (
         GALLERY[name],

@@ -23,6 +23,7 @@ def rng():
 
 
 @pytest.mark.parametrize("case", SOME, ids="-".join)
+@pytest.mark.slow
 def test_a_family_under_a_transform(case):
     if not (found := outcomes(case)):
         pytest.skip("The transform does not apply to this family")

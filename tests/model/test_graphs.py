@@ -78,6 +78,7 @@ def test_scaled_covariances_are_not_built_per_draw(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_slope_is_that_of_the_density(name):
     model = build(name, 1.7, as_data=True)
     space, draws = Space.of(make_density(model, None, POINTS)), pymc_answers(model)[0]

@@ -35,6 +35,7 @@ def whole(model, draws, point=None):
 
 
 @pytest.mark.parametrize("index", range(len(NAMED)), ids=list(map(name_of, NAMED)))
+@pytest.mark.slow
 def test_each_keyword_gives_the_density_of_a_model_built_with_it(index):
     family, keywords = NAMED[index]
     model = model_of(family, keywords)
@@ -82,6 +83,7 @@ def test_every_family_has_a_case():
 
 
 @pytest.mark.parametrize("case", NAMED, ids=name_of)
+@pytest.mark.slow
 def test_without_data_no_parameter_has_a_bayes_factor(case):
     family, keywords = case
     fit = {"x": drawn(model_of(family, keywords), 1000)["x"][None]}

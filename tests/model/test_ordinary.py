@@ -96,6 +96,7 @@ def test_no_branch_is_evaluated_for_each_row_and_point(opened):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_small_models_have_the_same_ordinary_form(name, monkeypatch):
     for module in (elements, total):
         monkeypatch.setattr(module, "MANY_ROWS", 2)

@@ -173,6 +173,7 @@ def test_dask_gives_the_serial_results_though_a_worker_is_killed(model, serial, 
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.slow
 def test_transforms_that_change_shape_take_the_fast_path(sampler):
     with pm.Model():
         pm.ZeroSumNormal("x", pm.Data("h", 1.0), shape=3)
