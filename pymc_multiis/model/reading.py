@@ -36,12 +36,12 @@ def _squeezed(value: Array) -> Array:
     return value
 
 
-def _folded(var: Var) -> Var:
+def _folded(var: Var, squeeze: bool = True) -> Var:
     """Make a graph of constants one constant, as PyMC needs of an infinite bound."""
     roots = [root for root in ancestors([var]) if root.owner is None]
     if not all(isinstance(root, pt.TensorConstant) for root in roots):
         return var
-    value = _squeezed(value_of(var))
+    value = _squeezed(value_of(var)) if squeeze else np.asarray(value_of(var))
     return constant(value.astype(float if value.dtype.kind == "f" else int))
 
 
@@ -245,8 +245,13 @@ class Reading:
                 f"{self.family.name}. Choose among one of {[form for _, form in self.forms]}."
             )
         family, form = found
+        # In a vector or matrix with one row, an axis of length one is no padding.
+        axes = getattr(self.rv.owner.op, "ndim_supp", 0)
+        padded = not axes or 1 not in shape_of(self.rv)[-axes:]
         arguments = {
-            k: v if k in _FIXED else _folded(v) for k, v in self.arguments.items() if k in form
+            k: v if k in _FIXED else _folded(v, padded)
+            for k, v in self.arguments.items()
+            if k in form
         }
         for keyword in set(family.derived) & set(arguments) - set(changes):
             arguments[keyword] = as_written(arguments[keyword], self._given)

@@ -194,3 +194,30 @@ def test_naming_one_keyword_leaves_the_others_whole(mean, family):
     np.testing.assert_allclose(
         ours, make_density(built(2.5), None, [more]).whole([more], draws), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("family", "keywords", "change"),
+    [
+        (pm.MatrixNormal, {"mu": np.zeros((1, 3)), "rowcov": [[2.0]], "colcov": np.eye(3)}, "mu"),
+        (
+            pm.MatrixNormal,
+            {"mu": np.ones((1, 3)), "rowcov": [[2.0]], "colcov": np.eye(3)},
+            "rowcov",
+        ),
+        (pm.MvNormal, {"mu": [1.0], "cov": [[2.0]]}, "mu"),
+        (pm.MvNormal, {"mu": [1.0], "cov": [[2.0]], "shape": (4, 1)}, "cov"),
+        (pm.MvStudentT, {"nu": 4.0, "mu": [1.0], "scale": [[2.0]]}, "nu"),
+    ],
+)
+def test_a_vector_or_matrix_with_one_row(family, keywords, change):
+    keywords = {k: v if k == "shape" else np.array(v) for k, v in keywords.items()}
+    new = keywords[change] + 0.5
+    with pm.Model() as model:
+        x = family("x", **keywords)
+    with pm.Model() as real:
+        family("x", **keywords | {change: new})
+    draws = Draws({"x": np.random.default_rng(0).normal(size=(5, *x.type.shape))})
+    point = {f"x__{change}": np.squeeze(new)}
+    found = make_density(model, None, [point]).whole([point], draws)[0]
+    np.testing.assert_allclose(found, make_density(real, None, [{}]).joint({}, draws), rtol=1e-6)

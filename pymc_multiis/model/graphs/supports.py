@@ -299,9 +299,11 @@ def cut_parent(model: Model, rv: Var) -> str | None:
     others = [var for var in model.basic_RVs if var is not rv]
     above = (var for var in ancestors(rv.owner.inputs, others) if var in model.free_RVs)
     parents = {var for var in above if var.dtype.startswith("f")}
+    if not parents:
+        return None
     is_matrix = getattr(rv.owner.op, "ndim_supp", 0) > 0
     state, known = _state(model, {}), _refusing.setdefault(rv, {})
-    if parents and state not in known:
+    if state not in known:
         with graph_work(), np.errstate(all="ignore"):
             known[state] = attempt(f"examining the parameters of {rv.name!r}", refusing)
     return known.get(state)
