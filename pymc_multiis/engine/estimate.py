@@ -78,7 +78,7 @@ def estimate(problem: Problem, proposal: Proposal, points: Points, work: Work = 
     pool = proposal.pool
     job = _Job.of(problem, proposal, points)
     if lines := _lines(problem, pool, points):
-        factors, summaries = _along_lines(job, lines, work)
+        factors, summaries = _along_lines(job, lines, work, problem.costly)
     else:
         factors, summaries = job.run(np.arange(len(points)), work)
 
@@ -295,7 +295,7 @@ def _lines(problem: Problem, pool: DrawPool, points: Points) -> list[Line]:
     return lines
 
 
-def _along_lines(job: _Job, lines: list[Line], work: Work) -> _Part:
+def _along_lines(job: _Job, lines: list[Line], work: Work, costly: bool) -> _Part:
     """Estimate the Bayes factors at every point, and the summaries at enough to interpolate."""
     pool, points, quiet = job.pool, job.points, Work(work.executor)
     everywhere = np.arange(len(points))
@@ -310,7 +310,7 @@ def _along_lines(job: _Job, lines: list[Line], work: Work) -> _Part:
         return np.vstack([job.fixed.values[:, :2], moving])
 
     places = [line.index for line in lines]
-    parts = [along(line, summarise, factors.ess, values) for line in lines]
+    parts = [along(line, summarise, factors.ess, values, costly) for line in lines]
     if len(rest := np.setdiff1d(everywhere, np.concatenate(places))):
         places, parts = [*places, rest], [*parts, summarise(rest)]
     return factors, gather(places, parts)

@@ -18,7 +18,9 @@ from pymc_multiis.core.results import Summaries, gather
 _START, MIN_LENGTH = 5, 24
 # In MCSEs: the largest error in a foreseen mean or sd, and the root mean square of the errors in
 # the quantiles. A quantile jumps from draw to draw, by about that much.
-_SMOOTH, _STEPPED = 0.1, 0.3
+_CLOSE = 0.1, 0.3
+# The same for a costly problem. Its final curves then err by about a tenth, as its densities may.
+_ROUGH = 0.8, 0.6
 # The relative error in a foreseen ESS, and that in a foreseen value, in posterior sds.
 _OF_ESS, _OF_VALUE = 0.03, 0.01
 
@@ -46,6 +48,7 @@ def along(
     summarise: Callable[[Array], Summaries],
     ess: Array,
     values: Callable[[int], Array],
+    costly: bool = False,
 ) -> Summaries:
     """Give the summaries at every point of `line`.
 
@@ -57,6 +60,8 @@ def along(
     values : callable
         From a position in the grid to the quantities (elements, draws) at a few draws. Like `ess`,
         it is cheap, and shows a jump or a narrow peak between the points that are summarised.
+    costly : bool
+        Whether to allow larger errors, to spare evaluations.
     """
     count = len(line.index)
     nodes = np.linspace(0, count - 1, _START).round().astype(int)
@@ -65,7 +70,8 @@ def along(
     ess, probes = ess[line.index], np.array([values(i) for i in line.index.tolist()])
     while len(waiting):
         found = summarise(line.index[waiting])
-        missed = waiting[~_agree(_between(line, nodes, known, waiting), found)]
+        foreseen = _between(line, nodes, known, waiting)
+        missed = waiting[~_agree(foreseen, found, *(_ROUGH if costly else _CLOSE))]
         old, nodes = nodes, np.union1d(nodes, waiting)
         known = gather([np.searchsorted(nodes, own) for own in (old, waiting)], [known, found])
 
@@ -123,13 +129,13 @@ def _within(foreseen: Array, found: Array, slack: Array) -> Array:
     return np.asarray(close.all(axis=tuple(range(1, close.ndim))))
 
 
-def _agree(foreseen: Summaries, found: Summaries) -> Array:
+def _agree(foreseen: Summaries, found: Summaries, smooth: float, stepped: float) -> Array:
     """Say at which points the summaries were foreseen well enough."""
-    good = _within(foreseen.mean, found.mean, _SMOOTH * found.mcse_mean)
-    good &= _within(foreseen.sd, found.sd, _SMOOTH * found.mcse_sd)
+    good = _within(foreseen.mean, found.mean, smooth * found.mcse_mean)
+    good &= _within(foreseen.sd, found.sd, smooth * found.mcse_sd)
     if found.quantile.size:
         gaps = np.nan_to_num(foreseen.quantile - found.quantile)
         with np.errstate(all="ignore"):
             errors = np.where(gaps == 0, 0.0, gaps / found.mcse_quantile)
-            good &= np.sqrt(np.mean(errors**2, axis=(1, 2))) <= _STEPPED
+            good &= np.sqrt(np.mean(errors**2, axis=(1, 2))) <= stepped
     return good

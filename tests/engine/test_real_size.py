@@ -12,6 +12,7 @@ import pymc_multiis as pmi
 from pymc_multiis import scheduler
 from pymc_multiis.engine import estimate
 from pymc_multiis.engine.exploring import explore
+from pymc_multiis.engine.problem import Problem
 from pymc_multiis.model import make_density
 from pymc_multiis.model.graphs import program
 from pymc_multiis.runs.runs import Runs
@@ -47,8 +48,10 @@ FEATURES = {
 }
 
 
+@pytest.mark.parametrize("costly", [False, True])
 @pytest.mark.parametrize("feature", FEATURES)
-def test_a_large_deterministic_is_summarised_at_few_points(feature, monkeypatch):
+def test_a_large_deterministic_is_summarised_at_few_points(feature, costly, monkeypatch):
+    monkeypatch.setattr(Problem, "costly", costly)
     model, fit = with_rows(FEATURES[feature])
     calls = calls_of(monkeypatch, estimate._Job, "_moving")
     sweep = pmi.sweep(fit, {"scale": SCALES}, model=model, quantiles=[0.1, 0.9], **QUIET)
