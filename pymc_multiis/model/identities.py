@@ -35,6 +35,9 @@ _ALGEBRAIC = (
 )
 # PyMC's conversions are short, so a user's argument is among this many variables above a parameter.
 _NEARBY = 12
+# A formula that seems constant is also tried at these scales, where rounding alone changes it by
+# less than the second number.
+_SCALES, _CHANGE = (1e-9, 1e9), 1e-4
 
 
 def random_parents(graph: Var) -> list[Var]:
@@ -78,10 +81,10 @@ def _formula(
     return [var for var in parts if not operands(var) and var not in signs and varies(var)], uses
 
 
-def _tried(graphs: list[Var], inputs: list[Var], seed: int) -> list[Array]:
-    """Evaluate `graphs` with `inputs` in (0.2, 0.8), which suits most parameters, or give NaN."""
+def _tried(graphs: list[Var], inputs: list[Var], seed: int, scale: float = 1.0) -> list[Array]:
+    """Evaluate `graphs`, or give NaN. Inputs in (0.2, 0.8) times `scale` suit most parameters."""
     rng = np.random.default_rng(seed)
-    values = {var: rng.uniform(0.2, 0.8, shape_of(var)).astype(var.dtype) for var in inputs}
+    values = {v: np.asarray(scale * rng.uniform(0.2, 0.8, shape_of(v)), v.dtype) for v in inputs}
     given = {var: var.type.make_constant(value) for var, value in values.items()}
     try:
         return [value_of(graph, given) for graph in graphs]
@@ -102,7 +105,15 @@ def constant_value(graph: Var) -> Array | None:
     if not any(count > 1 and random_parents(var) for var, count in uses.items()):
         return None
     first, second = (_tried([graph], inputs, seed)[0] for seed in (0, 1))
-    return first if _equal(first, second) else None
+    if not _equal(first, second):
+        return None
+    # Beside a huge constant, a small input is lost in rounding, and the reverse.
+    for scale in _SCALES:
+        with np.errstate(all="ignore"):
+            other = _tried([graph], inputs, 0, scale)[0]
+            if (np.abs(other - first) > _CHANGE * np.abs(first)).any():
+                return None
+    return first
 
 
 def as_written(keyword: Var, parameters: Sequence[Var]) -> Var:

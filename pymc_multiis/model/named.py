@@ -18,7 +18,7 @@ from pymc_multiis.model.base import SCENARIO, Point, Prior
 from pymc_multiis.model.editing import title
 from pymc_multiis.model.graphs.normalisers import is_flat
 from pymc_multiis.model.graphs.rewriting import shape_of
-from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.model.graphs.variables import Var, drawing_node
 from pymc_multiis.model.offsets import chosen_priors
 from pymc_multiis.model.ordinal import Ordinal
 from pymc_multiis.model.piecewise import Piecewise
@@ -132,7 +132,8 @@ def by_element(model: pm.Model, handle: Handle) -> Iterator[Handle]:
 
 def is_elementwise(rv: Var) -> bool:
     """Say whether the elements of `rv` are independent given its parameters."""
-    op = getattr(rv.owner.op, "core_op", rv.owner.op)
+    op = drawing_node(rv).op
+    op = getattr(op, "core_op", op)
     return isinstance(op, Piecewise) or getattr(op, "ndim_supp", None) == 0
 
 

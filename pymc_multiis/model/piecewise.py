@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point, support_point
+from pymc.distributions.timeseries import RandomWalkRV
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Apply
@@ -68,10 +69,15 @@ def _start(op: Piecewise, rv: Var, choice: Var, *dists: Var) -> Var:
     return _selected(choice, starts, starts[0])
 
 
+def is_distribution(var: Var) -> bool:
+    """Say whether `var` is of one of PyMC's families. A random walk draws through its parts."""
+    return is_random(var) or (var.owner is not None and isinstance(var.owner.op, RandomWalkRV))
+
+
 def outermost_random(graph: Var) -> list[Var]:
     """List the distributions that `graph` is a function of, without those inside them."""
-    random = [var for var in ancestors([graph]) if is_random(var)]
-    return [var for var in ancestors([graph], random) if is_random(var) and var.name is None]
+    random = [var for var in ancestors([graph]) if is_distribution(var)]
+    return [var for var in ancestors([graph], random) if is_distribution(var) and var.name is None]
 
 
 class OfFirst(Transform):

@@ -18,9 +18,9 @@ from pymc_multiis.model.foreign import Axes, as_pymc
 from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
 from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform, parts_of
-from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
+from pymc_multiis.model.graphs.variables import Var, is_labelled
 from pymc_multiis.model.named import Handle, is_elementwise
-from pymc_multiis.model.piecewise import OfFirst, Piecewise, outermost_random
+from pymc_multiis.model.piecewise import OfFirst, Piecewise, is_distribution, outermost_random
 from pymc_multiis.model.reading import Reading, restore
 
 Copied = Callable[[Var], Var]
@@ -37,7 +37,7 @@ def distribution(prior: Prior, axes: Axes | None = None) -> Var:
         )
     if is_labelled(source):
         return _plain(source)
-    if not is_random(source):
+    if not is_distribution(source):
         try:
             pm.logp(source, source.type(), warn_rvs=False)
         except (NotImplementedError, RuntimeError, ValueError) as error:
@@ -66,7 +66,7 @@ def describe(prior: Prior) -> object:
 def with_whole_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]]) -> pm.Model:
     """Copy `model` with other priors for some whole variables."""
     dists = {handle.rv: _resized(model, handle.rv, prior) for handle, prior in chosen}
-    families = {rv: dist for rv, dist in dists.items() if is_random(dist)}
+    families = {rv: dist for rv, dist in dists.items() if is_distribution(dist)}
     # A function of distributions has no transform of its own, so it is treated as elements are.
     functions = [(h.rv.name, h.mask, dists[h.rv]) for h, _ in chosen if h.rv not in families]
     if families:

@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogOddsTransform, LogTransform
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
@@ -20,7 +21,7 @@ from pymc_multiis.model.families import BY_NAME, Arguments, Family, family_of
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
-from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
+from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_labelled, is_random
 from pymc_multiis.model.identities import as_written, constant_value, random_parents
 
 WIDTH = "width"
@@ -42,12 +43,19 @@ def _folded(var: Var, squeeze: bool = True) -> Var:
     if not all(isinstance(root, pt.TensorConstant) for root in roots):
         return var
     value = _squeezed(value_of(var)) if squeeze else np.asarray(value_of(var))
-    return constant(value.astype(float if value.dtype.kind == "f" else int))
+    return constant(value.astype({"f": float, "b": bool}.get(value.dtype.kind, int)))
+
+
+def _where(flags: Var, width: Var) -> Var:
+    """Give `width` where the `flags` are set, and one elsewhere."""
+    everywhere = isinstance(flags, pt.TensorConstant) and flags.data.all()
+    return width if everywhere else pt.switch(flags, width, 1.0)
 
 
 def _parameters(rv: Var) -> list[Var]:
     """List the parameters of `rv` as plain tensors, in the order of its family's `stored`."""
-    node, op = rv.owner, rv.owner.op
+    node = drawing_node(rv)
+    op = node.op
     if is_labelled(rv):
         dims = rv.type.dims
         return [
@@ -69,7 +77,7 @@ class Reading:
     """
 
     def __init__(self, rv: Var, family: Family) -> None:
-        self.rv, self.family = rv, family
+        self.rv, self.family, self.op = rv, family, drawing_node(rv).op
         self._given = _parameters(rv)
         names = family.stored.split()
         self._stored = {n: p for n, p in zip(names, self._given, strict=False) if n != "_"}
@@ -100,10 +108,12 @@ class Reading:
         """Read `rv`, if its family is known."""
         if rv is None or rv.owner is None:
             return None
-        op = rv.owner.op
+        op = drawing_node(rv).op
         core = getattr(op, "core_op", op) if is_labelled(rv) else op
         family = family_of(core)
-        if family is None or (is_labelled(rv) and (core.ndim_supp or family.inner)):
+        if family is None:
+            return None
+        if is_labelled(rv) and (core.ndim_supp or any(core.ndims_params) or family.inner):
             return None
         return cls(rv, family)
 
@@ -159,16 +169,8 @@ class Reading:
     @property
     def lower_end(self) -> Array | None:
         """The lower end of the support, or None if that is random."""
-        ends = [self.inner.lower_end] if self.inner else []
-        if keyword := next((k for k in ("lower", "m") if k in self.keywords), None):
-            ends.append(self.value(keyword))
-        elif type(_default_transform(self.rv.owner.op, self.rv)) in (
-            LogTransform,
-            LogOddsTransform,
-        ):
-            ends.append(np.zeros(()))
-        known = [end for end in ends if end is not None]
-        return reduce(np.maximum, known, np.array(-np.inf)) if len(known) == len(ends) else None
+        found = constant_value(self._lower())
+        return None if found is None else _squeezed(found)
 
     def paths(self) -> Iterator[tuple[str, "Reading", str]]:
         """Yield each name's ending, with the distribution and keyword that it stands for."""
@@ -220,21 +222,46 @@ class Reading:
         if inside and width.ndim and core.rv.ndim > self.rv.ndim and self.family.name == "Mixture":
             # The components lie along a last axis of their own.
             inside = {WIDTH: width[..., None]}
-        lower = self.lower_end if self.family.name.startswith("Truncated") else None
-        default = _default_transform(core.rv.owner.op, core.rv) if lower is not None else None
-        positive = (
-            lower is not None
-            and np.all(core.lower_end == 0)
-            and type(default) is not LogOddsTransform
-        )
-        stretches = core.family.location is not None or positive
-        if lower is not None and np.all(lower == 0) and stretches:
-            # A positive variable is stretched about zero, not about its location.
-            if (upper := self.value("upper")) is None or np.isfinite(upper).all():
-                own["upper"] = self.arguments["upper"] * width
-            if location := core.family.location:
-                (own if core is self else inside)[location] = core.arguments[location] * width
+        if not self.family.name.startswith("Truncated") or (at_zero := self._at_zero()) is None:
+            return own, inside
+        proportion = type(_default_transform(core.op, core.rv)) is LogOddsTransform
+        if core.family.location is None and (proportion or core._at_zero() is None):
+            return own, inside
+        # A positive variable is stretched about zero, not about its location. Each element and
+        # each point decides that by its own lower bound.
+        factor = _where(at_zero, width)
+        own |= self._stretched(factor, located=core is self)
+        if core is not self:
+            # A truncated distribution inside does this itself where it starts at zero too.
+            inner = core._at_zero()
+            rest = factor if inner is None else _where(_folded(at_zero & ~inner), width)
+            inside |= core._stretched(rest, located=True)
         return own, inside
+
+    def _lower(self) -> Var:
+        """Write the lower end of the support."""
+        ends = [self.inner._lower()] if self.inner else []
+        if keyword := next((k for k in ("lower", "m") if k in self.keywords), None):
+            ends.append(self.arguments[keyword])
+        elif type(_default_transform(self.op, self.rv)) in (LogTransform, LogOddsTransform):
+            ends.append(constant(0.0))
+        return reduce(pt.maximum, ends) if ends else constant(-np.inf)
+
+    def _at_zero(self) -> Var | None:
+        """Flag the elements whose support starts at zero, or give None if none ever does."""
+        lower = self._lower()
+        if random_parents(lower):
+            return None
+        flags = _folded(pt.eq(lower, 0))
+        return None if isinstance(flags, pt.TensorConstant) and not flags.data.any() else flags
+
+    def _stretched(self, factor: Var, located: bool) -> Arguments:
+        """Multiply any finite upper bound by `factor`, and any location too if `located`."""
+        names = [self.family.location] if located and self.family.location else []
+        if "upper" in self.keywords:
+            upper = self.value("upper")
+            names += ["upper"] if upper is None or np.isfinite(upper).any() else []
+        return {name: self.arguments[name] * factor for name in names}
 
     def _with(self, changes: Arguments) -> Var:
         """Make the variable again, in the first parametrisation that has all of `changes`."""
@@ -246,7 +273,7 @@ class Reading:
             )
         family, form = found
         # In a vector or matrix with one row, an axis of length one is no padding.
-        axes = getattr(self.rv.owner.op, "ndim_supp", 0)
+        axes = getattr(self.op, "ndim_supp", 0)
         padded = not axes or 1 not in shape_of(self.rv)[-axes:]
         arguments = {
             k: v if k in _FIXED else _folded(v, padded)
@@ -256,9 +283,9 @@ class Reading:
         for keyword in set(family.derived) & set(arguments) - set(changes):
             arguments[keyword] = as_written(arguments[keyword], self._given)
         for keyword in set(family.whole.split()) & set(arguments):
-            arguments[keyword] = _folded(
-                pt.round(arguments[keyword].astype("float64")).astype("int64")
-            )
+            # PyMC leaves a random number of trials as it is, even if that is not whole.
+            rounded = pt.round(arguments[keyword].astype("float64")).astype("int64")
+            arguments[keyword] = _folded(self._stored.get(keyword, rounded))
         for keyword, value in changes.items():
             old = arguments[keyword]
             if family.name == "Mixture" or self._is_vector(keyword):
@@ -272,7 +299,7 @@ class Reading:
         if is_labelled(self.rv):
             return self._relabelled(make(**arguments))
         if family.name == "ZeroSumNormal":
-            sigma, axes = arguments["sigma"], self.rv.owner.op.ndim_supp
+            sigma, axes = arguments["sigma"], self.op.ndim_supp
             arguments["sigma"] = sigma.squeeze() if sigma.ndim <= axes else sigma
         return make(**arguments, **family.settings(self.rv.owner), shape=shape_of(self.rv))
 
@@ -283,18 +310,18 @@ class Reading:
 
     def _mixture(self, weights: Var, parts: list[Var]) -> Var:
         """Make this mixture again. Its components have their full shapes already."""
-        return type(self.rv.owner.op).rv_op(weights, *parts)
+        return type(self.op).rv_op(weights, *parts)
 
     def _is_vector(self, keyword: str) -> bool:
         """Say whether a keyword needs its axes, since it sets those of the variable."""
-        multivariate = getattr(self.rv.owner.op, "ndim_supp", 0) > 0
+        multivariate = getattr(self.op, "ndim_supp", 0) > 0
         return keyword not in _FIXED and (multivariate or self.family.name == "Categorical")
 
     def _relabelled(self, plain: Var) -> Var:
         """Give the parameters of `plain` to this `pm.dims` variable."""
         from pytensor.xtensor import as_xtensor
 
-        node, dims = self.rv.owner, self.rv.type.dims
+        node, dims = drawing_node(self.rv), self.rv.type.dims
         parameters: list[Var] = []
         for parameter in plain.owner.op.dist_params(plain.owner):
             full = pt.atleast_Nd(parameter, n=len(dims))
@@ -304,7 +331,10 @@ class Reading:
             parameters.append(as_xtensor(full.dimshuffle(kept), dims=[dims[i] for i in kept]))
         op = copy.copy(node.op)
         op.extra_dims = ()
-        return op.make_node(node.inputs[0], *parameters).outputs[self.rv.index]
+        if isinstance(op.core_op, OpFromGraph):
+            # Its inner graph has the types of the old parameters, which may be single bytes.
+            op.core_op = plain.owner.op
+        return op.make_node(node.inputs[0], *parameters).outputs[-1]
 
     def describe(self) -> dict[str, object] | None:
         """Write the distribution as plain values for saving, or give None if it cannot be."""

@@ -112,6 +112,11 @@ SAME = {
         lambda: pm.TruncatedNormal("x", 0, 2, lower=0),
         lambda: pm.Truncated("x", pm.Normal.dist(0, 2), lower=0),
     ],
+    "normal cut twice": [
+        lambda: pm.TruncatedNormal("x", 2, 1, lower=0, upper=6),
+        lambda: pm.Truncated("x", pm.TruncatedNormal.dist(2, 1, lower=0), upper=6),
+        lambda: pm.Truncated("x", pm.TruncatedNormal.dist(2, 1, upper=6), lower=0),
+    ],
     "uniform": [
         lambda: pm.Uniform("x", 0, 2),
         lambda: pm.Truncated("x", pm.Uniform.dist(0, 4), upper=2),
@@ -221,3 +226,90 @@ def test_a_vector_or_matrix_with_one_row(family, keywords, change):
     point = {f"x__{change}": np.squeeze(new)}
     found = make_density(model, None, [point]).whole([point], draws)[0]
     np.testing.assert_allclose(found, make_density(real, None, [{}]).joint({}, draws), rtol=1e-6)
+
+
+def densities(model, start, point, real, **draws):
+    """The density of `model`, prepared at `start`, at a `point`; and that of a `real` model."""
+    ours = make_density(model, None, [start]).whole([point], Draws(draws))[0]
+    return ours, make_density(real, None, [{}]).joint({}, Draws(draws))
+
+
+def built(build, *arguments):
+    with pm.Model(coords={"a": range(3), "k": range(2)}) as model:
+        build(*arguments)
+    return model
+
+
+def cut_normal(mu, sigma, lower, upper=None):
+    return built(lambda: pm.TruncatedNormal("x", mu, sigma, lower=lower, upper=upper))
+
+
+@pytest.mark.parametrize(("fitted", "lower"), [(0.0, 0.5), (0.5, 0.0), (0.0, 0.0)])
+def test_each_point_is_widened_by_its_own_lower_bound(fitted, lower):
+    start, point = {"x__lower": fitted, "x__width": 1.0}, {"x__lower": lower, "x__width": 0.7}
+    real = cut_normal(2.0 if lower else 1.4, 0.7, lower)
+    found = densities(cut_normal(2.0, 1.0, fitted), start, point, real, x=np.array([0.6, 1, 3]))
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+def test_each_element_is_widened_by_its_own_bounds():
+    lower, upper = np.array([0, -np.inf, 0]), np.array([np.inf, 5, 4])
+    model = cut_normal(np.full(3, 2.0), 1.0, lower, upper)
+    real = cut_normal(np.array([1.4, 2, 1.4]), 0.7, lower, upper * [1, 1, 0.7])
+    x = np.random.default_rng(0).uniform(0.1, 2.7, (4, 3))
+    found = densities(model, {"x__width": 1.0}, {"x__width": 0.7}, real, x=x)
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+def test_a_number_of_trials_that_is_not_whole_stays_as_it_is():
+    def build(p):
+        pm.Binomial("y", pm.Uniform("n", 4, 12), p, observed=[3, 4])
+
+    point, n = {"y__p": 0.75}, np.array([4.3, 5.5, 9.8])
+    found = densities(built(build, 0.7), point, point, built(build, 0.75), n=n)
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-7, 1.0, 1e6])
+def test_a_random_argument_is_random_at_any_scale(scale):
+    with pm.Model():
+        t = pm.HalfNormal("t", scale)
+        pm.Normal("y", 0, pt.sqrt(scale**2 + t * t), observed=scale)
+        pm.Normal("z", 0, pt.sqrt(scale**-2 + 1 / (t * t)), observed=1 / scale)
+        assert not {"y__sigma", "z__sigma"} & set(pmi.hyperparameters().index)
+
+
+def test_round_numbers_in_single_precision():
+    def build(psi):
+        pm.ZeroInflatedPoisson("y", psi, pm.LogNormal("s"), observed=[0, 3])
+
+    model, point = built(build, 0.5), {"y__psi": 0.6}
+    assert pmi.hyperparameters(model)["value"]["y__psi"] == 0.5
+    found = densities(model, point, point, built(build, 0.6), s=np.array([0.5, 2.0]))
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+def test_labelled_variables_that_are_transposed_symbolic_or_categorical():
+    import pymc.dims as pmd
+
+    def build(sigma, beta):
+        pmd.Normal("x", pmd.Normal("m", dims="a"), sigma, dims=("a", "k"))
+        pmd.HalfCauchy("s", beta=beta)
+        p = pmd.Dirichlet("p", pmd.as_xtensor(np.ones(2), dims=("k",)), core_dims="k")
+        counts = pmd.as_xtensor(np.array([0, 1, 1]), dims=("a",))
+        pmd.Categorical("y", p=p, core_dims="k", observed=counts, dims="a")
+
+    model, rng = built(build, 1.0, 2), np.random.default_rng(0)
+    assert {"x__sigma", "x__width", "s__beta"} <= set(pmi.hyperparameters(model).index)
+    draws = {"x": rng.normal(size=(4, 3, 2)), "m": rng.normal(size=(4, 3))}
+    draws |= {"s": rng.random(4), "p": rng.dirichlet([1, 1], 4)}
+    point = {"x__width": 1.7, "s__beta": 2.3}
+    np.testing.assert_allclose(*densities(model, point, point, built(build, 1.7, 2.3), **draws))
+
+
+def test_a_random_walk_as_a_whole_prior():
+    walk = pm.GaussianRandomWalk.dist(0, 0.8, init_dist=pm.Normal.dist(), shape=3)
+    fit = {"x": np.random.default_rng(0).normal(0, 2, (*SHAPE, 3))}
+    model = built(lambda: pm.Normal("x", 0, 2, shape=3))
+    sweep = pmi.sweep(fit, {"x__prior": {"walk": walk}}, model=model, progressbar=False)
+    assert_within(sweep["sd/x"][0], np.sqrt(1 + 0.64 * np.arange(3)), sweep["mcse_sd/x"][0])

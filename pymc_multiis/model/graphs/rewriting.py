@@ -69,6 +69,9 @@ def remake(node: Apply, inputs: Sequence[Var]) -> list[Var]:
         return list(node.op.make_node(*inputs).outputs)
     if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
         return list(node.outputs)
+    if isinstance(node.op, ops.MakeVector) and any(x.dtype == "float64" for x in inputs):
+        # PyMC 5 stacks round numbers in single precision, and ours are double.
+        return [ops.MakeVector("float64")(*(x.astype("float64") for x in inputs))]
     if isinstance(node.op, Scan | OpFromGraph):
         # An inner graph fixes the types of its inputs.
         inputs = [

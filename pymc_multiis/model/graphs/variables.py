@@ -37,6 +37,16 @@ def is_labelled(var: Var) -> bool:
     return hasattr(var.type, "dims")
 
 
+def drawing_node(rv: Var) -> Apply:
+    """Give the node that draws `rv`. In `pm.dims`, a transposition may come after it."""
+    if is_labelled(rv):
+        from pytensor.xtensor.shape import Transpose
+
+        if isinstance(rv.owner.op, Transpose) and is_random(rv.owner.inputs[0]):
+            return rv.owner.inputs[0].owner
+    return rv.owner
+
+
 def is_random(var: Var) -> bool:
     """Say whether `var` is the value of a distribution."""
     drawn = var.owner is not None and hasattr(var, "dtype")
