@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -76,9 +77,13 @@ def as_fitted(problem: Problem, reference: Reference) -> Results:
         trivial = level == 0 and element.name in constrained and _positive(problem, element.name)
         results.append(Result(element, mean, own, None if trivial else float(level), bool(flag)))
     healths, diverged = problem.given.healths[0], problem.runs.diverged
+    at_fit = problem.runs.skeleton.matches(problem.baseline)
+    own_runs = list(compress(problem.runs.shapes, at_fit))
     health = {
-        "chains": sum(chains for chains, _ in problem.runs.shapes),
-        "draws": problem.runs.draws.size,
+        "chains": sum(chains for chains, _ in own_runs),
+        "draws": sum(chains * length for chains, length in own_runs),
+        "other_fits": len(at_fit) - len(own_runs),
+        "all_draws": problem.runs.draws.size,
         "ess": min(own.ess for own in healths),
         "r_hat": max(own.rhat for own in healths),
         "divergences": sum(np.nan if flags is None else flags.sum() for flags in diverged),

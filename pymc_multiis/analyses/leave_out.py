@@ -29,6 +29,7 @@ from pymc_multiis.points.parsing import PointsLike, parse_points
 from pymc_multiis.points.points import Points
 from pymc_multiis.progress import progress
 from pymc_multiis.runs.fits import read_fit
+from pymc_multiis.runs.runs import Runs
 from pymc_multiis.sampling.sample import Campaign
 from pymc_multiis.scheduler import Work
 from pymc_multiis.text import Names
@@ -103,12 +104,15 @@ def leave_out(
     priors = Points({}, {}) if grid is None else parse_points(grid, "grid", taken_by(model, None))
     if LEFT_OUT in priors.names:
         raise ValueError(f"A hyperparameter cannot be called {LEFT_OUT!r} here. Rename it.")
-    whole = Points(priors.values | {LEFT_OUT: np.array([_NOTHING] * len(priors), object)})
+    given = Runs.read(fit)
+    # Without a grid, the priors are those of the first run, which is the baseline.
+    fitted = given.skeleton.take([0]) if grid is None and given.labels is not None else priors
+    whole = Points(fitted.values | {LEFT_OUT: np.array([_NOTHING] * len(priors), object)})
 
     def opened(runs: object) -> Problem:
         return open_problem(runs, whole, model=model, log_density=None, estimator=estimator)
 
-    problem = opened(fit)
+    problem = opened(given)
     labels, groups = _groups(problem, by, observed)
     typed = _crossed(priors, labels)
     with reweighting(len(typed), None, progressbar) as work:

@@ -22,12 +22,12 @@ from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.model import find_source, make_density, taken_by
 from pymc_multiis.model.base import ModelLike, check_effect
-from pymc_multiis.points.parsing import PointsLike, complete, one_point, parse_point, parse_points
+from pymc_multiis.points.parsing import PointsLike, one_point, parse_point, parse_points
 from pymc_multiis.points.points import Points
 from pymc_multiis.progress import progress
 from pymc_multiis.runs.adopt import provenance
 from pymc_multiis.runs.fits import read_fit
-from pymc_multiis.runs.opening import open_runs
+from pymc_multiis.runs.opening import open_runs, whole_grid
 from pymc_multiis.runs.runs import Runs
 from pymc_multiis.sampling.sample import Campaign
 from pymc_multiis.scheduler import Executor
@@ -128,7 +128,7 @@ def refine(
     if given is not None:
         typed = [points] if baseline is None else [points, one_point(baseline, "baseline")]
         given, density = open_runs(given, typed, source, None)
-        points = complete(points, given.skeleton, "grid")
+        points = whole_grid(points, given.skeleton, source)
     known = points if given is None else given.skeleton
     baseline = None if baseline is None else parse_point(baseline, known, "baseline", points)
     start = first_step(points, baseline, 0).points if given is None else list(known)

@@ -165,7 +165,7 @@ def tipping_points(
         kind: np.array([scan.x[[a, b - 1]] for a, b in stretches(flags)]).reshape(-1, 2)
         for kind, flags in (("reliable", good), ("unreliable", ~good))
     }
-    text = _conclusion(name, level, scan, found, ranges)
+    text = _conclusion(_subject(of, quantile), name, level, scan, found, ranges)
     if not good.all() or any(crossing.reason for crossing in found):
         remedy = "Sample there with pmi.refine" if not good.all() else "Sample more draws"
         warn(f"{text} {remedy}.", SearchWarning)
@@ -179,27 +179,42 @@ def tipping_points(
     return result.assign_attrs(conclusion=text, hyperparameter=name, of=followed, value=level)
 
 
+def _subject(of: object, quantile: float | None) -> str:
+    """Name the curve, to begin a sentence."""
+    if isinstance(of, str) and of == "log_bf":
+        return "The log Bayes factor"
+    summary = "mean" if quantile is None else f"{100 * quantile:g}% quantile"
+    return f"The {summary} of {of if isinstance(of, str) else 'the quantity'}"
+
+
 def _conclusion(
-    name: str, value: float, scan: Scan, found: list[Crossing], ranges: dict[str, Array]
+    subject: str,
+    name: str,
+    value: float,
+    scan: Scan,
+    found: list[Crossing],
+    ranges: dict[str, Array],
 ) -> str:
     """Say in words where the curve crosses, where it stays on one side, and what is unknown."""
 
     def spans(kind: str) -> str:
         return " and ".join(f"from {short(a)} to {short(b)}" for a, b in ranges[kind])
 
-    parts = []
+    parts: list[str] = []
+
+    def say(predicate: str) -> None:
+        parts.append(f"{'It' if parts else subject} {predicate}.")
+
     for c in found:
         where = f"{short(value)} at {name} = {short(c.estimate)}"
         if c.reason:
-            parts.append(f"It may cross {where} ({c.reason}).")
+            say(f"may cross {where} ({c.reason})")
         else:
-            parts.append(
-                f"It {'rises' if c.rising else 'falls'} through {where} (MCSE {c.mcse:.2g})."
-            )
+            say(f"{'rises' if c.rising else 'falls'} through {where} (MCSE {c.mcse:.2g})")
     sides = set(np.sign(scan.gap[scan.verdict.reliable]))
     if len(sides) == 1 and all(c.reason not in ("", causes.GRAZE.reason) for c in found):
         side = "above" if sides == {1} else "below"
-        parts.append(f"It stays {side} {short(value)} for {name} {spans('reliable')}.")
+        say(f"stays {side} {short(value)} for {name} {spans('reliable')}")
     if len(ranges["unreliable"]):
         parts.append(
             f"Nothing is known for {name} {spans('unreliable')} ({reasons(*scan.verdict.reason)})."

@@ -157,7 +157,7 @@ class Chart:
                 transform=ax.get_xaxis_transform(),
                 clip_on=False,
                 zorder=5,
-                label="Skeleton",
+                label="Fitted here",
             )
         label_axis(ax, "x", column, x)
         if self.ticks:

@@ -313,7 +313,7 @@ def draw_overlap(skeleton: Points, matrix: Array, ax: "Axes | None") -> "Axes":
     panel.set_xticks(ticks, labels, **slant)
     panel.set_yticks(ticks, labels)
     names = text(", ".join(skeleton.names))
-    panel.set(xlabel=f"Taken for the run at {names}", ylabel=f"Draws at {names}")
+    panel.set(xlabel=f"Overlap with the run at {names}", ylabel=f"Draws at {names}")
     panel.grid(False)
     if count > SPARSE:
         return panel

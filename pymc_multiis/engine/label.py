@@ -72,7 +72,7 @@ def label_sweep(found: Answer, grid: Points, at_baseline: Summaries) -> xr.DataT
     if flags := [q.name for q in problem.quantities.listed if q.is_probability]:
         attrs[PROBABILITIES] = json.dumps(flags)
     if left_out := problem.quantities.left_out:
-        attrs["note"] = f"Left out, unless named in var_names: {', '.join(left_out)}."
+        attrs["note"] = f"Not shown, unless named in var_names: {', '.join(left_out)}."
     runs = {"skeleton": np.arange(len(problem.runs))}
     variance: dict[str, _Column] = {
         "by_run": (("skeleton",), factors.variance_by_run),

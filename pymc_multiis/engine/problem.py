@@ -24,11 +24,11 @@ from pymc_multiis.model.base import (
     check_effect,
 )
 from pymc_multiis.model.constants import check_potentials
-from pymc_multiis.points.parsing import complete, numbers, one_point, parse_point
+from pymc_multiis.points.parsing import numbers, one_point, parse_point
 from pymc_multiis.points.points import Points
 from pymc_multiis.runs.adopt import provenance
 from pymc_multiis.runs.fits import whole_posterior
-from pymc_multiis.runs.opening import open_runs
+from pymc_multiis.runs.opening import open_runs, whole_grid
 from pymc_multiis.runs.runs import Runs, check_rows
 from pymc_multiis.text import Names, choices
 
@@ -204,7 +204,7 @@ def open_problem(
     runs, density = open_runs(stored, typed, source, log_density)
     points, start = runs.skeleton, runs.skeleton[0]
     if grid is not None:
-        points = complete(grid, runs.skeleton, "grid")
+        points = whole_grid(grid, runs.skeleton, source)
         density.check_domain(list(points))
     if baseline is not None:
         start = parse_point(baseline, runs.skeleton, "baseline", points)

@@ -210,7 +210,7 @@ def test_an_object_with_a_fit_and_prediction_data_is_taken_as_it_is():
     screen = pmi.screen(SimpleNamespace(idata=fit, model=model), **QUIET)
     assert_within(screen["mean/beta"][0], exact([0.5, 2])[0], screen["mcse_mean/beta"][0])
     assert list(screen["mean"].data_vars) == ["beta"]
-    assert "Left out, unless named in var_names: mu." in repr(pmi.summary(screen))
+    assert "Not shown, unless named in var_names: mu." in repr(pmi.summary(screen))
     assert x.get_value().shape == (4, 3)
     assert len(model.coords["row"]) == 4
 

@@ -65,6 +65,24 @@ def test_what_is_unreliable_is_never_called_robust():
     assert finding.startswith("No conclusion can be drawn")
 
 
+def test_the_report_can_be_made_again_after_its_own_remedies():
+    rng, y = np.random.default_rng(1), np.array([5.0, 6.0, 7.0])
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), observed=y)
+    fit, scenarios = as_fit(mu=rng.normal(4.5, 0.5, (4, 1000))), {"Tight": {"mu__sigma": 0.7}}
+    asked = {"model": model, "estimator": pmi.Estimator(transport=False), **QUIET}
+    for grid in ({"scenario": scenarios}, {"mu__width": [0.5]}):
+        fit = pmi.refine(fit, grid, random_seed=1, nuts_sampler="pymc", cores=1, **asked)
+    assert len(fit.children) > 2
+    report = pmi.report(fit, scenarios=scenarios, leave_out=True, model=model, **QUIET)
+    assert report.findings[0] == "No conclusion changes under any of the alternatives tried."
+    row = report.tables["Results in each scenario"].iloc[-1]
+    assert abs(row["Mean"] - 18 / (3 + 0.7**-2)) < 4.5 * row["MCSE"]
+    assert "4,000 posterior draws together with" in report.methods
+    without = pmi.leave_out(fit, model=model, **QUIET)
+    assert (abs(without["mean/mu"] - (18 - y) / 3) < 4.5 * without["mcse_mean/mu"]).all()
+
+
 def test_a_change_within_its_error_is_no_finding():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a"), observed=0.0)

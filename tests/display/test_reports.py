@@ -80,7 +80,7 @@ def test_curves_show_the_numbers_and_what_is_unreliable(sweep):
     ax = pmi.plot_bayes_factor(sweep)
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), sweep["log_bf"])
     assert ax.get_xscale() == "log"
-    assert legend_of(ax) == {"±1.96 MCSE", "Unreliable", "Skeleton", "Baseline", "Maximum"}
+    assert legend_of(ax) == {"±1.96 MCSE", "Unreliable", "Fitted here", "Baseline", "Maximum"}
     axes = pmi.plot_sensitivity(sweep, "x", coords={"site": LABELS[1:3]})
     np.testing.assert_array_equal(axes[1].lines[0].get_ydata(), sweep["mean/x"][:, 2])
     axes[0].figure.canvas.draw()  # Fails if a label is read as mathematics.

@@ -83,7 +83,7 @@ def test_tipping_points_come_with_their_conclusion(results):
     assert table.attrs["note"] == results["crossing"].attrs["conclusion"]
     none = pmi.summary(results["no crossing"])
     assert list(none.columns) == list(table.columns)
-    assert repr(none) == "It stays below 3 for h from 0.4 to 3.2."
+    assert repr(none).endswith(" stays below 3 for h from 0.4 to 3.2.")
     unsure = pmi.summary(results["unsure crossing"])
     assert not unsure["reliable"].any()
     assert list(unsure["reason"]) == list(results["unsure crossing"]["reason"].values)

@@ -214,7 +214,7 @@ def _held(found: Results, result: Result) -> list[str]:
                 f"It holds for each {noun} that could be assessed, which is {good} of "
                 f"{len(statuses)}."
             )
-    return [f"This conclusion holds {'; '.join(held)}.", *partly] if held else partly
+    return [f"This conclusion holds {'; and '.join(held)}.", *partly] if held else partly
 
 
 def _largest(own: Alternatives, what: str) -> str:

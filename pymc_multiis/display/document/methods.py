@@ -54,20 +54,25 @@ def methods(found: Results) -> str:
         views = (View(own.sweep) for own in found.sweeps)
         used = [(view[f"diagnostics/{name}"] > 0) & ~view.at_baseline for view in views]
         if count := int(np.concatenate([[], *used]).sum()):
-            done.append(f"For {count:,} of the {counted(total, 'alternative')}, {words}.")
+            share = f"{count:,} of the {counted(total, 'alternative')}"
+            done.append(f"For {'every alternative' if count == total else share}, {words}.")
     checksum, seed = found.seeds
+    draws = f"{int(found.health['draws']):,} posterior draws"
+    if others := int(found.health["other_fits"]):
+        more = int(found.health["all_draws"] - found.health["draws"])
+        draws += f" together with {more:,} from {counted(others, 'fit')} under other priors"
     return " ".join(
         [
-            f"We assessed sensitivity by reweighting {int(found.health['draws']):,} posterior "
-            "draws, with the importance sampling estimator of Roy, Tan and Flegal (2018).",
+            f"We assessed sensitivity by reweighting {draws}, with the importance sampling "
+            "estimator of Roy, Tan and Flegal (2018).",
             *done,
             "Monte Carlo standard errors are by lugsail batch means "
             f"(Vats and Flegal, 2022), and intervals are {found.interval} with equal tails. An "
             f"estimate counted as reliable if it passed checks that include {MIN_ESS} effective "
             f"draws, a Pareto k under {MAX_K} (Vehtari et al., 2024), and the convergence of the "
             "chains.",
-            f"{total - unknown:,} of {counted(total, 'alternative')} passed, apart from the joint "
-            "search.",
+            f"{total - unknown:,} of {counted(total, 'alternative')} passed"
+            + (", not counting the combinations of widths." if found.extremes else "."),
             f"We used pymc-multiis {version('pymc-multiis')}, PyMC {version('pymc')} and ArviZ "
             f"{version('arviz')}.",
             *([] if seed is None else [f"The sampler's seed was {seed}."]),

@@ -37,7 +37,7 @@ _MAX_ROWS, _MAX_BARS, _MAX_PANELS = 30, 12, 3
 _TERMS = (
     "How to read this. A conclusion is where a result's {interval} posterior interval lies: "
     "above its reference value, below it, or including it. Each alternative to the fitted model "
-    "was assessed by reweighting the posterior draws, and not by refitting. Numbers are rounded "
+    "was assessed by reweighting posterior draws, as the methods describe. Numbers are rounded "
     "by their Monte Carlo standard error (MCSE), which is the noise of that computation and not "
     "uncertainty about the result. A prior twice as wide has its scale doubled. An alternative "
     "that lies too far from the fit is not reliable, and cannot be assessed. It is no evidence "
@@ -109,8 +109,11 @@ def _fitted(found: Results) -> Iterator[Block]:
         if np.isnan(health["divergences"])
         else f", and {health['divergences']:,.0f} draws diverged"
     )
+    size = f"The fit has {health['draws']:,.0f} draws in {counted(int(health['chains']), 'chain')}"
+    if health["other_fits"]:
+        size += f". We also used {counted(int(health['other_fits']), 'fit')} under other priors"
     yield Paragraph(
-        f"The fit has {health['draws']:,.0f} draws in {counted(int(health['chains']), 'chain')}. "
+        f"{size}. "
         f"The smallest effective sample size is {health['ess']:,.0f}, the largest R-hat is "
         f"{health['r_hat']:.3f}{diverged}. {verdict}"
     )
@@ -177,7 +180,7 @@ def _screen(found: Results) -> Iterator[Block]:
     caption = f"Each prior is changed by itself. {note} {_CHANGE}"
     changed = {prior for prior, _ in own.points}
     if kept := [name for name in found.priors if name not in changed]:
-        caption += f" Hierarchical priors, and those with no width, stay: {listed(kept, 8)}."
+        caption += f" Not varied, being hierarchical or having no width: {listed(kept, 8)}."
     if any(map(found.is_flat, changed)):
         caption += " " + own.sweep.attrs["note"].partition(" Not screened")[0]
     yield Grid("Each prior half and twice as wide", " ".join(caption.split()), rows)

@@ -10,6 +10,7 @@ from pymc_multiis.text import as_code, reasons
 # The most alternatives that are named in one sentence, or given a call.
 _NAMED = 6
 _REMEDY = "It takes more sampling, which this does:"
+_THEN = "It takes more sampling. Run this, and then make the report again:"
 
 
 def unanswered(found: Results) -> Iterator[Block]:
@@ -25,20 +26,21 @@ def unanswered(found: Results) -> Iterator[Block]:
     items = [Paragraph(f"{title}. {note.text}") for title, note in found.failures.items()]
     for own, code in (
         (found.screen, _for_widths(found)),
-        (found.scenarios, 'pmi.refine(fit, {"scenario": scenarios}, model=model)'),
+        (found.scenarios, 'fit = pmi.refine(fit, {"scenario": scenarios}, model=model)'),
         (found.left_out, "pmi.leave_out(fit, by, refit=True, model=model)"),
     ):
         if own is not None and own.unknown:
-            items.append(Paragraph(f"{_unknown(own)} {_REMEDY}", code))
+            remedy = _REMEDY if own is found.left_out else _THEN
+            items.append(Paragraph(f"{_unknown(own)} {remedy}", code))
     if far := [own for own in found.extremes if not own.reliable]:
         names = listed([f"the {own.what} of {own.result.label}" for own in far])
         points = dict.fromkeys(
             as_code({f"{n}__width": w for n, w in own.widths.items()}) for own in far
         )
-        code = f"pmi.refine(fit, [{', '.join(list(points)[:2])}], model=model)"
+        code = f"fit = pmi.refine(fit, [{', '.join(list(points)[:2])}], model=model)"
         items.append(
             Paragraph(
-                f"With the priors changed together, these are not known: {names}. {_REMEDY}", code
+                f"With the priors changed together, these are not known: {names}. {_THEN}", code
             )
         )
     yield (
@@ -60,7 +62,7 @@ def _for_widths(found: Results) -> str:
         return ""
     lines = []
     for prior, width in (found.screen.points[case.point] for case in found.screen.unknown[:_NAMED]):
-        call = f"pmi.refine(fit, {{{f'{prior}__width'!r}: [{width:g}]}}, model=model)"
+        call = f"fit = pmi.refine(fit, {{{f'{prior}__width'!r}: [{width:g}]}}, model=model)"
         lines.append(
             f"# Fit the model with a proper prior for {prior}." if found.is_flat(prior) else call
         )

@@ -1,5 +1,6 @@
 """Quantities that the user's own code computes: from arrays of draws, or from a whole fit."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias, Union
@@ -102,7 +103,11 @@ class OfFit:
         width = sum(values[0].size for values in arrays.values())
         cuts = blocks(draws.size, width, _BLOCK)
         parts = (self.labelled({n: v[cut] for n, v in arrays.items()}, point) for cut in cuts)
-        return np.concatenate([part.values for part in parts])
+        # The function's first call has shown any notices of deprecation, and there are many more.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)
+            return np.concatenate([part.values for part in parts])
 
     def labelled(self, arrays: Mapping[str, Array], point: Point) -> xr.DataArray:
         """Call the function on `arrays`, and give its result with the draws first."""
