@@ -16,11 +16,11 @@ def main() -> None:
     with pm.Model():
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
         pm.Normal("y", mu + tau * pm.Normal("z", shape=8), sigma, observed=y)
-        fit = pm.sample(chains=4, target_accept=0.9, random_seed=1)
+        fit = pm.sample(chains=4, target_accept=0.95, random_seed=1)
 
         screen = pmi.screen(fit)
         sweep = pmi.sweep(fit, {"mu__sigma": np.geomspace(1, 16, 101)})
-        report = pmi.report(fit)
+        report = pmi.report(fit, ci_prob=0.95)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     pmi.plot_screen(screen, ax=left)
