@@ -18,6 +18,7 @@ from pymc.distributions.multivariate import LKJCorrRV
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJCholeskyCovRV
 from pymc_multiis.model.graphs.rewriting import value_of
 from pymc_multiis.model.graphs.variables import Var
@@ -113,6 +114,23 @@ def _matrix(node: Apply, position: int) -> Var:
     """Take a parameter that is one matrix, without any axes that it was padded with."""
     matrix = node.op.dist_params(node)[position]
     return matrix if matrix.ndim == 2 else matrix[(0,) * (matrix.ndim - 2)]
+
+
+def _odds_against(p: Var) -> Var:
+    """Write (1 - p) / p. PyMC 6 writes a / (a + b) as sigmoid(log a - log b), which gives b / a."""
+    own = _unpadded(p)
+    if ops.op_class(own) is ops.Sigmoid and ops.op_class(gap := own.owner.inputs[0]) is ops.Sub:
+        logs = list(map(_unpadded, gap.owner.inputs))
+        if all(ops.op_class(x) is ops.Log for x in logs):
+            a, b = (x.owner.inputs[0].astype("float64") for x in logs)
+            return pt.atleast_Nd(b / a, n=p.ndim)
+    return (1 - p) / p
+
+
+def _unpadded(var: Var) -> Var:
+    """Drop the leading axes that broadcasting has put before a variable."""
+    padded = ops.op_class(var) is ops.DimShuffle and var.owner.op.is_left_expand_dims
+    return var.owner.inputs[0] if padded else var
 
 
 FAMILIES = [
@@ -229,7 +247,7 @@ FAMILIES = [
         "NegativeBinomial",
         "n p",
         "mu alpha | n p",
-        {"mu": lambda n, p: n * (1 - p) / p, "alpha": lambda n, p: n},
+        {"mu": lambda n, p: n * _odds_against(p), "alpha": lambda n, p: n},
     ),
     Family("DiscreteUniform", "lower upper", whole="lower upper"),
     Family("DiscreteWeibull", "q beta"),
@@ -241,8 +259,8 @@ FAMILIES = [
     Family(
         "MvStudentT",
         "nu mu cov",
-        "nu mu scale | nu mu tau | nu mu chol",
-        _MATRIX | {"scale": lambda cov, **_: cov},
+        "nu mu scale | nu mu tau | nu mu chol | nu mu Sigma",
+        _MATRIX | dict.fromkeys(("scale", "Sigma"), lambda cov, **_: cov),
         _scale("scale", power=2),
     ),
     Family(

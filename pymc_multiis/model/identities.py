@@ -17,7 +17,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.graphs import ops
-from pymc_multiis.model.graphs.rewriting import shape_of, value_of
+from pymc_multiis.model.graphs.rewriting import remake, shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, is_random
 
 _ALGEBRAIC = (
@@ -35,9 +35,9 @@ _ALGEBRAIC = (
 )
 # PyMC's conversions are short, so a user's argument is among this many variables above a parameter.
 _NEARBY = 12
-# A formula that seems constant is also tried at these scales, where rounding alone changes it by
-# less than the second number.
-_SCALES, _CHANGE = (1e-9, 1e9), 1e-4
+# A formula with a constant beyond this, or its reciprocal, is also tried at the scales that follow.
+# There, rounding alone changes it by less than the last number.
+_EXTREME, _SCALES, _CHANGE = 300.0, (1e-9, 1e-4, 1e4, 1e9), 1e-4
 
 
 def random_parents(graph: Var) -> list[Var]:
@@ -96,9 +96,25 @@ def _equal(first: Array, second: Array) -> bool:
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-11, atol=0))
 
 
+def _without_templates(var: Var) -> Var:
+    """Drop what lends `var` only a shape, as a covariance does to the mean of an MvNormal."""
+    if ops.op_class(var) is ops.Second:
+        return pt.broadcast_to(_without_templates(var.owner.inputs[1]), shape_of(var))
+    if ops.op_class(var) in (ops.Cast, ops.DimShuffle):
+        inner = _without_templates(var.owner.inputs[0])
+        return var if inner is var.owner.inputs[0] else remake(var.owner, [inner])[0]
+    return var
+
+
+def _has_extreme_constant(graph: Var) -> bool:
+    parts = walk([graph], _operands)
+    sizes = [np.abs(var.data).ravel() for var in parts if isinstance(var, pt.TensorConstant)]
+    return any(((own > _EXTREME) | ((own > 0) & (own < 1 / _EXTREME))).any() for own in sizes)
+
+
 def constant_value(graph: Var) -> Array | None:
     """Evaluate `graph`, or give None if its value depends on a random variable."""
-    if not random_parents(graph):
+    if not random_parents(graph := _without_templates(graph)):
         return value_of(graph)
     inputs, uses = _formula(graph, random_parents)
     # A random part can cancel only if it is used twice.
@@ -108,10 +124,10 @@ def constant_value(graph: Var) -> Array | None:
     if not _equal(first, second):
         return None
     # Beside a huge constant, a small input is lost in rounding, and the reverse.
-    for scale in _SCALES:
+    for scale in _SCALES if _has_extreme_constant(graph) else ():
         with np.errstate(all="ignore"):
-            other = _tried([graph], inputs, 0, scale)[0]
-            if (np.abs(other - first) > _CHANGE * np.abs(first)).any():
+            gaps = np.abs(np.abs(_tried([graph], inputs, 0, scale)[0]) - np.abs(first))
+            if (np.isfinite(gaps) & (gaps > _CHANGE * np.abs(first))).any():
                 return None
     return first
 

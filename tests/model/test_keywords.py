@@ -313,3 +313,35 @@ def test_a_random_walk_as_a_whole_prior():
     model = built(lambda: pm.Normal("x", 0, 2, shape=3))
     sweep = pmi.sweep(fit, {"x__prior": {"walk": walk}}, model=model, progressbar=False)
     assert_within(sweep["sd/x"][0], np.sqrt(1 + 0.64 * np.arange(3)), sweep["mcse_sd/x"][0])
+
+
+def factor():
+    return pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+
+
+BESIDE_RANDOM = {
+    "y__mu of MvNormal": lambda v, s: pm.MvNormal("y", [v, v], s * np.eye(2), observed=[[0, 1.0]]),
+    "y__mu of MvStudentT": lambda v, s: pm.MvStudentT(
+        "y", 4, mu=[v, v], chol=s * np.eye(2), observed=[0, 1.0]
+    ),
+    "y__sigma of Beta": lambda v, s: pm.Beta("y", mu=s, sigma=v, observed=[0.4, 0.5]),
+    "y__sigma of InverseGamma": lambda v, s: pm.InverseGamma("y", mu=s, sigma=v, observed=1.0),
+    "y__mu of NegativeBinomial": lambda v, s: pm.NegativeBinomial("y", v, s, observed=[1, 2]),
+    "y__alpha of NegativeBinomial": lambda v, s: pm.NegativeBinomial("y", s, v, observed=[1, 2]),
+}
+
+
+@pytest.mark.parametrize("case", BESIDE_RANDOM)
+def test_a_constant_keyword_beside_a_random_one(case):
+    def build(value):
+        BESIDE_RANDOM[case](value, pm.Beta("s", 2, 2))
+
+    model, point = built(build, 0.1), {case.split()[0]: 0.12}
+    assert pmi.hyperparameters(model)["value"][case.split()[0]] == pytest.approx(0.1)
+    found = densities(model, point, point, built(build, 0.12), s=np.array([0.3, 0.6]))
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+def test_the_mean_of_effects_with_an_lkj_covariance_has_a_name():
+    model = built(lambda: pm.MvNormal("x", np.zeros(2), chol=factor(), shape=(5, 2)))
+    assert pmi.hyperparameters(model)["value"]["x__mu"] == 0
