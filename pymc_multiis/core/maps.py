@@ -78,13 +78,15 @@ class Steering:
         z = np.vstack([half, -half])
         return cls(family, z, -z)
 
-    def towards(self, slope: Slope, start: Array, known: Known | None = None) -> Array:
+    def towards(
+        self, slope: Slope, start: Array, known: Known | None = None, rounds: int = _MAX_ROUNDS
+    ) -> Array:
         """Find the map to the posterior of `slope`, by repeated matching from the map `start`.
 
         The search ends early if most of the moved draws come to lie where all is `known`.
         """
         kept, trial, height, last_move = start, start, -np.inf, np.inf
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(rounds):
             with np.errstate(all="ignore"):
                 normal = self.family.map(trial)
                 rows = normal.forward(self.z)

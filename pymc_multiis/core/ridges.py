@@ -19,6 +19,8 @@ from pymc_multiis.core.references import Normal
 _WINDOW, _GAP = 0.5, 1.0
 # On each side the row ends after this many windows, or where their log mass has fallen this far.
 _MAX_WINDOWS, _FALL = 12, 8.0
+# Each window's fit starts from its neighbour's, and heavy tails cover what so few rounds leave.
+_ROUNDS = 8
 # The posterior bends along a direction if `_bends` gives more than this, on so many draws.
 _MIN_BEND, _DRAWS = 1.0, 32
 
@@ -50,7 +52,7 @@ def follow_ridge(slope: Slope, normal: Normal, direction: Array, steering: Steer
 
     def fitted(centre: float, start: Normal) -> Mode:
         windowed = partial(_windowed, slope, normal, direction, centre)
-        found = family.map(steering.towards(windowed, family.vector(start)))
+        found = family.map(steering.towards(windowed, family.vector(start), rounds=_ROUNDS))
         return Mode.of(found, windowed, steering.z)
 
     row = [fitted(0.0, normal)]

@@ -27,6 +27,8 @@ from pymc_multiis.model.base import Point
 _MAX_PROFILES, _PUSHED, _MAX_PUSHED = 64, 12, 256
 # Ridges are followed in up to this many dimensions. In more, a row of a few normals has gaps.
 _MAX_SIZE_OF_RIDGE = 64
+# For a costly density, none is followed if the log weights have less than this variance.
+_EVEN_IF_COSTLY = 0.25
 # How far a start is pushed out, in posterior sds.
 _PUSHES = np.array([4, 16, 64, 256, -4, -16, -64, -256])
 # A part of a mixture prior with a tenth of its weight is among this many draws 99 times in 100.
@@ -122,11 +124,12 @@ def search_site(
 
     ridges: list[Mode] = []
     # Ridges take the most gradients, and add little where the run's own draws have even weights.
-    spared = draws.costly and _evenly_weighted(draws, point, run, probes)
-    if size <= _MAX_SIZE_OF_RIDGE and not spared:
-        # A new prior can lead along the funnel of another variable, whose own prior stays.
-        every, _ = _directions(base, normal, np.arange(size))
-        choices = [directions[:1]] if draws.costly else [every, directions]
+    uneven = _variance_of_log_weights(draws, point, run, probes)
+    if size <= _MAX_SIZE_OF_RIDGE and not (draws.costly and uneven < _EVEN_IF_COSTLY):
+        choices = [directions[:1]]
+        if not (draws.costly or uneven < thresholds.NEAR_A_RUN):
+            # A new prior can lead along the funnel of another variable, whose own prior stays.
+            choices = [_directions(base, normal, np.arange(size))[0], directions]
         for own in find_ridges(log_density, choices, steering.z):
             ridges += follow_ridge(slope, normal, own, steering)
     site = Site(base, profiles, ridges, [])
@@ -163,10 +166,10 @@ def _is_missed(mode: Mode, main: Mode, slope: Slope, z: Array, rows: Array) -> b
     return bool(mass > np.log(thresholds.MIN_MISSED_MASS) and nearest > 4 * (z.shape[1] + 3))
 
 
-def _evenly_weighted(draws: Unconstrained, point: Point, run: Point, rows: Array) -> bool:
-    """Say whether the log weights at `point`, of some `rows` of the `run`, vary by under a half."""
+def _variance_of_log_weights(draws: Unconstrained, point: Point, run: Point, rows: Array) -> float:
+    """Measure how uneven the weights at `point` are, on some `rows` of the `run`."""
     with np.errstate(all="ignore"):
-        return bool((draws.slope(point)(rows)[0] - draws.slope(run)(rows)[0]).std() < 0.5)
+        return float((draws.slope(point)(rows)[0] - draws.slope(run)(rows)[0]).var())
 
 
 def _changed(draws: Unconstrained, point: Point, run: Point, rows: Array) -> Array:
