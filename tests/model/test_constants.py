@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_multiis as pmi
+from pymc_multiis.model import make_density
+from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs.normalisers import unknown_constant
 from tests.exact import as_fit, assert_within
 
@@ -52,7 +54,7 @@ def test_a_prior_that_loses_mass_is_named(define, missing):
 def test_a_truncated_family_that_no_width_stretches_keeps_its_bounds():
     with pm.Model() as model:
         pm.Truncated("x", pm.Beta.dist(4, 4), upper=0.4)
-    own = stats.beta(4, 4)
-    fit = as_fit(x=own.ppf(own.cdf(0.4) * np.random.default_rng(1).random((4, 1000))))
-    sweep = pmi.sweep(fit, {"x__width": [2]}, model=model, quantiles=[], progressbar=False)
-    assert_within(sweep["mean/x"], 0.2, sweep["mcse_mean/x"])
+    # Twice as wide, that is a uniform distribution between the same bounds.
+    draws, point = Draws({"x": np.array([0.01, 0.2, 0.39, 0.5])}), {"x__width": 2.0}
+    found = make_density(model, None, [{"x__width": 1.0}]).whole([point], draws)[0]
+    np.testing.assert_allclose(found, stats.uniform(0, 0.4).logpdf(draws["x"]), rtol=1e-6)
