@@ -22,6 +22,7 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJCholeskyCovRV
 from pymc_multiis.model.graphs.rewriting import value_of
 from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.model.parameters import unpadded
 
 Arguments = dict[str, Var]
 # From the arguments and a width to the arguments that change.
@@ -39,8 +40,8 @@ class Family:
     stored : str
         Names for the operation's parameters, in its order.
     forms : str
-        Each parametrisation's keywords, between bars. A keyword alone takes the first that has it.
-        By default the stored parameters are the only one.
+        Each parametrisation's keywords, between bars. Where the model does not show which one its
+        user wrote, the first is taken. By default the stored parameters are the only one.
     derived : mapping
         The other keywords, as functions of the stored parameters.
     widen : callable, optional
@@ -118,19 +119,13 @@ def _matrix(node: Apply, position: int) -> Var:
 
 def _odds_against(p: Var) -> Var:
     """Write (1 - p) / p. PyMC 6 writes a / (a + b) as sigmoid(log a - log b), which gives b / a."""
-    own = _unpadded(p)
+    own = unpadded(p)
     if ops.op_class(own) is ops.Sigmoid and ops.op_class(gap := own.owner.inputs[0]) is ops.Sub:
-        logs = list(map(_unpadded, gap.owner.inputs))
+        logs = list(map(unpadded, gap.owner.inputs))
         if all(ops.op_class(x) is ops.Log for x in logs):
             a, b = (x.owner.inputs[0].astype("float64") for x in logs)
             return pt.atleast_Nd(b / a, n=p.ndim)
     return (1 - p) / p
-
-
-def _unpadded(var: Var) -> Var:
-    """Drop the leading axes that broadcasting has put before a variable."""
-    padded = ops.op_class(var) is ops.DimShuffle and var.owner.op.is_left_expand_dims
-    return var.owner.inputs[0] if padded else var
 
 
 FAMILIES = [
@@ -213,7 +208,7 @@ FAMILIES = [
     Family(
         "Wald",
         "mu lam alpha",
-        "mu lam alpha | mu phi alpha",
+        "mu lam alpha | mu phi alpha | lam phi alpha",
         {"phi": lambda mu, lam, **_: lam / mu},
         _scale("mu", "lam", "alpha"),
     ),
@@ -231,8 +226,8 @@ FAMILIES = [
         {
             "mu": lambda alpha, beta: alpha / (alpha + beta),
             "nu": lambda alpha, beta: alpha + beta,
-            "sigma": lambda alpha, beta: (
-                pt.sqrt(alpha * beta / (alpha + beta + 1)) / (alpha + beta)
+            "sigma": lambda alpha, beta: pt.sqrt(
+                alpha * beta / (alpha + beta + 1) / (alpha + beta) ** 2
             ),
         },
         _concentration("alpha", "beta"),
@@ -246,7 +241,7 @@ FAMILIES = [
     Family(
         "NegativeBinomial",
         "n p",
-        "mu alpha | n p",
+        "mu alpha | n p | mu n | alpha p",
         {"mu": lambda n, p: n * _odds_against(p), "alpha": lambda n, p: n},
     ),
     Family("DiscreteUniform", "lower upper", whole="lower upper"),
@@ -259,8 +254,8 @@ FAMILIES = [
     Family(
         "MvStudentT",
         "nu mu cov",
-        "nu mu scale | nu mu tau | nu mu chol | nu mu Sigma",
-        _MATRIX | dict.fromkeys(("scale", "Sigma"), lambda cov, **_: cov),
+        "nu mu scale | nu mu tau | nu mu chol | nu mu Sigma | nu mu cov",
+        _MATRIX | dict.fromkeys(("scale", "Sigma", "cov"), lambda cov, **_: cov),
         _scale("scale", power=2),
     ),
     Family(

@@ -8,6 +8,7 @@ be flat where it is tried, and is therefore taken for an input of its own.
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import chain, islice
 
 import numpy as np
 import pytensor.tensor as pt
@@ -34,7 +35,7 @@ _ALGEBRAIC = (
     ops.DimShuffle,
 )
 # PyMC's conversions are short, so a user's argument is among this many variables above a parameter.
-_NEARBY = 12
+_NEARBY = 24
 # A formula with a constant beyond this, or its reciprocal, is also tried at the scales that follow.
 # There, rounding alone changes it by less than the last number.
 _EXTREME, _SCALES, _CHANGE = 300.0, (1e-9, 1e-4, 1e4, 1e9), 1e-4
@@ -132,6 +133,12 @@ def constant_value(graph: Var) -> Array | None:
     return first
 
 
+def random_steps(graph: Var) -> int:
+    """Count the operations in `graph` that act on random values, but for changes of type."""
+    steps = (var for var in ancestors([graph], random_parents(graph)) if random_parents(var))
+    return sum(ops.op_class(var) not in (ops.Cast, ops.DimShuffle) for var in steps)
+
+
 def as_written(keyword: Var, parameters: Sequence[Var]) -> Var:
     """Find the user's own argument, which PyMC turned into the `parameters` that give `keyword`.
 
@@ -139,9 +146,11 @@ def as_written(keyword: Var, parameters: Sequence[Var]) -> Var:
     inputs are. Using it spares converting there and back for every row of data.
     """
     real = [var for var in parameters if isinstance(var, pt.TensorVariable)]
-    for var, _ in zip(walk(real, _operands), range(_NEARBY), strict=False):
-        if var.dtype == "float64" and var.ndim == keyword.ndim and random_parents(var):
-            inputs = _formula(keyword, _varies, var)[0]
-            if var in inputs and all(_equal(*_tried([keyword, var], inputs, s)) for s in (0, 1)):
-                return var
+    for var in chain(
+        *(islice(walk(own, _operands), _NEARBY) for own in (real, _operands(keyword)))
+    ):
+        if var.dtype == "float64" and var.ndim <= keyword.ndim and random_parents(var):
+            inputs, own = _formula(keyword, _varies, var)[0], pt.atleast_Nd(var, n=keyword.ndim)
+            if var in inputs and all(_equal(*_tried([keyword, own], inputs, s)) for s in (0, 1)):
+                return own
     return keyword

@@ -323,3 +323,7 @@ def _check_values(name: str, dtype: str, shape: tuple[int, ...], points: Sequenc
             f"{values[values != values.astype(dtype)][0]:g}. Give whole numbers, or declare it "
             f"with a float, as in pm.Data({name!r}, 2.0)."
         )
+    # PyMC's graph does not show whether its user gave an upper factor, with ``lower=False``.
+    factors = values if name.endswith("__chol") and values.ndim > 2 else values[:0]
+    if any(np.triu(x, 1).any() and not np.tril(x, -1).any() for x in factors):
+        raise ValueError(f"{name!r} is the lower Cholesky factor, so transpose an upper one.")

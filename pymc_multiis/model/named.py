@@ -146,6 +146,8 @@ def _of_missing_values(model: pm.Model, observed: Var) -> Iterator[Handle]:
     if halves[0].owner is halves[1].owner:
         # Both are taken from one distribution.
         halves = observed.owner.inputs[:1]
+    if (ordinal := Ordinal.of_rows(halves[0])) is not None:
+        yield from (Handle(model[name], k, ordinal, k, (ordinal,)) for k in ordinal.keywords)
     parts = tuple(filter(None, map(Reading.of, halves)))
     if len(parts) == len(halves):
         for found in zip(*(part.paths() for part in parts), strict=False):

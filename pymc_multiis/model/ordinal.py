@@ -45,6 +45,16 @@ class Ordinal(Reading):
                 return cls(p, make, arguments)
         return None
 
+    @classmethod
+    def of_rows(cls, half: Var) -> "Ordinal | None":
+        """Read all the probabilities of a variable with missing values, from one `half` of it."""
+        if not is_random(half) or ops.op_class(half) is not pm.Categorical.rv_type:
+            return cls.of(half)
+        p = _bare(half.owner.op.dist_params(half.owner)[-1])
+        while ops.op_class(p) in (ops.Subtensor, ops.AdvancedSubtensor, ops.Alloc):
+            p = _bare(p.owner.inputs[0])
+        return cls.of(p)
+
     def rebuilt(self, changes: Mapping[str, Var]) -> Var:
         """Make the probabilities again, with new values for some arguments."""
         arguments = dict(self.arguments)

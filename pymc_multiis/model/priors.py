@@ -59,8 +59,15 @@ def describe(prior: Prior) -> object:
     if prior.source is None or isinstance(prior.source, Mapping):
         return prior.source
     with graph_work():
-        reading = attempt("saving a prior", lambda: Reading.of(distribution(prior)))
-        return (reading and reading.describe()) or "unknown"
+        return attempt("saving a prior", _described, prior) or "unknown"
+
+
+def _described(prior: Prior) -> object:
+    """Describe a prior, provided that it can be made again from the description."""
+    reading = Reading.of(distribution(prior))
+    if (description := reading.describe() if reading else None) is not None:
+        restore(description)
+    return description
 
 
 def with_whole_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]]) -> pm.Model:

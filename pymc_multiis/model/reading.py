@@ -5,7 +5,7 @@ module convert back, so that `named` can offer ``x__tau`` as well as ``x__sigma`
 """
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property, reduce
 
 import numpy as np
@@ -19,14 +19,16 @@ from pytensor.graph.traversal import ancestors
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.families import BY_NAME, Arguments, Family, family_of
 from pymc_multiis.model.graphs import ops
-from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
+from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_labelled, is_random
-from pymc_multiis.model.identities import as_written, constant_value, random_parents
+from pymc_multiis.model.identities import as_written, constant_value, random_parents, random_steps
+from pymc_multiis.model.parameters import parameters, unpadded
 
 WIDTH = "width"
+_START = "init_dist"
 # Keywords that set a variable's shape, or that hold a distribution.
-_FIXED = {"K", "dist", "comp_dists", "init_dist"}
+_FIXED = {"K", "dist", "comp_dists", _START}
 
 
 def _squeezed(value: Array) -> Array:
@@ -41,6 +43,8 @@ def _folded(var: Var, squeeze: bool = True) -> Var:
     """Make a graph of constants one constant, as PyMC needs of an infinite bound."""
     roots = [root for root in ancestors([var]) if root.owner is None]
     if not all(isinstance(root, pt.TensorConstant) for root in roots):
+        while squeeze and var.ndim and var.type.broadcastable[0]:
+            var = unpadded(var) if unpadded(var) is not var else var.squeeze(0)
         return var
     value = _squeezed(value_of(var)) if squeeze else np.asarray(value_of(var))
     return constant(value.astype({"f": float, "b": bool}.get(value.dtype.kind, int)))
@@ -52,23 +56,6 @@ def _where(flags: Var, width: Var) -> Var:
     return width if everywhere else pt.switch(flags, width, 1.0)
 
 
-def _parameters(rv: Var) -> list[Var]:
-    """List the parameters of `rv` as plain tensors, in the order of its family's `stored`."""
-    node = drawing_node(rv)
-    op = node.op
-    if is_labelled(rv):
-        dims = rv.type.dims
-        return [
-            p.values.dimshuffle([p.type.dims.index(d) if d in p.type.dims else "x" for d in dims])
-            for p in node.inputs[1 + len(op.extra_dims) :]
-        ]
-    if hasattr(op, "base_rv_op"):
-        return [op.base_rv_op.make_node(*node.inputs[:-2]).default_output(), *node.inputs[-2:]]
-    if is_lkj(rv):
-        return [constant(0), LKJ(rv).eta, node.inputs[-1]]
-    return list(op.dist_params(node))
-
-
 class Reading:
     """The `arguments` of a random variable, by every keyword of its `family`.
 
@@ -78,7 +65,7 @@ class Reading:
 
     def __init__(self, rv: Var, family: Family) -> None:
         self.rv, self.family, self.op = rv, family, drawing_node(rv).op
-        self._given = _parameters(rv)
+        self._given = parameters(rv)
         names = family.stored.split()
         self._stored = {n: p for n, p in zip(names, self._given, strict=False) if n != "_"}
         if family.name == "Mixture":
@@ -121,6 +108,11 @@ class Reading:
     def inner(self) -> "Reading | None":
         """The distribution inside this one."""
         return Reading.of(self.arguments[self.family.inner]) if self.family.inner else None
+
+    @cached_property
+    def start(self) -> "Reading | None":
+        """The distribution of a series' first values."""
+        return Reading.of(self.arguments.get(_START))
 
     @cached_property
     def forms(self) -> list[tuple[Family, list[str]]]:
@@ -178,16 +170,22 @@ class Reading:
         if self.has_width:
             own = [*own, WIDTH]
         yield from ((keyword, self, keyword) for keyword in own)
-        if self.inner is None:
-            return
-        for path, reading, keyword in self.inner.paths():
+        for path, reading, keyword in self.inner.paths() if self.inner else []:
             yield (f"{self.family.inner}__{path}" if path in own else path), reading, keyword
+        for path, reading, keyword in self.start.paths() if self.start else []:
+            if keyword != WIDTH:
+                yield f"{_START}__{path}", reading, keyword
 
     def rebuilt(self, changes: Mapping[str, Var]) -> Var:
         """Make the variable again, with new values for some of its `paths`.
 
         A width is applied last, so that it stretches the distribution with its other new values.
         """
+        if first := {path: v for path, v in changes.items() if path.startswith(f"{_START}__")}:
+            assert self.start is not None
+            new = self.start.rebuilt({p.removeprefix(f"{_START}__"): v for p, v in first.items()})
+            others = {path: v for path, v in changes.items() if path not in first}
+            return Reading(self._replacing(self.start.rv, new), self.family).rebuilt(others)
         own = {path: v for path, v in changes.items() if path in (*self.keywords, WIDTH)}
         prefix = f"{self.family.inner}__"
         inside = {path.removeprefix(prefix): v for path, v in changes.items() if path not in own}
@@ -209,11 +207,14 @@ class Reading:
         if self.family.name == "Mixture":
             parts = [new if var is self.inner.rv else var for var in self._given[1:]]
             rv = self._mixture(self._given[0], parts)
-            return Reading(rv, self.family)._with(own) if own else rv
-        node = self.rv.owner
-        inputs = [new if var is self.inner.rv else var for var in node.inputs]
-        rv = node.clone_with_new_inputs(inputs).outputs[self.rv.index]
+        else:
+            rv = self._replacing(self.inner.rv, new)
         return Reading(rv, self.family)._with(own) if own else rv
+
+    def _replacing(self, old: Var, new: Var) -> Var:
+        """Make the variable again, with a `new` distribution in place of an `old` one inside it."""
+        inputs = [new if var is old else var for var in self.rv.owner.inputs]
+        return self.rv.owner.clone_with_new_inputs(inputs).outputs[self.rv.index]
 
     def _widened(self, width: Var) -> tuple[Arguments, Arguments]:
         """Give the new arguments of this distribution, and those of the one inside."""
@@ -263,25 +264,42 @@ class Reading:
             names += ["upper"] if upper is None or np.isfinite(upper).any() else []
         return {name: self.arguments[name] * factor for name in names}
 
-    def _with(self, changes: Arguments) -> Var:
-        """Make the variable again, in the first parametrisation that has all of `changes`."""
-        found = next((pair for pair in self.forms if set(changes) <= set(pair[1])), None)
-        if found is None:
+    def _form(self, changes: Collection[str]) -> tuple[Family, list[str]]:
+        """Choose the parametrisation in which to make `changes`, and so what is held fixed.
+
+        A random argument that the user wrote must stay as it is. Any other keyword was computed
+        from it in further steps, so the form with the fewest steps is the user's. Constants do
+        not show that, and then the first form is taken.
+        """
+        possible = [pair for pair in self.forms if set(changes) <= set(pair[1])]
+        if not possible:
             raise ValueError(
                 f"{sorted(changes)} are not keywords of one parametrisation of a "
                 f"{self.family.name}. Choose among one of {[form for _, form in self.forms]}."
             )
-        family, form = found
+
+        def steps(pair: tuple[Family, list[str]]) -> int:
+            held = (self._written(k) for k in pair[1] if k not in (*changes, *_FIXED))
+            return sum(random_steps(var) for var in held if constant_value(var) is None)
+
+        return min(possible, key=steps) if len(possible) > 1 else possible[0]
+
+    def _written(self, keyword: str) -> Var:
+        """Give an argument, as the user's own variable if that can be found."""
+        own = self.arguments[keyword]
+        return as_written(own, self._given) if keyword in self.family.derived else own
+
+    def _with(self, changes: Arguments) -> Var:
+        """Make the variable again, with `changes` to the keywords of one parametrisation."""
+        family, form = self._form(changes)
         # In a vector or matrix with one row, an axis of length one is no padding.
         axes = getattr(self.op, "ndim_supp", 0)
         padded = not axes or 1 not in shape_of(self.rv)[-axes:]
         arguments = {
-            k: v if k in _FIXED else _folded(v, padded)
+            k: v if k in _FIXED else _folded(v if k in changes else self._written(k), padded)
             for k, v in self.arguments.items()
             if k in form
         }
-        for keyword in set(family.derived) & set(arguments) - set(changes):
-            arguments[keyword] = as_written(arguments[keyword], self._given)
         for keyword in set(family.whole.split()) & set(arguments):
             # PyMC leaves a random number of trials as it is, even if that is not whole.
             rounded = pt.round(arguments[keyword].astype("float64")).astype("int64")
@@ -347,7 +365,9 @@ class Reading:
                 value = self.value(keyword)
                 arguments[keyword] = None if value is None else value.tolist()
         usable = None not in arguments.values() and self.rv.ndim <= 1 and not is_lkj(self.rv)
-        return {"family": self.family.name, "arguments": arguments} if usable else None
+        # The arguments of this family do not show its length.
+        shape = {"shape": list(shape_of(self.rv))} if self.family.name == "ZeroSumNormal" else {}
+        return {"family": self.family.name, "arguments": arguments, **shape} if usable else None
 
 
 def restore(description: Mapping[str, object]) -> Var:
@@ -357,7 +377,7 @@ def restore(description: Mapping[str, object]) -> Var:
     values = {
         k: restore(v) if isinstance(v, Mapping) else np.array(v) for k, v in arguments.items()
     }
-    return getattr(pm, family.name).dist(**values)
+    return getattr(pm, family.name).dist(**values, shape=description.get("shape"))
 
 
 def _is_part(parameter: Var) -> bool:

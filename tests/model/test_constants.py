@@ -11,6 +11,9 @@ from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs.normalisers import unknown_constant
 from tests.exact import as_fit, assert_within
+from tests.model.families import PATH
+
+AGES = np.array([20.0, 35, 50, 65])
 
 
 def test_the_constant_of_a_car_prior_follows_its_weights():
@@ -33,6 +36,37 @@ def test_the_constant_of_a_car_prior_follows_its_weights():
     assert_within(sweep["log_bf"], logs[1] - logs[0], sweep["mcse_log_bf"])
 
 
+def test_an_observed_car_with_a_missing_value_has_its_constant():
+    y = np.array([0.3, -0.2, np.nan])
+    cov = np.linalg.inv(np.diag(PATH.sum(axis=0)) - 0.5 * PATH)
+    with pm.Model() as model, pytest.warns(UserWarning, match="missing values"):
+        pm.CAR("y", np.zeros(3), PATH, 0.5, 1.0, observed=y)
+    slopes = np.linalg.solve(cov[:2, :2], cov[:2, 2])
+    sd = np.sqrt(cov[2, 2] - slopes @ cov[:2, 2])
+    fit = as_fit(y_unobserved=np.random.default_rng(1).normal(slopes @ y[:2], sd, (4, 1000, 1)))
+    found, exact = pmi.evidence(fit, model=model), stats.multivariate_normal(None, cov[:2, :2])
+    assert found["reliable"]
+    assert_within(found["log_evidence"], exact.logpdf(y[:2]), found["mcse_log_evidence"])
+
+
+def car():
+    return pm.CAR.dist(np.zeros(3), PATH, 0.5, 1.0)
+
+
+def censored(mu, size):
+    return pm.Censored.dist(pm.Normal.dist(mu), lower=-1, upper=None, size=size)
+
+
+def shifted(mu, size):
+    return mu + pm.Laplace.dist(0, 1, size=size)
+
+
+def with_a_gap(family, *arguments, **keywords):
+    family("x", *arguments, **keywords, observed=np.array([0.4, np.nan, 1.0]))
+    return pm.modelcontext(None)["x_unobserved"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("define", "missing"),
     [
@@ -40,6 +74,20 @@ def test_the_constant_of_a_car_prior_follows_its_weights():
         (lambda: pm.Normal("x", 0, pm.Uniform("s", -1, 2)), True),
         (lambda: pm.Uniform("x", pm.Normal("a", 22, 5), 25), True),
         (lambda: pm.CustomDist("x", 0.5, dtype="int64", logp=lambda v, rate: -rate * abs(v)), True),
+        (lambda: pm.Mixture("x", [0.5, 0.5], [car(), car()]), True),
+        (lambda: pm.CustomDist("x", 0.0, dist=censored), True),
+        (lambda: with_a_gap(pm.Censored, pm.Normal.dist(pm.Normal("m")), -4, None), True),
+        (lambda: pm.Gamma("x", 2, pt.maximum(pm.Normal("b"), 0)), True),
+        (lambda: with_a_gap(pm.MvNormal, pm.Normal("m") * np.ones(3), np.eye(3)), False),
+        (lambda: with_a_gap(pm.AR, 0.5, init_dist=pm.Normal.dist()), False),
+        (lambda: pm.CustomDist("x", pm.Normal("m"), dist=shifted), False),
+        (lambda: pm.Beta("x", mu=pm.math.sigmoid(pm.Normal("b") * AGES), nu=20), False),
+        (lambda: pm.Beta("x", mu=pm.math.invprobit(pm.Normal("b") * AGES), nu=20), False),
+        (lambda: pm.Gamma("x", 2, 2 / pt.exp(pm.Normal("b") * 3 * AGES)), False),
+        (
+            lambda: pm.Mixture("x", [0.5, 0.5], [pm.Uniform.dist(0, 1), pm.Uniform.dist(1, 3)]),
+            False,
+        ),
         (lambda: pm.Beta("x", mu=pm.Beta("m", 1, 1), nu=pm.HalfCauchy("k", 5)), False),
         (lambda: pm.Normal("x", 0, tau=pm.Gamma("t", 0.001, 0.001)), False),
         (lambda: pm.Poisson("x", pm.Gamma("rate", 2, 1)), False),

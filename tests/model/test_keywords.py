@@ -23,6 +23,13 @@ MODELS = {
     ),
     "y__alpha": lambda h, b: pm.HurdleGamma("y", pm.math.sigmoid(b), h, 2.0, observed=[0, 2.0]),
     "y__sigma probit": lambda h, b: pm.OrderedProbit("y", b * CUTS, CUTS, h, observed=[0, 2]),
+    "y__sigma probit gaps": lambda h, b: pm.OrderedProbit(
+        "y", b * np.arange(3), CUTS, h, observed=np.round(GAPS)
+    ),
+    "y__sigma one probit gaps": lambda h, b: pm.OrderedProbit(
+        "y", b, CUTS, h, observed=np.round(GAPS)
+    ),
+    "y__eta gaps": lambda h, b: pm.OrderedLogistic("y", h, b + CUTS, observed=np.round(GAPS)),
     "y__eta": lambda h, b: pm.OrderedLogistic("y", h, b + CUTS, observed=[0, 2]),
     "y__sigma gaps": lambda h, b: pm.Normal("y", b * np.arange(3), h, observed=GAPS),
     "y__nu gaps": lambda h, b: pm.StudentT("y", h, mu=b, observed=GAPS),

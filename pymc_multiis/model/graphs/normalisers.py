@@ -24,11 +24,12 @@ from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.supports import (
     Findings,
     cut_parent,
+    distributions,
     examine,
     has_own_transform,
     parts_of,
 )
-from pymc_multiis.model.graphs.variables import Var, constant
+from pymc_multiis.model.graphs.variables import Var, constant, whole_of
 from pymc_multiis.model.reading import Reading
 
 
@@ -119,6 +120,8 @@ def correction(model: Model, rv: Var) -> Var | None:
     if has_own_transform(model, rv) and _only_ordered(examine(model, rv), rv):
         *batch, size = shape_of(rv)
         return constant(math.prod(batch) * math.lgamma(size + 1))
+    # With missing values, PyMC gives the whole density to the observed part.
+    rv = whole_of(rv) if rv in model.observed_RVs else rv
     if is_lkj(rv):
         lkj = LKJ(rv)
         return None if _is_random(model, lkj.eta) else lkj.correction()
@@ -162,10 +165,14 @@ def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = No
         pairs = zip(totals, shape_of(inner), strict=False)
         if any(hasattr(total, "dtype") and value_of(total) != size for total, size in pairs):
             return f"total_size raises the likelihood of {rv.name!r} to a power"
-    if ops.op_class(rv) is pm.ICAR.rv_type and correction(model, rv) is None:
+    whole = whole_of(rv)
+    if ops.op_class(whole) is pm.ICAR.rv_type and correction(model, whole) is None:
         return f"the ICAR prior {rv.name!r} has no log(sigma) term"
-    if ops.op_class(rv) is pm.CAR.rv_type and correction(model, rv) is None:
+    if ops.op_class(whole) is pm.CAR.rv_type and correction(model, whole) is None:
         return f"the CAR prior {rv.name!r} is not normalised in its random weights"
+    inside = [var for var in distributions(model, rv) if var is not whole]
+    if any(is_lkj(var) or ops.op_class(var) in (pm.CAR.rv_type, pm.ICAR.rv_type) for var in inside):
+        return f"{rv.name!r} is made of a CAR, ICAR or LKJ density, which PyMC does not normalise"
     if is_lkj(rv) and _is_random(model, LKJ(rv).eta):
         return f"the LKJ prior {rv.name!r} may not be normalised in its random eta"
     return None

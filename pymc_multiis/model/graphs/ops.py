@@ -71,7 +71,9 @@ COMPARISONS = (LT, LE, GT, GE)
 _CONDITIONAL = "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
 IfElse = import_module(_CONDITIONAL).IfElse
 _MATRIX = pt.dmatrix()
-# The operations that only move elements. PyTensor 2 has a class of its own for taking rows.
+# PyTensor 2 has a class of its own for taking rows.
+AdvancedSubtensor1 = getattr(pt.subtensor, "AdvancedSubtensor1", Subtensor)
+# The operations that only move elements.
 REARRANGEMENTS = (
     DimShuffle,
     Reshape,
@@ -81,7 +83,7 @@ REARRANGEMENTS = (
     MakeVector,
     Subtensor,
     AdvancedSubtensor,
-    getattr(pt.subtensor, "AdvancedSubtensor1", Subtensor),
+    AdvancedSubtensor1,
 )
 UPDATES = (
     IncSubtensor,

@@ -12,21 +12,33 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from pymc import Censored, Model, logp
-from pymc.distributions.custom import CustomDistRV
+import pytensor.tensor as pt
+from pymc import Censored, DiracDelta, Model, logp
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Tanh
+from pytensor.scalar.math import Erf, Erfc
+from pytensor.tensor.special import Softmax
 
 from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.probing import Probe
-from pymc_multiis.model.graphs.rewriting import graph_work, value_of
+from pymc_multiis.model.graphs.rewriting import as_tensors, graph_work, rebuild, remake, value_of
 from pymc_multiis.model.graphs.signature import content
-from pymc_multiis.model.graphs.variables import Var, frozen, is_labelled, is_random
+from pymc_multiis.model.graphs.variables import (
+    Var,
+    drawing_node,
+    frozen,
+    is_labelled,
+    is_random,
+    whole_of,
+)
 
 # A Jacobian is checked by differences for up to this many unconstrained values.
 _MAX_DIFFERENCES = 100
@@ -34,8 +46,18 @@ _MAX_DIFFERENCES = 100
 _NODES, _OF_MASS = 6000, 0.005
 # Values this far below the highest log density that was seen are too unlikely to matter.
 _NEGLIGIBLE = 200.0
-# A parent is tried this far to each side of zero, where a sigmoid of it is still below one.
+# A parent is tried this far to each side of zero.
 _FAR_PARENT = 8.0
+# The arguments up to which each link stays inside its range, in double precision.
+_SATURATED = {
+    ops.Sigmoid: 30,
+    ops.Exp: 30,
+    ops.Softplus: 30,
+    Erf: 5,
+    Erfc: 5,
+    Tanh: 15,
+    Softmax: 15,
+}
 
 
 @dataclass(frozen=True)
@@ -88,10 +110,15 @@ def has_own_transform(model: Model, rv: Var) -> bool:
     return rv in model.free_RVs and used != parts_of(_default_transform(rv.owner.op, rv))
 
 
-def _distributions(model: Model, rv: Var) -> list[Var]:
-    """List `rv`, and the distributions that it is made of."""
+def distributions(model: Model, rv: Var) -> list[Var]:
+    """List `rv` and the distributions that it is made of, those in a user's function included."""
     others = [var for var in model.basic_RVs if var is not rv]
-    return [var for var in ancestors([rv], others) if is_random(var) and var not in others]
+    found = [var for var in ancestors([rv], others) if is_random(var) and var not in others]
+    # The list grows as it is read, which follows one function into another.
+    for op in (var.owner.op for var in found):
+        if isinstance(op, CustomSymbolicDistRV):
+            found += filter(is_random, ancestors(op.inner_outputs))
+    return found
 
 
 def _is_foreign(var: Var) -> bool:
@@ -110,12 +137,12 @@ def examine(model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> Fi
     if rv not in model.free_RVs:
         return Findings()
     if not rv.dtype.startswith("float"):
-        foreign = any(map(_is_foreign, _distributions(model, rv)))
+        foreign = any(map(_is_foreign, distributions(model, rv)))
         return Findings(
             fault="has a density of its own, which may not sum to one" if foreign else ""
         )
-    single = len(_distributions(model, rv)) == 1 and ops.op_class(rv) is not Censored.rv_type
-    if single and not has_own_transform(model, rv) and not _is_foreign(rv):
+    single = [var.owner for var in distributions(model, rv)] == [drawing_node(whole_of(rv))]
+    if single and not has_own_transform(model, rv) and not _is_foreign(whole_of(rv)):
         return Findings()
     # What was found holds for as long as the data stay as they are.
     state, known = _state(model, given or {}), _found.setdefault(rv, {})
@@ -153,7 +180,7 @@ def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Finding
             fault = "has a transform whose Jacobian is not that of its map"
     if _has_atom(probe):
         fault = "has an atom, which no density holds and no gradient sampler visits"
-    elif any(map(_is_foreign, _distributions(model, rv))) and not _integrates_to_one(probe):
+    elif any(map(_is_foreign, distributions(model, rv))) and not _integrates_to_one(probe):
         fault = "has a density of its own, which could not be shown to integrate to one"
     return Findings(cut, ordered, fault, symmetric)
 
@@ -224,6 +251,12 @@ def _jacobian_is_right(probe: Probe) -> bool:
 
 def _has_atom(probe: Probe) -> bool:
     """Look for a value that draws repeat, or at which the density is unlike that on both sides."""
+    others = [var for var in probe.model.basic_RVs if var is not probe.rv]
+    if whole_of(probe.rv) is not probe.rv:
+        # Missing values have no density of their own to try.
+        parts = (var for var in ancestors([probe.rv], others) if var not in others)
+        if any(ops.op_class(var) in (Censored.rv_type, DiracDelta.rv_type) for var in parts):
+            return True
     draws = probe.possible(probe.draws)
     if (
         len(draws) > 1
@@ -233,7 +266,6 @@ def _has_atom(probe: Probe) -> bool:
         return True
     if not _is_elementwise(probe):
         return False
-    others = [var for var in probe.model.basic_RVs if var is not probe.rv]
     roots = (var for var in ancestors([probe.rv], others) if var.owner is None)
     numbers = [
         v.data if isinstance(v, Constant) else v.get_value() for v in roots if hasattr(v, "dtype")
@@ -247,6 +279,8 @@ def _has_atom(probe: Probe) -> bool:
     x = np.multiply.outer(places, np.ones(probe.shape))
     step = 1e-9 * (np.abs(x) + 1e-3)
     at, *sides = (probe.log_densities(x + side * step) for side in (0, -1, 1))
+    # Where two parts of a mixture adjoin, both count.
+    sides.append(np.logaddexp(*sides))
     return bool(
         (np.isfinite(at) & ~np.any([np.abs(at - side) < 1e-3 for side in sides], axis=0)).any()
     )
@@ -292,7 +326,7 @@ def cut_parent(model: Model, rv: Var) -> str | None:
                 own = parent.type.make_constant(value.astype(parent.dtype))
                 given = child.parents | {parent: own}
                 usable = [t for t in tests if _needs_only(t, given)]
-                if not all(np.all(value_of(test, given)) for test in usable):
+                if not all(np.all(value_of(_unsaturated(test, given))) for test in usable):
                     return str(parent.name)
         return None
 
@@ -307,6 +341,19 @@ def cut_parent(model: Model, rv: Var) -> str | None:
         with graph_work(), np.errstate(all="ignore"):
             known[state] = attempt(f"examining the parameters of {rv.name!r}", refusing)
     return known.get(state)
+
+
+def _unsaturated(test: Var, given: Mapping[Var, Var]) -> Var:
+    """Put the `given` values in `test`, and keep its links from rounding to their limits.
+
+    A sigmoid of 40 rounds to one, which a Beta refuses as its mean. The model itself never does.
+    """
+
+    def clipped(node: Apply, inputs: list[Var]) -> list[Var] | None:
+        limit = _SATURATED.get(ops.op_class(node.outputs[0]))
+        return None if limit is None else remake(node, [pt.clip(inputs[0], -limit, limit)])
+
+    return rebuild(as_tensors([graph_replace(test, given, strict=False)], {}), clipped)[0]
 
 
 def _outlying(parent: Probe, for_matrix: bool) -> Array:

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.type import RandomType
 
@@ -45,6 +46,11 @@ def drawing_node(rv: Var) -> Apply:
         if isinstance(rv.owner.op, Transpose) and is_random(rv.owner.inputs[0]):
             return rv.owner.inputs[0].owner
     return rv.owner
+
+
+def whole_of(rv: Var) -> Var:
+    """Give the distribution that PyMC has split for its missing values, or else `rv` itself."""
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
 
 def is_random(var: Var) -> bool:
