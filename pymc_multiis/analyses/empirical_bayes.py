@@ -26,7 +26,7 @@ from pymc_multiis.exceptions import SearchWarning, warn
 from pymc_multiis.fallback import keeps_fallbacks
 from pymc_multiis.model.base import LogDensity, ModelLike
 from pymc_multiis.points.geometry import is_logarithmic
-from pymc_multiis.points.parsing import complete, parse_bounds
+from pymc_multiis.points.parsing import parse_bounds
 from pymc_multiis.points.points import Points
 from pymc_multiis.text import label
 
@@ -42,8 +42,8 @@ _MAX_ZOOMS = 4
 class _Box:
     """The bounds of a search as a unit box, on the log scale where that suits a hyperparameter."""
 
-    def __init__(self, corners: Points, skeleton: Points) -> None:
-        self.corners, self._skeleton = corners, skeleton
+    def __init__(self, corners: Points, problem: Problem) -> None:
+        self.corners, self._whole = corners, problem.whole
         low, high = corners.matrix
         self.free = np.flatnonzero(high > low)
         self._logged = np.array([is_logarithmic(ends) for ends in corners.matrix.T[self.free]])
@@ -71,14 +71,14 @@ class _Box:
     def points(self, unit: Array) -> Points:
         """Map (points, free) to whole points."""
         named = Points(dict(zip(self.corners.names, self.values(unit).T, strict=True)))
-        return complete(named, self._skeleton, "bounds")
+        return self._whole(named, "bounds")
 
 
 class _Surface(_Box):
     """The log Bayes factor over a box, as one proposal estimates it."""
 
     def __init__(self, problem: Problem, proposal: Proposal, corners: Points) -> None:
-        super().__init__(corners, problem.runs.skeleton)
+        super().__init__(corners, problem)
         self.pool, self._origin = proposal.pool, denominator(problem, proposal).log_m
 
     def __call__(self, unit: Array) -> tuple[Array, Influence]:
@@ -212,7 +212,7 @@ def empirical_bayes(
     opened = open_problem(
         fit, corners, model=model, log_density=log_density, estimator=estimator, baseline=baseline
     )
-    box = _Box(corners, opened.runs.skeleton)
+    box = _Box(corners, opened)
     # A point with no round coordinate shows a hyperparameter that must be whole.
     opened.density.check_domain(list(box.points(np.full((1, len(box.free)), np.exp(-1)))))
     problem = opened.at(box.points(_starts(len(box.free))))

@@ -20,7 +20,6 @@ from pymc_multiis.engine.pipeline import answer_from
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.engine.proposals import Proposal
 from pymc_multiis.model.base import Point
-from pymc_multiis.points.parsing import complete
 from pymc_multiis.points.points import Points
 from pymc_multiis.thresholds import MAX_END_MASS, MAX_ODD_EVEN_GAP
 
@@ -61,7 +60,7 @@ class Quadrature:
         bare = proposal.without_quantities()
         for round_ in range(_ROUNDS):
             typed, self.prior, self.positions = nodes_of(self.priors)
-            self.nodes = complete(typed, problem.runs.skeleton, "hyperprior")
+            self.nodes = problem.whole(typed, "hyperprior")
             self.answer = answer_from(problem.at(self.nodes), bare, self.nodes)
             self.log_bf = np.nan_to_num(self.answer.factors.log_bf, nan=-np.inf)
             if not np.isfinite(self.log_bf + safe_log(self.prior)).any():
@@ -159,10 +158,7 @@ class Quadrature:
             index = np.flatnonzero(rule == k)
             moved = {name: prior.shifted(shifts[name][k]) for name, prior, _ in self._continuous()}
             typed, prior, _ = nodes_of(self.priors | moved)
-            nodes, draws = (
-                complete(typed, problem.runs.skeleton, "hyperprior"),
-                pool.draws.take(index),
-            )
+            nodes, draws = problem.whole(typed, "hyperprior"), pool.draws.take(index)
             statistics, own = self._statistics(nodes), np.zeros(len(index))
             chosen = np.full(len(index), self.mass.argmax())
             for block in (used[part] for part in blocks(len(used), len(index))):

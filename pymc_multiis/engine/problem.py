@@ -104,6 +104,10 @@ class Problem:
         """Ask the same at other `points`."""
         return replace(self, points=points)
 
+    def whole(self, typed: Points, what: str) -> Points:
+        """Fill in the hyperparameters that the points of the user's `what` leave out."""
+        return whole_grid(typed, self.runs.skeleton, self.source, what)
+
     def on_part(self, start: float, stop: float) -> "Problem":
         """Ask the same of a stretch of each chain, whose ends are given as shares of its length.
 

@@ -57,20 +57,22 @@ def open_runs(
     return runs, density
 
 
-def whole_grid(grid: Points, skeleton: Points, source: "Source | None") -> Points:
-    """Give `grid` every hyperparameter of the runs.
+def whole_grid(
+    grid: Points, skeleton: Points, source: "Source | None", what: str = "grid"
+) -> Points:
+    """Give `grid` every hyperparameter of the runs. An error calls it `what`.
 
     A prior that it does not name stays as the model has it, if the first run has it so. A fit to
     which `refine` has added runs for one question therefore still serves any other.
     """
-    first, named = skeleton[0], {name for point in grid for name in (*point, *expanded(point))}
-    left = [n for n, v in skeleton.values.items() if n not in named and (v != v[0]).any()]
+    left = [n for n, v in skeleton.values.items() if n not in grid.values and (v != v[0]).any()]
+    left, first = [n for n in left if not any(n in expanded(point) for point in grid)], skeleton[0]
     kept = [n for n in left if isinstance(first[n], Scenario) and not first[n].changes]
     if source is not None:
         own = source.own_values([name for name in left if "__" in name], first)
         kept += [name for name, value in own.items() if np.all(value == first[name])]
     as_fitted = {name: skeleton.values[name][[0] * len(grid)] for name in kept}
-    return complete(Points(grid.values | as_fitted), skeleton, "grid")
+    return complete(Points(grid.values | as_fitted), skeleton, what)
 
 
 def _skeleton(

@@ -81,6 +81,10 @@ def test_the_report_can_be_made_again_after_its_own_remedies():
     assert "4,000 posterior draws together with" in report.methods
     without = pmi.leave_out(fit, model=model, **QUIET)
     assert (abs(without["mean/mu"] - (18 - y) / 3) < 4.5 * without["mcse_mean/mu"]).all()
+    # The marginal likelihood is highest where the prior is centred on the data.
+    with pytest.warns(pmi.MultiISWarning, match="bound"):
+        best = pmi.empirical_bayes(fit, {"mu__mu": (-1, 1)}, model=model)
+    assert best["estimate"].item() == 1
 
 
 def test_a_change_within_its_error_is_no_finding():

@@ -113,8 +113,8 @@ def _fitted(found: Results) -> Iterator[Block]:
     if health["other_fits"]:
         size += f". We also used {counted(int(health['other_fits']), 'fit')} under other priors"
     yield Paragraph(
-        f"{size}. "
-        f"The smallest effective sample size is {health['ess']:,.0f}, the largest R-hat is "
+        f"{size}. {'Over all fits, the' if health['other_fits'] else 'The'} "
+        f"smallest effective sample size is {health['ess']:,.0f}, the largest R-hat is "
         f"{health['r_hat']:.3f}{diverged}. {verdict}"
     )
     yield Grid(
