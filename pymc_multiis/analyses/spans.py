@@ -5,6 +5,7 @@ The errors at two points are strongly correlated, so it takes the draws to find 
 
 import numpy as np
 
+from pymc_multiis.blas import products_on
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.mixture import Influence
 from pymc_multiis.core.moments import BaselineMeans
@@ -14,6 +15,7 @@ from pymc_multiis.engine.answer import Answer
 _MAX_POINTS = 8
 
 
+@products_on(1)
 def spans(found: Answer) -> Array:
     """Give rows of a quantity's lowest mean over the reliable points, its highest, and that error.
 

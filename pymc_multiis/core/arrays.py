@@ -14,6 +14,10 @@ Shape = tuple[int, int]  # chains, draws
 # Numbers in one working array. Every loop over points, draws or quantities is cut to this.
 BLOCK_ELEMENTS = 4_000_000
 
+# The C library hands freed arrays back to the system, until it has seen one large block freed.
+# Fetching them anew for every operation can take several times as long as the arithmetic.
+np.empty(30 << 20, np.uint8)
+
 
 def blocks(length: int, elements_each: float, budget: float = 1.0) -> Iterator[slice]:
     """Cut ``range(length)`` into near-equal slices of at most `budget` working arrays."""

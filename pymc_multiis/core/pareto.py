@@ -71,7 +71,7 @@ def pareto_shape(tails: Array) -> Array:
     def best_k(t: Array) -> Array:
         terms = t[:, None] * x
         terms += 1
-        return np.asarray(np.log(terms, out=terms).mean(axis=1))
+        return np.asarray(np.einsum("ij->i", np.log(terms, out=terms)) / length)
 
     count = 30 + int(np.sqrt(length))
     candidates = (np.sqrt(count / (np.arange(count) + 0.5)) - 1)[:, None] / 3 - 1 / x[:, -1]

@@ -40,8 +40,8 @@ class Verdict:
 
     def __or__(self, other: "Verdict") -> "Verdict":
         """Gather the causes of two verdicts on the same points."""
-        causes = [*self.spoils, *other.spoils]
-        return Verdict(self.size, {c: np.maximum(self.level(c), other.level(c)) for c in causes})
+        raised = {c: np.maximum(self.level(c), levels) for c, levels in other.spoils.items()}
+        return Verdict(self.size, {**self.spoils, **raised})
 
     def without(self, *causes: Cause) -> "Verdict":
         """Leave some causes out."""

@@ -177,7 +177,8 @@ class _Job:
         references: list[BaselineMeans | None] = [None, None]
         if pool.quantities.listed:
             weights, moving = pool.at(baseline), pool.values(baseline, moves=True)
-            references = [BaselineMeans.at(weights, values) for values in (fixed.values, moving)]
+            with products_on(1):
+                references = [BaselineMeans.at(weights, own) for own in (fixed.values, moving)]
         shortcuts = _shortcuts(problem, proposal, points)
         return cls(pool, points, divisor, shortcuts, fixed, references, problem.by_run)
 
@@ -302,10 +303,14 @@ def _along_lines(job: _Job, lines: list[Line], work: Work, costly: bool) -> _Par
     factors, _ = job.without_quantities().run(everywhere, quiet)
     few = pool.draws.take(pool.draws.spread(2))
 
+    # A few points at a time make matrix products too thin to share.
+    @products_on(1)
     def summarise(index: Array) -> Summaries:
         return job.run(index, work)[1]
 
     def values(i: int) -> Array:
+        if not pool.quantities.part(moves=True):
+            return job.fixed.values[:, :2]
         moving = pool.quantities.values(True, pool.density, points[i], few)
         return np.vstack([job.fixed.values[:, :2], moving])
 

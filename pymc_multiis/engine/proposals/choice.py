@@ -106,10 +106,10 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     for i, kind in enumerate(kinds):
         # With a function that builds the model, moving draws costs a compilation at every point.
         dear = kind is moved and not problem.density.compiles_once
-        if kind is moved and problem.costly:
-            # Moved draws take the whole likelihood at each point, so precision alone is no reason.
-            settled |= ((grades == _SOUND) & steady).any(axis=0)
         if kind is moved:
+            # Moved draws take the whole likelihood at each point. Where that is costly, precision
+            # alone is no reason for them.
+            settled |= ((grades == _SOUND) & steady).any(axis=0) & problem.costly
             # A linear map carries draws off a posterior that bends, which leaves rare large weights
             # that no pilot foresees. Added draws follow the bend.
             ample = ((grades == _SOUND) & (ess > _PLENTY / 2)).any(axis=0)

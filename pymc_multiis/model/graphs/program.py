@@ -37,10 +37,6 @@ _CHUNKS_PER_THREAD = 2
 
 Memory = dict[Var, Array]
 
-# The C library hands freed arrays back to the system, until it has seen one large block freed.
-# Fetching them anew for every operation can take several times as long as the arithmetic.
-np.empty(30 << 20, np.uint8)
-
 
 class _Steps:
     """Nodes to run in order. Results that are not `wanted` are freed after their last use."""
