@@ -69,6 +69,11 @@ class Family:
         """The keywords of each form."""
         return [form.split() for form in (self.forms or self.stored).split("|")]
 
+    @property
+    def entangled(self) -> bool:
+        """Whether some keyword is a function of several parameters, so that the form matters."""
+        return any(rule.__code__.co_argcount > 1 for rule in self.derived.values())
+
 
 def _scale(*names: str, power: int = 1) -> Widen:
     """Widen by multiplying each of the arguments in `names` by ``width**power``."""
@@ -119,7 +124,7 @@ def _matrix(node: Apply, position: int) -> Var:
 
 def _odds_against(p: Var) -> Var:
     """Write (1 - p) / p. PyMC 6 writes a / (a + b) as sigmoid(log a - log b), which gives b / a."""
-    own = unpadded(p)
+    own = unpadded(p.owner.inputs[0] if ops.op_class(p) is ops.Cast else p)
     if ops.op_class(own) is ops.Sigmoid and ops.op_class(gap := own.owner.inputs[0]) is ops.Sub:
         logs = list(map(unpadded, gap.owner.inputs))
         if all(ops.op_class(x) is ops.Log for x in logs):
@@ -242,7 +247,7 @@ FAMILIES = [
         "NegativeBinomial",
         "n p",
         "mu alpha | n p | mu n | alpha p",
-        {"mu": lambda n, p: n * _odds_against(p), "alpha": lambda n, p: n},
+        {"mu": lambda n, p: n * _odds_against(p), "alpha": lambda n, **_: n},
     ),
     Family("DiscreteUniform", "lower upper", whole="lower upper"),
     Family("DiscreteWeibull", "q beta"),

@@ -133,24 +133,46 @@ def constant_value(graph: Var) -> Array | None:
     return first
 
 
-def random_steps(graph: Var) -> int:
-    """Count the operations in `graph` that act on random values, but for changes of type."""
-    steps = (var for var in ancestors([graph], random_parents(graph)) if random_parents(var))
-    return sum(ops.op_class(var) not in (ops.Cast, ops.DimShuffle) for var in steps)
+def steps(graph: Var) -> int:
+    """Count the operations in `graph` that act on random values or data, but for mere copies."""
+    parts = filter(_varies, ancestors([graph], random_parents(graph)))
+    return sum(ops.op_class(var) not in (ops.Cast, ops.DimShuffle) for var in parts)
 
 
-def as_written(keyword: Var, parameters: Sequence[Var]) -> Var:
+def is_fixed(graph: Var) -> bool:
+    """Say whether `graph` depends neither on a random variable nor on data."""
+    return not _varies(graph) or (bool(random_parents(graph)) and constant_value(graph) is not None)
+
+
+def mentions(graph: Var, value: Array) -> bool:
+    """Say whether the last steps of `graph` use a constant that has the numbers of `value`."""
+
+    def inputs(var: Var) -> list[Var]:
+        return [] if var.owner is None or var.name or is_random(var) else var.owner.inputs
+
+    near = (x for x in islice(walk([graph], inputs), _NEARBY) if isinstance(x, pt.TensorConstant))
+    wanted, found = np.unique(value), (np.unique(x.data) for x in near)
+    return any(own.shape == wanted.shape and np.allclose(own, wanted, atol=0) for own in found)
+
+
+def as_written(keyword: Var, parameters: Sequence[Var]) -> Var | None:
     """Find the user's own argument, which PyMC turned into the `parameters` that give `keyword`.
 
     That is the nearest variable whose value comes back as the keyword, whatever it and all other
-    inputs are. Using it spares converting there and back for every row of data.
+    inputs are. Using it also spares converting there and back for every row of data.
     """
     real = [var for var in parameters if isinstance(var, pt.TensorVariable)]
-    for var in chain(
-        *(islice(walk(own, _operands), _NEARBY) for own in (real, _operands(keyword)))
-    ):
-        if var.dtype == "float64" and var.ndim <= keyword.ndim and random_parents(var):
-            inputs, own = _formula(keyword, _varies, var)[0], pt.atleast_Nd(var, n=keyword.ndim)
-            if var in inputs and all(_equal(*_tried([keyword, own], inputs, s)) for s in (0, 1)):
-                return own
-    return keyword
+    nearby = (islice(walk(own, _operands), _NEARBY) for own in (real, _operands(keyword)))
+    for var in chain(*nearby):
+        if var.dtype.startswith("float") and var.ndim <= keyword.ndim and _varies(var):
+            inputs = _formula(keyword, _varies, var)[0]
+            trials = (_tried([keyword, var], inputs, seed) for seed in (0, 1))
+            if var in inputs and all(_comes_back(*pair) for pair in trials):
+                return pt.atleast_Nd(var, n=keyword.ndim).astype("float64")
+    return None
+
+
+def _comes_back(found: Array, given: Array) -> bool:
+    """Compare loosely, since converting there and back loses digits."""
+    sizes = zip(found.shape[::-1], given.shape[::-1], strict=False)
+    return all(own in (1, n) for n, own in sizes) and np.allclose(found, given, rtol=1e-5, atol=0)

@@ -58,7 +58,7 @@ def is_offset(model: pm.Model, reading: Reading) -> bool:
     values = {
         keyword: core.value(keyword) for keyword in ("mu", "sigma") if keyword in core.keywords
     }
-    standard = np.all(values.get("mu", 0) == 0) and np.all(values["sigma"] == 1)
+    standard = np.all(values.get("mu", 0) == 0) and np.all(values.get("sigma") == 1)
     if not standard or np.prod(shape_of(reading.rv)) < 2:
         return False
     # Missing data multiply a coefficient too.

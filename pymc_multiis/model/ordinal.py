@@ -116,4 +116,6 @@ def _same(p: Var, make: Callable[..., Var], arguments: Arguments) -> bool:
         ours, theirs = value_of(make(**arguments), given), value_of(p, given)
     except (ValueError, TypeError, IndexError, AssertionError):
         return False
-    return ours.shape == theirs.shape and bool(np.allclose(ours, theirs, rtol=1e-9, atol=0))
+    # Cutpoints that these values put out of order leave some probabilities undefined.
+    comparable = ours.shape == theirs.shape and np.isfinite(ours).any()
+    return bool(comparable and np.allclose(ours, theirs, rtol=1e-9, atol=0, equal_nan=True))

@@ -7,6 +7,7 @@ module convert back, so that `named` can offer ``x__tau`` as well as ``x__sigma`
 import copy
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property, reduce
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -22,7 +23,14 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_labelled, is_random
-from pymc_multiis.model.identities import as_written, constant_value, random_parents, random_steps
+from pymc_multiis.model.identities import (
+    as_written,
+    constant_value,
+    is_fixed,
+    mentions,
+    random_parents,
+    steps,
+)
 from pymc_multiis.model.parameters import parameters, unpadded
 
 WIDTH = "width"
@@ -267,7 +275,7 @@ class Reading:
     def _form(self, changes: Collection[str]) -> tuple[Family, list[str]]:
         """Choose the parametrisation in which to make `changes`, and so what is held fixed.
 
-        A random argument that the user wrote must stay as it is. Any other keyword was computed
+        An argument that varies must stay as the user wrote it. Any other keyword was computed
         from it in further steps, so the form with the fewest steps is the user's. Constants do
         not show that, and then the first form is taken.
         """
@@ -278,14 +286,28 @@ class Reading:
                 f"{self.family.name}. Choose among one of {[form for _, form in self.forms]}."
             )
 
-        def steps(pair: tuple[Family, list[str]]) -> int:
-            held = (self._written(k) for k in pair[1] if k not in (*changes, *_FIXED))
-            return sum(random_steps(var) for var in held if constant_value(var) is None)
+        if len(possible) == 1 or not self.family.entangled:
+            return possible[0]
+        # For each form that may be the user's: what varies among the keywords that it holds.
+        held: dict[int, dict[str, Var]] = {}
+        for i, (_, form) in enumerate(possible):
+            rest = (k for k in form if k not in changes and not is_fixed(self.arguments[k]))
+            written = {k: self._written(k) for k in rest}
+            if None not in written.values():
+                held[i] = written
+        best = min(held, key=lambda i: sum(map(steps, held[i].values())), default=0)
+        for keyword, changed in product(set(held.get(best, ())) & set(self._stored), changes):
+            own = self.value(changed)
+            if own is not None and mentions(self._stored[keyword], own):
+                raise ValueError(
+                    f"The {keyword} of this {self.family.name} may have been computed from its "
+                    f"{changed}, so it is unclear what to hold fixed. Make {changed} a pm.Data, "
+                    "and sweep that."
+                )
+        return possible[best]
 
-        return min(possible, key=steps) if len(possible) > 1 else possible[0]
-
-    def _written(self, keyword: str) -> Var:
-        """Give an argument, as the user's own variable if that can be found."""
+    def _written(self, keyword: str) -> Var | None:
+        """Give an argument as the user's own variable, or None if that is not in the graph."""
         own = self.arguments[keyword]
         return as_written(own, self._given) if keyword in self.family.derived else own
 
@@ -295,11 +317,10 @@ class Reading:
         # In a vector or matrix with one row, an axis of length one is no padding.
         axes = getattr(self.op, "ndim_supp", 0)
         padded = not axes or 1 not in shape_of(self.rv)[-axes:]
-        arguments = {
-            k: v if k in _FIXED else _folded(v if k in changes else self._written(k), padded)
-            for k, v in self.arguments.items()
-            if k in form
-        }
+        arguments = {keyword: self.arguments[keyword] for keyword in form}
+        for keyword in set(form) - _FIXED:
+            own = None if keyword in changes else self._written(keyword)
+            arguments[keyword] = _folded(arguments[keyword] if own is None else own, padded)
         for keyword in set(family.whole.split()) & set(arguments):
             # PyMC leaves a random number of trials as it is, even if that is not whole.
             rounded = pt.round(arguments[keyword].astype("float64")).astype("int64")

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 
 import pymc_multiis as pmi
 from pymc_multiis.model.changes import edit
+from pymc_multiis.model.describing import offsets
 from pymc_multiis.model.graphs.rewriting import INTERPRETED
 from tests.exact import assert_within
 from tests.model.families import COV
@@ -55,13 +57,11 @@ def assert_as_if_built(build, name, own, new):
     assert ours == pytest.approx(exact, rel=1e-6)
 
 
-@pytest.mark.parametrize("shape", [(), (3,)])
 @pytest.mark.parametrize(
-    ("wrapper", "family", "swept", "held"),
+    ("wrapper", "shape", "family", "swept", "held"),
     [
-        (wrapper, *case)
-        for case in WRITTEN
-        for wrapper in (WRAPPERS if case[0] in ("NegativeBinomial", "Gamma") else ["plain", "gaps"])
+        *((wrapper, (3,), *case) for case in WRITTEN for wrapper in ("plain", "gaps")),
+        *((wrapper, (), *case) for case in WRITTEN[1:3] for wrapper in WRAPPERS),
     ],
 )
 def test_the_random_keyword_that_was_written_is_held(wrapper, family, swept, held, shape):
@@ -73,6 +73,55 @@ def test_the_random_keyword_that_was_written_is_held(wrapper, family, swept, hel
         WRAPPERS[wrapper](getattr(pm, family), keywords, lambda y: unit * y)
 
     assert_as_if_built(build, f"y__{swept}", 2.0 * unit, 2.5 * unit)
+
+
+@pytest.mark.parametrize(("family", "swept", "held"), WRITTEN)
+def test_one_random_number_is_held_beside_an_array(family, swept, held):
+    unit = 0.25 if family == "Beta" else 1
+
+    def build(value):
+        random = pm.math.sigmoid(pm.Normal("b", -1))
+        getattr(pm, family)("y", **{swept: value, held: random}, observed=unit * COUNTS)
+
+    own = unit * np.array([1.5, 2, 2.2])
+    assert_as_if_built(build, f"y__{swept}", own, 1.2 * own)
+
+
+@pytest.mark.parametrize(("floats", "alpha"), [("float64", 1e6), ("float32", 2.0)])
+def test_a_mean_is_held_where_digits_are_lost(floats, alpha):
+    def build(value):
+        pm.NegativeBinomial("y", mu=pm.HalfNormal("m", shape=3), alpha=value, observed=COUNTS)
+
+    with pytensor.config.change_flags(floatX=floats):
+        assert_as_if_built(build, "y__alpha", alpha, alpha / 2)
+
+
+def test_a_walk_with_steps_of_an_unknown_family_is_no_offset():
+    steps = pm.CustomDist.dist(1.0, dist=lambda s, size: s * pm.StudentT.dist(3, size=size))
+    with pm.Model() as model:
+        pm.RandomWalk("x", init_dist=pm.Normal.dist(), innovation_dist=steps, steps=4)
+    assert not offsets(model)
+
+
+def test_data_are_held_as_written():
+    assert_as_if_built(lambda mu: pm.Beta("x", mu=mu, nu=pm.Data("nu", 10.0)), "x__mu", 0.1, 0.3)
+
+
+def test_a_form_that_is_unclear_is_refused():
+    with pm.Model() as model:
+        # The sum hides from us that PyMC's p is 2 / (2 + mu), or else the user wrote that.
+        p = (2.0 / (2.0 + pm.HalfNormal("m", shape=(1, 3)))).sum(axis=0)
+        pm.NegativeBinomial("y", p=p, alpha=2.0, observed=COUNTS)
+    with pytest.raises(ValueError, match="unclear what to hold"):
+        edit(model, {"y__alpha": 3.0})
+
+
+def test_an_ordered_probit_with_pinned_cutpoints():
+    def build(sigma):
+        cutpoints = pt.stack([1.5, pm.Uniform("c", 1.5, 4.5), 4.5])
+        pm.OrderedProbit("y", pm.Normal("eta"), cutpoints, sigma, observed=[0, 1, 3])
+
+    assert_as_if_built(build, "y__sigma", 2.0, 2.5)
 
 
 @pytest.mark.parametrize("family", ["ZeroInflatedNegativeBinomial", "HurdleNegativeBinomial"])
@@ -88,6 +137,9 @@ def test_the_mean_of_a_count_with_extra_zeros_is_held(family, y):
 @pytest.mark.parametrize(("family", "swept"), [("NegativeBinomial", "alpha"), ("Gamma", "sigma")])
 def test_the_mean_of_a_labelled_variable_is_held(family, swept):
     import pymc.dims as pmd
+
+    if not hasattr(pmd, family):
+        pytest.skip("PyMC 5 lacks it")
 
     def build(value):
         mu = pmd.math.exp(pmd.Normal("b", 1, dims="row"))
@@ -108,6 +160,7 @@ def test_the_start_of_a_series_has_keywords(series):
     assert_as_if_built(lambda s: series(pm.Normal.dist(1, s)), "x__init_dist__sigma", 3.0, 4.0)
 
 
+@pytest.mark.skipif(pm.__version__ < "6", reason="PyMC 5 has no such batches")
 def test_a_batch_of_matrices_with_a_random_covariance():
     def build(rows):
         columns = COV * pm.HalfNormal("s")

@@ -83,6 +83,7 @@ def with_a_gap(family, *arguments, **keywords):
         (lambda: pm.CustomDist("x", pm.Normal("m"), dist=shifted), False),
         (lambda: pm.Beta("x", mu=pm.math.sigmoid(pm.Normal("b") * AGES), nu=20), False),
         (lambda: pm.Beta("x", mu=pm.math.invprobit(pm.Normal("b") * AGES), nu=20), False),
+        (lambda: pm.Mixture("x", [0.8, 0.2], [pm.Beta.dist(12, 1.3), pm.Beta.dist(1, 1)]), False),
         (lambda: pm.Gamma("x", 2, 2 / pt.exp(pm.Normal("b") * 3 * AGES)), False),
         (
             lambda: pm.Mixture("x", [0.5, 0.5], [pm.Uniform.dist(0, 1), pm.Uniform.dist(1, 3)]),

@@ -280,10 +280,11 @@ def _has_atom(probe: Probe) -> bool:
     step = 1e-9 * (np.abs(x) + 1e-3)
     at, *sides = (probe.log_densities(x + side * step) for side in (0, -1, 1))
     # Where two parts of a mixture adjoin, both count.
-    sides.append(np.logaddexp(*sides))
-    return bool(
-        (np.isfinite(at) & ~np.any([np.abs(at - side) < 1e-3 for side in sides], axis=0)).any()
-    )
+    gaps = np.abs(at - [*sides, np.logaddexp(*sides)])
+    # At a cusp, as in (1 - x)**0.3, the gap closes slowly. At an atom it stays.
+    nearer = np.abs(at - [probe.log_densities(x + side * step * 1e-6) for side in (-1, 1)])
+    closing = nearer < np.minimum(0.7 * gaps[:2], 0.1)
+    return bool((np.isfinite(at) & ~(gaps < 1e-3).any(axis=0) & ~closing.any(axis=0)).any())
 
 
 def _integrates_to_one(probe: Probe) -> bool:
