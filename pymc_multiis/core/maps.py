@@ -25,8 +25,9 @@ Known = Callable[[Array, Array], Array]
 
 # The evaluations of the gradient that one map may take, rejected steps included.
 _MAX_ROUNDS = 30
-# A map has settled when a step moves the draws by this mean square, in posterior sds.
-_SETTLED = 0.01
+# A map has settled when a step moves the draws by this mean square, in posterior sds. The second
+# number is for a rough map.
+_SETTLED, _ROUGHLY = 0.01, 0.3
 # A step is taken back if it lowers the mean log density, Jacobian included, by more than this.
 _SLACK = 1.0
 
@@ -64,12 +65,13 @@ class Steering:
 
     Another posterior's map is the one under which these draws see the same normal fit there as they
     see here. Both fits use the same draws, so their noise cancels, and a small change of the
-    posterior gives a small change of the map.
+    posterior gives a small change of the map. A `rough` map takes fewer gradients.
     """
 
     family: Family
     z: Array
     gradients: Array
+    rough: bool = False
 
     @classmethod
     def normal(cls, family: Family, rng: np.random.Generator, count: int) -> "Steering":
@@ -107,7 +109,7 @@ class Steering:
                     continue
                 move = np.mean(np.sum((found.inverse(rows) - self.z) ** 2, axis=1))
             kept, height, trial = trial, max(height, reached), self.family.vector(found)
-            if move < _SETTLED:
+            if move < (_ROUGHLY if self.rough else _SETTLED):
                 return trial
             if move > last_move / 2:
                 # Far from a normal, full steps can swing about the solution.

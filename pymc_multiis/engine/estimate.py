@@ -82,6 +82,8 @@ def estimate(problem: Problem, proposal: Proposal, points: Points, work: Work = 
     else:
         factors, summaries = job.run(np.arange(len(points)), work)
 
+    resolved = np.maximum(factors.mcse_log_bf, job.shortcuts.resolution)
+    factors = replace(factors, mcse_log_bf=resolved)
     # A point at which no draw is possible may be outside the model's domain.
     for point in points.take(factors.ess == 0):
         problem.density.check_domain([point], problem.runs.draws)
@@ -341,7 +343,7 @@ def _shortcuts(problem: Problem, proposal: Proposal, points: Points) -> Shortcut
     # The shortcuts' own matrices are too small to gain from a second thread.
     with products_on(1):
         return Shortcuts.find(
-            log_density, coordinates(points)[0], offset, outermost, problem.costly
+            log_density, coordinates(points)[0], offset, outermost, problem.costly, pool.transported
         )
 
 

@@ -5,14 +5,14 @@ hyperparameters cannot hide between the points that are evaluated on all.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from pymc_multiis.core.arrays import Array, thinned
-from pymc_multiis.fallback import GiveWay, attempt
+from pymc_multiis.fallback import GiveWay
 
 # The numbers that the rows of one shortcut may take in memory.
 MAX_BASIS_ELEMENTS = 20_000_000
@@ -21,14 +21,6 @@ MAX_BASIS_ELEMENTS = 20_000_000
 _PROBES, _HELD_OUT = (48, 192), 32
 # Each coefficient needs this many probes.
 _PROBES_PER_RANK = 2.4
-# The error allowed in any log density, in MCSEs of independent draws: a hundredth, with a margin.
-_TOLERANCE = 1 / 300
-# The fit aims this far below the tolerance, since the draws that check it are more extreme.
-_AIM = 0.01
-# For a costly density: a tenth of the MCSE, and a nearer aim. That halves the points to evaluate.
-_ROUGH_TOLERANCE, _ROUGH_AIM = 0.1, 0.05
-# A rough fit that falls short is tried once more, with its aim divided by this.
-_SECOND_TRY = 30
 # A grid has 2^d corners, so only those of its widest few axes are checked.
 _MAX_AXES = 4
 
@@ -36,94 +28,148 @@ Evaluate = Callable[[Array, Array | None], Array]
 
 
 @dataclass(frozen=True)
+class Accuracy:
+    """How closely the log densities are fitted.
+
+    Attributes
+    ----------
+    allowed : float
+        The error allowed, in MCSEs of independent draws.
+    aim : float
+        The share of that at which the first fit aims, since the draws that check it are more
+        extreme.
+    rough : bool
+        Whether evaluations are spared. The basis then grows by the points that it serves worst, and
+        the error is a weighted root mean square, not the largest. By Cauchy-Schwarz, that still
+        bounds the error of any mean, in its posterior sds.
+    least_spread : float
+        The sd that the log weights are granted, however even they are.
+    """
+
+    allowed: float
+    aim: float
+    rough: bool = False
+    least_spread: float = 0.0
+
+    def error(self, ours: Array, exact: Array, offset: Array) -> Array:
+        """Give each point's error, from log densities (points, draws)."""
+        if self.rough:
+            weights = special.softmax(exact + offset, axis=1)
+            return np.sqrt(np.vecdot(weights, np.where(weights > 0, ours - exact, 0) ** 2))
+        return np.asarray((np.abs(ours - exact) / _leeway(exact + offset)).max(axis=1))
+
+
+# A hundredth of an MCSE, with a margin.
+CLOSE = Accuracy(1 / 300, 0.01)
+ROUGH = Accuracy(0.2, 0.2, rough=True)
+# Transport can make the weights nearly equal. The fourth decimal of a log Bayes factor is not worth
+# more passes over a costly likelihood.
+ROUGH_IF_MOVED = replace(ROUGH, least_spread=0.1)
+# The fits that a rough basis may take.
+_ROUNDS = 16
+
+
+@dataclass(frozen=True)
 class LowRankDensities:
     """Log densities ``coefficients @ basis``, which hold at the `usable` points.
 
-    The rows of the basis are orthonormal, and the first is constant.
+    The rows of the basis are orthonormal, and the first is constant. No MCSE of a log Bayes factor
+    should be given as less than the `resolution`.
     """
 
     coefficients: Array
     basis: Array
     usable: Array
+    resolution: float
 
 
 def low_rank_densities(
-    evaluate: Evaluate, places: Array, offset: Array, outermost: Array, costly: bool = False
+    evaluate: Evaluate, places: Array, offset: Array, outermost: Array, accuracy: Accuracy = CLOSE
 ) -> LowRankDensities:
     """Approximate the log densities of a grid, which is given as for `Shortcuts.find`."""
     if len(places) * max(_PROBES) > MAX_BASIS_ELEMENTS:
         raise GiveWay("the grid is too large to probe at once")
-    if not costly:
-        return _fitted(evaluate, places, offset, outermost, _TOLERANCE, _AIM)
-    # A few more rows in the basis cost far less than evaluating every point that it fails.
-    grid = _keeping_rows(evaluate), places, offset, outermost, _ROUGH_TOLERANCE
-    first = attempt("rough low-rank densities", _fitted, *grid, _ROUGH_AIM)
-    if first is not None and (~first.usable).sum() <= len(first.basis):
-        return first
-    second = attempt("low-rank densities", _fitted, *grid, _ROUGH_AIM / _SECOND_TRY)
-    if (found := second or first) is None:
-        raise GiveWay("neither a rough fit nor a closer one holds")
-    return found
+    grid, resolution = (
+        _Grid(evaluate, len(places), offset),
+        accuracy.least_spread / len(offset) ** 0.5,
+    )
+    pivots, probes, tolerance = _first_basis(grid, outermost, accuracy)
+    for rounds_left in reversed(range(_ROUNDS if accuracy.rough else 1)):
+        basis, coefficients, error = _fitted(grid, pivots, probes, accuracy)
+        error /= tolerance
+        if rounds_left and (error > 1).sum() > 1:
+            pivots = np.union1d(pivots, error.argmax())
+            continue
+        among = np.setdiff1d(np.flatnonzero(error <= 1), pivots)
+        if not len(among):
+            raise GiveWay("no point passed its check on held-out draws")
+        checks = among[np.unique([len(among) // 2, int(error[among].argmax())])]
+        checks = checks if accuracy.rough else np.union1d(checks, _ends(places, among))
+        gaps = accuracy.error(coefficients[checks] @ basis, grid.rows(checks), offset)
+        if (gaps <= tolerance[checks]).all():
+            return LowRankDensities(coefficients, basis, error <= 1, resolution)
+        pivots = np.union1d(pivots, checks)
+    raise GiveWay("a check on all draws failed")
 
 
-def _keeping_rows(evaluate: Evaluate) -> Evaluate:
-    """Evaluate no point on all draws twice."""
-    kept: dict[int, Array] = {}
+class _Grid:
+    """The log densities of `count` points and the baseline. None is evaluated twice."""
 
-    def recall(index: Array, draws: Array | None) -> Array:
-        if draws is not None:
-            return evaluate(index, draws)
-        if new := [i for i in index.tolist() if i not in kept]:
-            kept.update(zip(new, evaluate(np.array(new), None), strict=True))
-        return np.array([kept[i] for i in index.tolist()])
+    def __init__(self, evaluate: Evaluate, count: int, offset: Array) -> None:
+        self._evaluate, self.count, self.offset = evaluate, count, offset
+        self._rows: dict[int, Array] = {}
+        self._columns: dict[int, Array] = {}
 
-    return recall
+    def rows(self, points: Array) -> Array:
+        """Evaluate some points on all draws."""
+        if new := [i for i in points.tolist() if i not in self._rows]:
+            self._rows.update(zip(new, self._evaluate(np.array(new), None), strict=True))
+        return np.array([self._rows[i] for i in points.tolist()])
+
+    def columns(self, draws: Array) -> Array:
+        """Evaluate all points on some draws. The last row is the baseline's."""
+        if new := sorted(set(draws.tolist()) - set(self._columns)):
+            found = _finite(self._evaluate(np.arange(self.count + 1), np.array(new)))
+            self._columns.update(zip(new, found.T, strict=True))
+        return np.column_stack([self._columns[i] for i in draws.tolist()])
 
 
-def _fitted(
-    evaluate: Evaluate,
-    places: Array,
-    offset: Array,
-    outermost: Array,
-    allowed: float,
-    nearer: float,
-) -> LowRankDensities:
-    """Fit and check. The error `allowed` is in MCSEs, and the fit aims at `nearer` times that."""
-    size, count, points = len(offset), len(places), np.arange(len(places))
+def _first_basis(grid: _Grid, outermost: Array, accuracy: Accuracy) -> tuple[Array, Array, Array]:
+    """Pick the points of the basis and the draws that probe, and give each point's tolerance."""
+    size, count = len(grid.offset), grid.count
     for wanted in _PROBES:
         probes = np.union1d(thinned(np.arange(size), wanted), outermost)
-        known, baseline = np.split(_finite(evaluate(np.arange(count + 1), probes)), [count])
+        known, baseline = np.split(grid.columns(probes), [count])
         # Points near the baseline have the smallest MCSEs to stay under.
-        spread = np.minimum((known - baseline).std(axis=1), 1.0)
+        spread = (known - baseline).std(axis=1).clip(accuracy.least_spread, 1.0)
         rounding = 1e-11 * np.maximum(np.abs(known).max(axis=1), 1.0)
-        tolerance = np.maximum(allowed * spread / np.sqrt(size), rounding)
+        tolerance = np.maximum(accuracy.allowed * spread / np.sqrt(size), rounding)
 
-        aim = nearer * np.sqrt(len(probes)) * tolerance[:, None]
+        aim = accuracy.aim * np.sqrt(len(probes)) * tolerance[:, None]
         limit = min(int(max(_PROBES) / _PROBES_PER_RANK), count // 2, MAX_BASIS_ELEMENTS // size)
-        care = 1 / _leeway(known + offset[probes]).min(axis=0)
+        care = 1 / _leeway(known + grid.offset[probes]).min(axis=0)
         centred = known - np.average(known, axis=1, weights=care**2, keepdims=True)
         pivots = pick_rows(centred * care / aim, limit)
         if len(pivots) * _PROBES_PER_RANK <= len(probes):
             break
-    rows = _finite(evaluate(pivots, None))
-    # Orthonormal rows keep the digits that nearly equal ones would lose.
-    basis = linalg.qr(np.vstack([np.ones(size), rows]).T, mode="economic")[0].T.copy()
+    return pivots, probes, tolerance
 
+
+def _fitted(
+    grid: _Grid, pivots: Array, probes: Array, accuracy: Accuracy
+) -> tuple[Array, Array, Array]:
+    """Give the basis, every point's coefficients, and its error on held-out draws."""
+    rows, offset = _finite(grid.rows(pivots)), grid.offset
+    # Orthonormal rows keep the digits that nearly equal ones would lose.
+    basis = linalg.qr(np.vstack([np.ones(len(offset)), rows]).T, mode="economic")[0].T.copy()
     fitted, held_out = _further_probes(basis, rows + offset)
-    held_out = np.setdiff1d(held_out, probes)
-    more = _finite(evaluate(points, np.concatenate([fitted, held_out])))
-    given, used = np.hstack([known, more[:, : len(fitted)]]), np.concatenate([probes, fitted])
+    used, held_out = np.concatenate([probes, fitted]), np.setdiff1d(held_out, probes)
+    given, exact = np.split(grid.columns(np.concatenate([used, held_out]))[:-1], [len(used)], 1)
     care = 1 / _leeway(given + offset[used]).min(axis=0)
     coefficients = (given * care) @ np.linalg.pinv(basis[:, used] * care)
     coefficients[pivots] = rows @ basis.T
-    ours, exact = coefficients @ basis[:, held_out], more[:, len(fitted) :]
-    error = _error(ours, exact, offset[held_out]) / tolerance
-
-    checks = _full_checks(places, np.setdiff1d(np.flatnonzero(error <= 1), pivots), error)
-    gaps = _error(coefficients[checks] @ basis, evaluate(checks, None), offset)
-    if not (gaps <= tolerance[checks]).all():
-        raise GiveWay("a check on all draws failed")
-    return LowRankDensities(coefficients, basis, error <= 1)
+    error = accuracy.error(coefficients @ basis[:, held_out], exact, offset[held_out])
+    return basis, coefficients, error
 
 
 def _leeway(log_weights: Array) -> Array:
@@ -135,11 +181,6 @@ def _leeway(log_weights: Array) -> Array:
     """
     some = log_weights[:, :: 1 + log_weights.shape[1] // 500]
     return np.asarray(1 + np.maximum(np.median(some, axis=1)[:, None] - log_weights, 0))
-
-
-def _error(ours: Array, exact: Array, offset: Array) -> Array:
-    """Give each point's largest error in the log densities, each over its leeway."""
-    return np.asarray((np.abs(ours - exact) / _leeway(exact + offset)).max(axis=1))
 
 
 def _further_probes(basis: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -162,20 +203,18 @@ def _finite(values: Array) -> Array:
     return values
 
 
-def _full_checks(places: Array, among: Array, error: Array) -> Array:
-    """Pick points to check on every draw, since a feature of a few draws may escape the probes.
+def _ends(places: Array, among: Array) -> Array:
+    """Pick the points at the ends and corners of the grid, `places` (points, d).
 
-    Such a feature is most often largest at an end or a corner of the grid, `places` (points, d).
+    A feature of a few draws may escape the probes, and is most often largest there.
     """
-    if not len(among):
-        raise GiveWay("no point passed its check on held-out draws")
     varying = places[among][:, np.ptp(places[among], axis=0) > 0]
     scaled = (varying - varying.mean(axis=0)) / varying.std(axis=0)
     if scaled.shape[1] > _MAX_AXES:
         scaled = np.linalg.svd(scaled, full_matrices=False)[0][:, :_MAX_AXES]
     corners = np.array(list(product((-1.0, 1.0), repeat=scaled.shape[1])))
     ends = np.hstack([scaled @ corners.T, scaled, -scaled]).argmax(axis=0)
-    return np.asarray(among[np.unique([*ends, len(among) // 2, error[among].argmax()])])
+    return np.asarray(among[np.unique(ends)])
 
 
 def pick_rows(rows: Array, limit: int) -> Array:

@@ -7,7 +7,14 @@ import numpy as np
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.mixture import Mixture
 from pymc_multiis.fallback import attempt
-from pymc_multiis.lowrank.densities import Evaluate, LowRankDensities, low_rank_densities
+from pymc_multiis.lowrank.densities import (
+    CLOSE,
+    ROUGH,
+    ROUGH_IF_MOVED,
+    Evaluate,
+    LowRankDensities,
+    low_rank_densities,
+)
 from pymc_multiis.lowrank.weights import CombinedWeights, combined_weights
 
 # With fewer points or draws, direct evaluation costs little more than checking a shortcut does.
@@ -28,6 +35,7 @@ class Shortcuts:
         offset: Array,
         outermost: Array,
         costly: bool = False,
+        moved: bool = False,
     ) -> "Shortcuts":
         """Look for a low rank in the log densities of a grid.
 
@@ -43,12 +51,20 @@ class Shortcuts:
         outermost : ndarray
             The positions of the draws that a moving support would cut first.
         costly : bool
-            Whether to allow a tenth of an MCSE, and not a hundredth, to spare evaluations.
+            Whether to allow a fifth of an MCSE, and not a hundredth, to spare evaluations.
+        moved : bool
+            Whether the draws move with the point.
         """
         if len(places) < _MIN_POINTS or len(offset) < _MIN_DRAWS:
             return cls()
-        grid = evaluate, places, offset, outermost, costly
+        accuracy = (ROUGH_IF_MOVED if moved else ROUGH) if costly else CLOSE
+        grid = evaluate, places, offset, outermost, accuracy
         return cls(attempt("low-rank densities", low_rank_densities, *grid))
+
+    @property
+    def resolution(self) -> float:
+        """The least MCSE of a log Bayes factor that the shortcuts' own error stays well under."""
+        return 0.0 if self._densities is None else self._densities.resolution
 
     def covers(self, index: Array) -> Array:
         """Say which of the points at `index` have a shortcut to their log densities."""

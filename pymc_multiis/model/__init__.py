@@ -28,6 +28,7 @@ Making hyperparameters out of a model as it was written:
     foreign    reads priors that were written for other libraries
     piecewise  a distribution that differs from element to element
     families   the table of distributions and their keywords
+    parameters a variable's parameters, as formulas in what its user wrote
     reading    reads and rebuilds one random variable
     ordinal    reads the ordered distributions, which PyMC builds as categorical ones
     identities sees through PyMC's arithmetic on a user's arguments

@@ -99,7 +99,11 @@ def search_site(
 
     moved = sum(not np.array_equal(point[name], run[name]) for name in run)
     count = min(_PUSHED * max(moved, 1), _MAX_PUSHED)
-    changed = _changed(draws, point, run, probes)[: max(count, _MAX_PROFILES)]
+    with np.errstate(all="ignore"):
+        here, there = draws.slope(point)(probes), draws.slope(run)(probes)
+        # The variance of the log weights, and how each element's gradient changes.
+        uneven, change = (here[0] - there[0]).var(), np.abs(here[1] - there[1]) * probes.std(axis=0)
+    changed = _changed(change)[: max(count, _MAX_PROFILES)]
     directions, spread = _directions(base, normal, changed)
     prior = attempt("draws of the prior", draws.space.prior_rows, point, changed, rng, _PRIOR_DRAWS)
     gaps = np.zeros((0, len(changed)))
@@ -124,14 +128,13 @@ def search_site(
 
     ridges: list[Mode] = []
     # Ridges take the most gradients, and add little where the run's own draws have even weights.
-    uneven = _variance_of_log_weights(draws, point, run, probes)
     if size <= _MAX_SIZE_OF_RIDGE and not (draws.costly and uneven < _EVEN_IF_COSTLY):
         choices = [directions[:1]]
         if not (draws.costly or uneven < thresholds.NEAR_A_RUN):
             # A new prior can lead along the funnel of another variable, whose own prior stays.
             choices = [_directions(base, normal, np.arange(size))[0], directions]
         for own in find_ridges(log_density, choices, steering.z):
-            ridges += follow_ridge(slope, normal, own, steering)
+            ridges += follow_ridge(slope, normal, own, replace(steering, rough=draws.costly))
     site = Site(base, profiles, ridges, [])
     if not found.modes:
         return site
@@ -166,19 +169,11 @@ def _is_missed(mode: Mode, main: Mode, slope: Slope, z: Array, rows: Array) -> b
     return bool(mass > np.log(thresholds.MIN_MISSED_MASS) and nearest > 4 * (z.shape[1] + 3))
 
 
-def _variance_of_log_weights(draws: Unconstrained, point: Point, run: Point, rows: Array) -> float:
-    """Measure how uneven the weights at `point` are, on some `rows` of the `run`."""
-    with np.errstate(all="ignore"):
-        return float((draws.slope(point)(rows)[0] - draws.slope(run)(rows)[0]).var())
-
-
-def _changed(draws: Unconstrained, point: Point, run: Point, rows: Array) -> Array:
-    """Locate the elements whose gradient differs between two points, most changed first.
+def _changed(change: Array) -> Array:
+    """Locate the elements whose gradient shows a `change` (draws, d), most changed first.
 
     If the draws show no difference, any element may matter.
     """
-    with np.errstate(all="ignore"):
-        change = np.abs(draws.slope(point)(rows)[1] - draws.slope(run)(rows)[1]) * rows.std(axis=0)
     size = np.nan_to_num(change, nan=1e300, posinf=1e300).max(axis=0)
     if not (size > 1e-10).any():
         return thinned(np.arange(len(size)), _MAX_PROFILES)

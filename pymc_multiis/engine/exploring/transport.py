@@ -174,4 +174,5 @@ def _steering(
         raise GiveWay("going beyond the runs needs a gradient, which the model lacks")
     count = max(_STEERING, _STEERING_PER_AXIS // (1 + costly) * family.basis.shape[1])
     few, normal = thinned(np.arange(len(rows)), count), family.map(own)
-    return Steering(family, normal.inverse(rows[few]), normal.pull(gradients[few])), run.index[few]
+    own_draws = normal.inverse(rows[few]), normal.pull(gradients[few])
+    return Steering(family, *own_draws, rough=costly), run.index[few]

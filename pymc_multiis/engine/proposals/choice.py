@@ -28,8 +28,11 @@ T = TypeVar("T")
 # How far a proposal could be trusted at a point. The lowest grade is the best, and the last two add
 # up.
 _SOUND, _UNSEARCHED, _FAILS = range(3)
+# In place of a kind's position: the plain draws of all runs, the faulty ones included.
+_ALL_RUNS = -1
 # The added draws: for each site that was searched, and the least and the most for all of them.
 _PER_SITE, _MIN_ADDED, _MAX_ADDED = 700, 2000, 8000
+_MAX_ADDED_IF_COSTLY: dict[Kind, int] = {added: 16000, moved: 6000}
 # For each dimension of the grid, the points at which pilots are compared, and those for a costly
 # density.
 _PROBES, _FEWER_PROBES = 9, 5
@@ -52,19 +55,20 @@ def propose(problem: Problem, together: bool = False) -> list[Assignment]:
     """Give each point the proposal that suits it, or with `together`, one proposal to all."""
     order = _order(problem, _sound_runs(problem))
     kinds, left_out = _kinds(order), order.given is not problem.given
-    chosen = np.zeros(len(problem.points), int)
+    chosen, ess = np.zeros(len(problem.points), int), np.full(len(problem.points), np.inf)
     if problem.estimator.transport is not True and (len(kinds) > 1 or left_out):
         with products_on(1):
             chosen, ess, failing = _choose(kinds, order, together)
-        order = _with_enough_draws(order, ess[chosen > 0])
+        ess = np.where(chosen > 0, ess, np.inf)
         if left_out:
             # Where the sound runs fail, the faulty ones at least give a hint, which is marked.
-            chosen[failing.all() if together else failing] = -1
+            chosen[failing.all() if together else failing] = _ALL_RUNS
     assignments = []
     for i in np.unique(chosen):
-        own = of_all_runs(problem) if i < 0 else None
-        if i >= 0 and kinds[i] is not plain:
-            own = _tried(problem, f"{kinds[i].__name__} draws", _made, kinds[i], order)
+        own = of_all_runs(problem) if i == _ALL_RUNS else None
+        if own is None and (kind := kinds[i]) is not plain:
+            enough = _with_enough_draws(kind, order, ess)
+            own = _tried(problem, f"{kind.__name__} draws", _made, kind, enough)
         assignments.append(Assignment(own or _made(plain, order), np.flatnonzero(chosen == i)))
     return assignments
 
@@ -94,39 +98,15 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     """Give each point its place among `kinds`, that kind's foreseen ESS, and whether it may fail.
 
     Pilots are compared at some probes. Where those are all the points, each point has its own
-    choice. A denser grid gets one choice for each label, so that its curves have no steps, and
-    departs from that only where another kind has a better grade.
+    choice. A denser grid gets one choice for each value of its categorical hyperparameters, so that
+    its curves have no steps, and departs from that only where another kind has a better grade.
     """
-    problem, points = order.problem, order.problem.points
+    points = order.problem.points
     scaling = Scaling.of(points.joined(order.given.skeleton))
-    probes = scaling.spread(points, points.take([]), _FEWER_PROBES if problem.costly else _PROBES)
-    grades, risks, ess = np.full((3, len(kinds), len(probes)), np.inf)
-    settled, steady = np.zeros(len(probes), bool), np.zeros(grades.shape, bool)
+    count = _FEWER_PROBES if order.problem.costly else _PROBES
+    probes = scaling.spread(points, points.take([]), count)
     singly = not together and len(probes) == len(points.unique())
-    for i, kind in enumerate(kinds):
-        # With a function that builds the model, moving draws costs a compilation at every point.
-        dear = kind is moved and not problem.density.compiles_once
-        if kind is moved:
-            # Moved draws take the whole likelihood at each point. Where that is costly, precision
-            # alone is no reason for them.
-            settled |= ((grades == _SOUND) & steady).any(axis=0) & problem.costly
-            # A linear map carries draws off a posterior that bends, which leaves rare large weights
-            # that no pilot foresees. Added draws follow the bend.
-            ample = ((grades == _SOUND) & (ess > _PLENTY / 2)).any(axis=0)
-            settled |= ample & order.explored.bends
-        if settled.all() or (dear and (grades.min(axis=0) < _FAILS).all()):
-            break
-        at = ~settled if singly else np.ones(len(probes), bool)
-        tried = probes.take(at)
-        if (pilot := attempt(f"{kind.__name__} draws", forecast, kind, order, tried)) is not None:
-            grades[i, at], risks[i, at], ess[i, at] = (
-                _grades(pilot, order, tried),
-                pilot.risk,
-                pilot.ess,
-            )
-            steady[i, at] = ~(pilot.pareto_k >= K_OF_INFINITE_VARIANCE) & (pilot.ess > _PLENTY / 2)
-            precise = (pilot.variance < _PRECISE**2) & (pilot.ess > _PLENTY)
-            settled[at] |= (grades[i, at] == _SOUND) & steady[i, at] & precise
+    grades, steady, risks, ess = _run_pilots(kinds, order, probes, singly)
 
     def best_at(index: Array) -> int:
         return _best(grades[:, index], steady[:, index], risks[:, index])
@@ -143,11 +123,55 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     return own[0], ess[own], grades[own] >= _FAILS
 
 
-def _with_enough_draws(order: Order, ess: Array) -> Order:
+def _run_pilots(
+    kinds: list[Kind], order: Order, probes: Points, singly: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Try one kind after another, until each probe is *settled*: a dearer kind would not pay.
+
+    The results are arrays (kinds, probes): the grade, steadiness, risk and ESS, as `_best` reads
+    them. If the probes are chosen for `singly`, a settled one gets no further pilot.
+    """
+    problem = order.problem
+    grades, risks, ess = np.full((3, len(kinds), len(probes)), np.inf)
+    settled, steady = np.zeros(len(probes), bool), np.zeros(grades.shape, bool)
+    for i, kind in enumerate(kinds):
+        if kind is moved:
+            # Moved draws take the whole likelihood at each point. Where that is costly, precision
+            # alone is no reason for them.
+            settled |= ((grades == _SOUND) & steady).any(axis=0) & problem.costly
+            # A linear map carries draws off a posterior that bends, which leaves rare large weights
+            # that no pilot foresees. Added draws follow the bend.
+            ample = ((grades == _SOUND) & (ess > _PLENTY / 2)).any(axis=0)
+            settled |= ample & order.explored.bends
+            # With a function that builds the model, they cost a compilation at every point.
+            settled |= (grades.min(axis=0) < _FAILS).all() and not problem.density.compiles_once
+        if settled.all():
+            break
+        at = ~settled if singly else np.ones(len(probes), bool)
+        tried = probes.take(at)
+        if (pilot := attempt(f"{kind.__name__} draws", forecast, kind, order, tried)) is None:
+            continue
+        # Adding more draws is far cheaper than moving them, so a costly pilot may count on that.
+        most = pilot.ess * (_most_added(kind, order) / order.added if problem.costly else 1)
+        grades[i, at] = _grades(replace(pilot, ess=most), order, tried)
+        risks[i, at], ess[i, at] = pilot.risk, pilot.ess
+        steady[i, at] = ~(pilot.pareto_k >= K_OF_INFINITE_VARIANCE) & (most > _PLENTY / 2)
+        precise = (pilot.variance < _PRECISE**2) & (pilot.ess > _PLENTY)
+        settled[at] |= (grades[i, at] == _SOUND) & steady[i, at] & precise
+    return grades, steady, risks, ess
+
+
+def _most_added(kind: Kind, order: Order) -> int:
+    """Count the draws that `kind` may add. Where the density is costly, few may be moved."""
+    most = _MAX_ADDED_IF_COSTLY.get(kind, 0) if order.problem.costly else _MAX_ADDED
+    return max(order.added, most)
+
+
+def _with_enough_draws(kind: Kind, order: Order, ess: Array) -> Order:
     """Add more draws if the foreseen `ess` of some point is short of plenty."""
     aim = _PLENTY * (1 if order.problem.costly else 2)
     wanted = order.added * aim / max(ess.min(initial=np.inf), 1.0)
-    return replace(order, added=int(max(order.added, min(wanted, _MAX_ADDED))))
+    return replace(order, added=int(np.clip(wanted, order.added, _most_added(kind, order))))
 
 
 def _grades(pilot: Forecast, order: Order, probes: Points) -> Array:

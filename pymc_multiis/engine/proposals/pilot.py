@@ -21,8 +21,9 @@ from pymc_multiis.runs.runs import rows_on_threads
 # A kind of proposal: a function that fills an order.
 Kind = Callable[[Order], Sample]
 
-# A pilot has about this many of the runs' draws, and at least the second number from each.
-_DRAWS, _MIN_PER_RUN = 800, 200
+# A pilot has about this many of the runs' draws, or the second number if the density is costly,
+# and at least the third from each run.
+_DRAWS, _FEWER_DRAWS, _MIN_PER_RUN = 800, 500, 200
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ def forecast(kind: Kind, order: Order, points: Points) -> Forecast:
     """Foresee what `kind` would give for `order`, at `points`."""
     given = order.given
     sizes = given.stages[0].sizes
-    share = min(1.0, max(_DRAWS, _MIN_PER_RUN * len(sizes)) / sizes.sum())
+    wanted = _FEWER_DRAWS if order.problem.costly else _DRAWS
+    share = min(1.0, max(wanted, _MIN_PER_RUN * len(sizes)) / sizes.sum())
     runs = [np.arange(run.start, run.stop) for run in given.runs.slices]
     parts = [thinned(own, max(int(share * len(own)), 20)) for own in runs]
     added = max(int(share * order.added), min(order.added, 300))

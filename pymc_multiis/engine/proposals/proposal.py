@@ -78,12 +78,16 @@ class DrawPool:
 
     def at(self, point: Point) -> Weights:
         """Weigh one point."""
-        here, token = Points.of([point]), (self.density, identity(point))
-        # Several steps in a row ask for the baseline.
-        known = self.draws.cache.get(DrawPool)
-        if known is None or known[0] != token:
-            known = self.draws.cache[DrawPool] = token, self.rows(here)
-        return next(self.weigh(here, known[1].copy()))
+        here, known = Points.of([point]), self.draws.cache.get(DrawPool)
+        if known is not None and known[0] == (self.density, identity(point)):
+            rows = known[1]
+        else:
+            self.remember(point, rows := self.rows(here))
+        return next(self.weigh(here, rows.copy()))
+
+    def remember(self, point: Point, rows: Array) -> None:
+        """Keep the log density at one point, since several steps in a row ask for the baseline."""
+        self.draws.cache[DrawPool] = (self.density, identity(point)), rows
 
     def values(self, point: Point, moves: bool | None = None) -> Array:
         """Evaluate the quantities (elements, draws): those that move, those that stay, or all."""
@@ -102,7 +106,8 @@ class Sample:
         As in `DrawPool`.
     rows : ndarray (runs, draws)
         The log density at each skeleton point. Stage 1 is solved again from these if draws are
-        added or transported. With added draws, a last row has their own density.
+        added or transported. With added draws, a last row has their own density. All rows must
+        leave out the same terms as `density`.
     added : int
     transported : bool
     searched, unreached, outrun : callable
@@ -159,6 +164,8 @@ class Proposal:
         pool = DrawPool(
             draws, sample.density, solved, sample.quantities, *layout, sample.transported
         )
+        if solved.pooled and (run := run_at(runs.skeleton, baseline)) is not None:
+            pool.remember(baseline, sample.rows[[run]])
         return cls(pool, given, sample, exploration)
 
     @property
