@@ -42,7 +42,7 @@ def added(order: Order) -> Sample:
     if not any(usable) or not all(map(found.draws.same_transforms, skeleton.unique())):
         raise GiveWay("the support moves, or no point was searched")
     mixtures = [_mixture(found, maps, usable, same) for maps in found.maps]
-    new, fold = order.draw(mixtures)
+    new, fold = order.draw_added(mixtures)
     fold = np.concatenate([found.draws.fold[order.index], fold])
     rows = np.vstack([found.draws.rows[order.index], new])
 

@@ -59,6 +59,7 @@ def propose(problem: Problem, together: bool = False) -> list[Assignment]:
     if problem.estimator.transport is not True and (len(kinds) > 1 or left_out):
         with products_on(1):
             chosen, ess, failing = _choose(kinds, order, together)
+        # The first kind is `plain`, which no added draws would help.
         ess = np.where(chosen > 0, ess, np.inf)
         if left_out:
             # Where the sound runs fail, the faulty ones at least give a hint, which is marked.
@@ -111,15 +112,15 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     def best_at(index: Array) -> int:
         return _best(grades[:, index], steady[:, index], risks[:, index])
 
-    chosen = np.array([best_at(np.array([j])) for j in range(len(probes))])
+    by_probe = np.array([best_at(np.array([j])) for j in range(len(probes))])
     if together:
-        chosen[:] = _best(grades, steady, risks)
+        by_probe[:] = _best(grades, steady, risks)
     for labels, index in probes.groups().items():
         if not together and len(index) < len(points.take(points.groups()[labels]).unique()):
             common = best_at(index)
-            chosen[index[grades[common, index] == grades[chosen[index], index]]] = common
+            by_probe[index[grades[common, index] == grades[by_probe[index], index]]] = common
     nearest = scaling.distances(points, probes).argmin(axis=1)
-    own = chosen[nearest], nearest
+    own = by_probe[nearest], nearest
     return own[0], ess[own], grades[own] >= _FAILS
 
 

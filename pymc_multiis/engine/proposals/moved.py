@@ -97,7 +97,7 @@ def moved(order: Order) -> Sample:
         return Sample(draws, density, quantities, rows, transported=True)
 
     mixtures = [_mixture(found, maps) for maps in found.maps]
-    new, new_fold = order.draw(mixtures)
+    new, new_fold = order.draw_added(mixtures)
     probes = Draws({STANDARD: new, FOLD: new_fold}, genuine=False)
     own = density_by_fold(mixtures, new, new_fold)
     dropped = weightless(

@@ -52,7 +52,7 @@ class Order:
             raise GiveWay("the posterior could not be explored")
         return self.exploration
 
-    def draw(self, by_fold: Sequence[Distribution]) -> tuple[Array, Array]:
+    def draw_added(self, by_fold: Sequence[Distribution]) -> tuple[Array, Array]:
         """Make the added draws (n, d), and give the fold of each. The folds take turns."""
         rng, fold = self.explored.draws.rng(self.stream), np.arange(self.added) % len(by_fold)
         rows = np.empty((self.added, self.explored.draws.rows.shape[1]))
