@@ -184,7 +184,7 @@ FAMILIES = [
         {
             "beta": lambda scale, **_: 1 / scale,
             "mu": lambda alpha, scale: alpha * scale,
-            "sigma": lambda alpha, scale: pt.sqrt(alpha) * scale,
+            "sigma": lambda alpha, scale: pt.sqrt(alpha * scale**2),
         },
         _scale("beta", power=-1),
     ),
@@ -197,7 +197,7 @@ FAMILIES = [
         {
             # PyMC takes mu only with sigma, so neither has a value without a variance.
             "mu": lambda alpha, beta: beta / (alpha - 1) + 0 / pt.sqrt(alpha - 2),
-            "sigma": lambda alpha, beta: beta / (alpha - 1) / pt.sqrt(alpha - 2),
+            "sigma": lambda alpha, beta: pt.sqrt((beta / (alpha - 1)) ** 2 / (alpha - 2)),
         },
         _scale("beta"),
     ),
@@ -284,6 +284,7 @@ FAMILIES = [
         _TAU,
         settings=lambda node: {"constant": node.op.constant_term, "ar_order": node.op.ar_order},
     ),
+    Family("EulerMaruyama", "init_dist"),
     Family("GARCH11", "omega alpha_1 beta_1 initial_vol"),
     Family("CAR", "mu _ alpha tau", "mu alpha tau", settings=lambda node: {"W": _matrix(node, 1)}),
     Family(

@@ -127,8 +127,11 @@ def constant_value(graph: Var) -> Array | None:
     # Beside a huge constant, a small input is lost in rounding, and the reverse.
     for scale in _SCALES if _has_extreme_constant(graph) else ():
         with np.errstate(all="ignore"):
-            gaps = np.abs(np.abs(_tried([graph], inputs, 0, scale)[0]) - np.abs(first))
-            if (np.isfinite(gaps) & (gaps > _CHANGE * np.abs(first))).any():
+            found, *parts = _tried([graph, *uses], inputs, 0, scale)
+            gaps = np.abs(np.abs(found) - np.abs(first))
+            # Large parts that cancel leave their rounding behind.
+            rounding = 1e-14 * max(np.abs(part).max() for part in parts)
+            if (np.isfinite(gaps) & (gaps > _CHANGE * np.abs(first) + rounding)).any():
                 return None
     return first
 
@@ -140,8 +143,11 @@ def steps(graph: Var) -> int:
 
 
 def is_fixed(graph: Var) -> bool:
-    """Say whether `graph` depends neither on a random variable nor on data."""
-    return not _varies(graph) or (bool(random_parents(graph)) and constant_value(graph) is not None)
+    """Say whether the value of `graph` depends neither on a random variable nor on data."""
+    if random_parents(graph):
+        return constant_value(graph) is not None
+    inputs = _formula(graph, _varies)[0]
+    return not inputs or _equal(*(_tried([graph], inputs, seed)[0] for seed in (0, 1)))
 
 
 def mentions(graph: Var, value: Array) -> bool:

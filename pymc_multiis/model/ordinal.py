@@ -21,6 +21,8 @@ from pymc_multiis.model.reading import Reading
 
 # The arguments lie within this many variables of the probabilities.
 _NEARBY = 400
+# The sizes of the values at which a guess is tried.
+_SIZES = (1.0, 1e-2, 1e-4, 1e-8)
 
 
 class Ordinal(Reading):
@@ -107,15 +109,25 @@ def _vector(var: Var) -> Var:
 
 
 def _same(p: Var, make: Callable[..., Var], arguments: Arguments) -> bool:
-    """Say whether `make` gives `p`, at random values of the variables that it depends on."""
-    rng, given = np.random.default_rng(0), {}
-    for rv in random_parents(p):
-        values = rng.uniform(0.2, 0.8, shape_of(rv))
-        given[rv] = rv.type.make_constant((np.sort(values) if rv.ndim else values).astype(rv.dtype))
-    try:
-        ours, theirs = value_of(make(**arguments), given), value_of(p, given)
-    except (ValueError, TypeError, IndexError, AssertionError):
-        return False
-    # Cutpoints that these values put out of order leave some probabilities undefined.
-    comparable = ours.shape == theirs.shape and np.isfinite(ours).any()
-    return bool(comparable and np.allclose(ours, theirs, rtol=1e-9, atol=0, equal_nan=True))
+    """Say whether `make` gives `p`, at random values of the variables that it depends on.
+
+    A large predictor puts every row in one category, whatever the arguments. So values of several
+    sizes are tried, until some probability lies well between zero and one.
+    """
+    rng = np.random.default_rng(0)
+    for size in _SIZES:
+        given = {}
+        for rv in random_parents(p):
+            values = size * rng.uniform(0.2, 0.8, shape_of(rv))
+            values = np.sort(values) if rv.ndim else values
+            given[rv] = rv.type.make_constant(values.astype(rv.dtype))
+        try:
+            ours, theirs = value_of(make(**arguments), given), value_of(p, given)
+        except (ValueError, TypeError, IndexError, AssertionError):
+            return False
+        # Cutpoints that these values put out of order leave some probabilities undefined.
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-9, 0, equal_nan=True):
+            return False
+        if (np.abs(ours - 0.5) < 0.499).any():
+            return True
+    return False

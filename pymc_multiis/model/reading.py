@@ -7,7 +7,6 @@ module convert back, so that `named` can offer ``x__tau`` as well as ``x__sigma`
 import copy
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property, reduce
-from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -295,14 +294,22 @@ class Reading:
             written = {k: self._written(k) for k in rest}
             if None not in written.values():
                 held[i] = written
-        best = min(held, key=lambda i: sum(map(steps, held[i].values())), default=0)
-        for keyword, changed in product(set(held.get(best, ())) & set(self._stored), changes):
-            own = self.value(changed)
-            if own is not None and mentions(self._stored[keyword], own):
+        stored = self._stored.keys()
+        if not held:
+            return possible[0]
+        best = min(
+            held, key=lambda i: (sum(map(steps, held[i].values())), len(held[i].keys() - stored))
+        )
+        for changed in changes:
+            if (own := self.value(changed)) is None:
+                continue
+            # A one in the user's own formula, as in an inverse link, can mimic another form.
+            mimicked = best > 0 and 0 in held and (own == 1).all() and held[best].keys() - stored
+            if mimicked or any(mentions(held[best][k], own) for k in held[best].keys() & stored):
                 raise ValueError(
-                    f"The {keyword} of this {self.family.name} may have been computed from its "
-                    f"{changed}, so it is unclear what to hold fixed. Make {changed} a pm.Data, "
-                    "and sweep that."
+                    f"The other arguments of this {self.family.name} may have been computed from "
+                    f"its {changed}, so it is unclear what to hold fixed. Make {changed} a "
+                    "pm.Data, and sweep that."
                 )
         return possible[best]
 

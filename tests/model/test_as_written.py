@@ -10,6 +10,7 @@ import pymc_multiis as pmi
 from pymc_multiis.model.changes import edit
 from pymc_multiis.model.describing import offsets
 from pymc_multiis.model.graphs.rewriting import INTERPRETED
+from pymc_multiis.model.named import own_values
 from tests.exact import assert_within
 from tests.model.families import COV
 
@@ -103,8 +104,46 @@ def test_a_walk_with_steps_of_an_unknown_family_is_no_offset():
     assert not offsets(model)
 
 
-def test_data_are_held_as_written():
-    assert_as_if_built(lambda mu: pm.Beta("x", mu=mu, nu=pm.Data("nu", 10.0)), "x__mu", 0.1, 0.3)
+def linear():
+    return pm.Normal("a", 20) + pm.Normal("b") * np.array([-5.0, 0.1, 5])
+
+
+def proportion():
+    return pm.Beta("p", 2, 2) * pm.Beta("q", 2, 2)
+
+
+# The keyword that is swept, its value in the model, and the model as a function of that.
+AWKWARD = {
+    "data held": ("mu", 0.1, lambda h: pm.Beta("y", mu=h, nu=pm.Data("nu", 10.0))),
+    "data swept": ("mu", 0.2, lambda h: pm.Beta("y", mu=pm.Data("m", h), nu=10)),
+    "data counts": ("alpha", 2.0, lambda h: pm.NegativeBinomial("y", 3.0, pm.Data("d", h))),
+    "a scale of one": ("sigma", 1.0, lambda h: pm.Rice("y", b=pm.HalfNormal("b"), sigma=h)),
+    "an alpha of one": ("alpha", 1.0, lambda h: pm.NegativeBinomial("y", pm.HalfNormal("m"), h)),
+    "identity link": ("sigma", 2.0, lambda h: pm.Gamma("y", mu=linear(), sigma=h)),
+    "identity link, inverse": ("sigma", 2.0, lambda h: pm.InverseGamma("y", mu=linear(), sigma=h)),
+    "large concentration": ("nu", 500.0, lambda h: pm.Beta("y", mu=proportion(), nu=h)),
+    "large predictor": (
+        "sigma",
+        1.0,
+        lambda h: pm.OrderedProbit("y", pm.Normal("b", 0, 0.01) * (170 + COUNTS[0]), [0, 1.0], h),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_an_awkward_model_is_read_as_written(case):
+    keyword, own, build = AWKWARD[case]
+    with pm.Model() as model:
+        build(own)
+    assert own_values(model, [f"y__{keyword}"]) == {f"y__{keyword}": pytest.approx(own)}
+    assert_as_if_built(build, f"y__{keyword}", own, 1.5 * own)
+
+
+def test_an_inverse_link_is_not_taken_for_another_form():
+    with pm.Model() as model:
+        pm.Wald("y", mu=1 / pm.HalfNormal("b"), lam=1.0, observed=COUNTS)
+    with pytest.raises(ValueError, match="unclear what to hold"):
+        edit(model, {"y__lam": 3.0})
 
 
 def test_a_form_that_is_unclear_is_refused():
@@ -153,6 +192,9 @@ def test_the_mean_of_a_labelled_variable_is_held(family, swept):
     "series",
     [
         lambda start: pm.GaussianRandomWalk("x", init_dist=start, shape=(2, 4)),
+        lambda start: pm.EulerMaruyama(
+            "x", 0.1, lambda x, a: (a * x, 1.0), (0.5,), init_dist=start, shape=4
+        ),
         lambda start: pm.AR("x", [0.5, 0.2], init_dist=start, shape=5),
     ],
 )
