@@ -136,6 +136,27 @@ def test_a_costly_likelihood_is_not_moved_for_precision_alone():
     assert_within(sweep["sd/b"], (1 + x @ x / sigma**2) ** -0.5, sweep["mcse_sd/b"])
 
 
+@pytest.mark.parametrize("transport", [False, True])
+def test_the_rough_shortcuts_of_a_costly_likelihood_err_by_a_part_of_the_mcse(transport):
+    _, fit, x, y = regression()
+    with pm.Model() as model:
+        pm.StudentT("y", 1000.0, pm.Normal("b") * x, observed=y)
+    ours, direct = (
+        pmi.sweep(
+            {"b": fit["posterior/b"].values},
+            {"y__nu": np.geomspace(10 if transport else 30, 1000, 40)},
+            model=model,
+            estimator=pmi.Estimator(transport=transport, interpolate=interpolate),
+            **QUIET,
+        )
+        for interpolate in (True, False)
+    )
+    for name in ("log_bf", "mean/b", "sd/b"):
+        gaps = abs(ours[name] - direct[name])
+        assert gaps.max() > 0
+        assert (gaps <= ours[f"mcse_{name}"] / 4).all()
+
+
 def test_a_second_call_reuses_the_density_until_the_model_changes():
     model, fit, x, _ = regression(50)
     point, grid = [{"b__sigma": 1.0}], {"b__sigma": [0.1]}

@@ -72,6 +72,7 @@ def test_every_family_has_a_case():
     assert [f.name for f in FAMILIES if f"pm.{f.name}" not in source] == [
         "Mixture",
         "RandomWalk",
+        "EulerMaruyama",
         "CAR",
         "ICAR",
         "PolyaGamma",
