@@ -343,7 +343,7 @@ class Reading:
             return self._mixture(weights, self._given[1:])
         make = getattr(pm, family.name).dist
         if is_labelled(self.rv):
-            return self._relabelled(make(**arguments))
+            return self._relabelled(make(**{k: _folded(v) for k, v in arguments.items()}))
         if family.name == "ZeroSumNormal":
             sigma, axes = arguments["sigma"], self.op.ndim_supp
             arguments["sigma"] = sigma.squeeze() if sigma.ndim <= axes else sigma
@@ -368,18 +368,21 @@ class Reading:
         from pytensor.xtensor import as_xtensor
 
         node, dims = drawing_node(self.rv), self.rv.type.dims
+        op, given = copy.copy(node.op), plain.owner.op.dist_params(plain.owner)
+        if isinstance(op.core_op, OpFromGraph):
+            # Its inner graph has the types of the old parameters, which may be single bytes.
+            op.core_op = plain.owner.op
+        if tuple(op.extra_dims) == dims and not any(own.ndim for own in given):
+            # PyMC 5 takes only numbers for some families, so numbers stay numbers.
+            return op.make_node(*node.inputs[: 1 + len(dims)], *map(as_xtensor, given)).outputs[-1]
         parameters: list[Var] = []
-        for parameter in plain.owner.op.dist_params(plain.owner):
+        for parameter in given:
             full = pt.atleast_Nd(parameter, n=len(dims))
             # The first parameter has every dimension, which keeps them in their order.
             full = full if parameters else pt.broadcast_to(full, shape_of(self.rv))
             kept = [i for i, one in enumerate(full.type.broadcastable) if not (one and parameters)]
             parameters.append(as_xtensor(full.dimshuffle(kept), dims=[dims[i] for i in kept]))
-        op = copy.copy(node.op)
         op.extra_dims = ()
-        if isinstance(op.core_op, OpFromGraph):
-            # Its inner graph has the types of the old parameters, which may be single bytes.
-            op.core_op = plain.owner.op
         return op.make_node(node.inputs[0], *parameters).outputs[-1]
 
     def describe(self) -> dict[str, object] | None:

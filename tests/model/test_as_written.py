@@ -189,6 +189,20 @@ def test_the_mean_of_a_labelled_variable_is_held(family, swept):
 
 
 @pytest.mark.parametrize(
+    ("family", "swept", "others"),
+    [("HalfCauchy", "beta", {}), ("HalfStudentT", "sigma", {"nu": 3})],
+)
+def test_a_labelled_array_of_a_symbolic_family(family, swept, others):
+    import pymc.dims as pmd
+
+    def build(value):
+        getattr(pmd, family)("x", **{swept: value}, **others, dims="row")
+
+    assert_as_if_built(build, f"x__{swept}", 2, 2.5)
+    assert_as_if_built(build, "x__width", 1, 2.5)
+
+
+@pytest.mark.parametrize(
     "series",
     [
         lambda start: pm.GaussianRandomWalk("x", init_dist=start, shape=(2, 4)),

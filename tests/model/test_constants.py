@@ -61,6 +61,17 @@ def shifted(mu, size):
     return mu + pm.Laplace.dist(0, 1, size=size)
 
 
+def walk(sigma):
+    return pm.GaussianRandomWalk("x", 0, sigma, init_dist=pm.Normal.dist(), shape=4)
+
+
+def labelled(scale):
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coord("row", range(3))
+    return pmd.Normal("x", 0, getattr(pmd, scale)("t"), dims="row")
+
+
 def with_a_gap(family, *arguments, **keywords):
     family("x", *arguments, **keywords, observed=np.array([0.4, np.nan, 1.0]))
     return pm.modelcontext(None)["x_unobserved"]
@@ -77,6 +88,13 @@ def with_a_gap(family, *arguments, **keywords):
         (lambda: pm.Mixture("x", [0.5, 0.5], [car(), car()]), True),
         (lambda: pm.CustomDist("x", 0.0, dist=censored), True),
         (lambda: with_a_gap(pm.Censored, pm.Normal.dist(pm.Normal("m")), -4, None), True),
+        (lambda: pm.ZeroSumNormal("x", pm.Normal("t", 1), shape=3), True),
+        (lambda: pm.ZeroSumNormal("x", pm.HalfNormal("t"), shape=3), False),
+        (lambda: walk(pm.Uniform("t", -1, 4)), True),
+        (lambda: walk(pm.HalfCauchy("t", 5)), False),
+        (lambda: labelled("Normal"), True),
+        (lambda: labelled("HalfNormal"), False),
+        (lambda: pm.Dirichlet("x", pm.Gamma("k", 0.1, 0.1) * pm.Dirichlet("f", [1, 1])), False),
         (lambda: pm.Gamma("x", 2, pt.maximum(pm.Normal("b"), 0)), True),
         (lambda: with_a_gap(pm.MvNormal, pm.Normal("m") * np.ones(3), np.eye(3)), False),
         (lambda: with_a_gap(pm.AR, 0.5, init_dist=pm.Normal.dist()), False),

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc import Censored, DiracDelta, Model, logp
+from pymc import Censored, DiracDelta, Model, ZeroSumNormal, logp
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
@@ -316,16 +316,16 @@ def cut_parent(model: Model, rv: Var) -> str | None:
     """
 
     def refusing() -> str | None:
-        terms = logp(rv, rv.type(), warn_rvs=False)
-        checks = [
-            v.owner for v in ancestors([terms], others) if ops.op_class(v) is CheckParameterValue
-        ]
-        tests = [test for check in checks for test in check.inputs[1:]]
-        child = Probe(model, rv)
-        for parent in (var for var in ancestors(tests, others) if var in parents):
-            for value in _outlying(Probe(model, parent), is_matrix):
-                own = parent.type.make_constant(value.astype(parent.dtype))
-                given = child.parents | {parent: own}
+        # PyMC would copy a labelled parent, so each is replaced by an input of its own first.
+        ordinary = Probe(model, rv).parents
+        inputs = {parent: parent.type() for parent in ordinary}
+        tests = _conditions(graph_replace(rv, inputs, strict=False))
+        used = set(ancestors(tests))
+        factored = any(ops.op_class(var) in (ops.Cholesky, ops.Eigh) for var in used)
+        for parent in (var for var in model.free_RVs if var in parents and inputs[var] in used):
+            for value in _outlying(Probe(model, parent), factored):
+                own = ordinary | {parent: parent.type.make_constant(value.astype(parent.dtype))}
+                given = {inputs[var]: constant for var, constant in own.items()}
                 usable = [t for t in tests if _needs_only(t, given)]
                 if not all(np.all(value_of(_unsaturated(test, given))) for test in usable):
                     return str(parent.name)
@@ -336,12 +336,27 @@ def cut_parent(model: Model, rv: Var) -> str | None:
     parents = {var for var in above if var.dtype.startswith("f")}
     if not parents:
         return None
-    is_matrix = getattr(rv.owner.op, "ndim_supp", 0) > 0
     state, known = _state(model, {}), _refusing.setdefault(rv, {})
     if state not in known:
         with graph_work(), np.errstate(all="ignore"):
             known[state] = attempt(f"examining the parameters of {rv.name!r}", refusing)
     return known.get(state)
+
+
+def _conditions(rv: Var) -> list[Var]:
+    """List the conditions under which `rv` has a distribution."""
+    terms = logp(rv, rv.type(), warn_rvs=False)
+    found, unchecked = (
+        [],
+        issubclass(ops.op_class(drawing_node(rv).outputs[-1]), ZeroSumNormal.rv_type),
+    )
+    for var in ancestors([terms]):
+        if ops.op_class(var) is CheckParameterValue:
+            found += var.owner.inputs[1:]
+        elif ops.op_class(var) is ops.Log and unchecked:
+            # PyMC takes the logarithm of this family's scale without a check.
+            found.append(var.owner.inputs[0] > 0)
+    return found
 
 
 def _unsaturated(test: Var, given: Mapping[Var, Var]) -> Var:
@@ -373,7 +388,7 @@ def _outlying(parent: Probe, for_matrix: bool) -> Array:
 
 def _needs_only(test: Var, given: Mapping[Var, Var]) -> bool:
     """Say whether `test` is a condition on the parameters alone, and not on the value."""
-    roots = (var for var in ancestors([test], list(given)) if var.owner is None)
+    roots = (var for var in ancestors([test]) if var.owner is None and var not in given)
     return all(isinstance(var, Constant) or hasattr(var, "get_value") for var in roots)
 
 
