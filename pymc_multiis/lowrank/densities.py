@@ -74,13 +74,13 @@ class LowRankDensities:
     """Log densities ``coefficients @ basis``, which hold at the `usable` points.
 
     The rows of the basis are orthonormal, and the first is constant. No MCSE of a log Bayes factor
-    should be given as less than the `resolution`.
+    should be given as less than its point's `resolution`.
     """
 
     coefficients: Array
     basis: Array
     usable: Array
-    resolution: float
+    resolution: Array
 
 
 def low_rank_densities(
@@ -89,10 +89,7 @@ def low_rank_densities(
     """Approximate the log densities of a grid, which is given as for `Shortcuts.find`."""
     if len(places) * max(_PROBES) > MAX_BASIS_ELEMENTS:
         raise GiveWay("the grid is too large to probe at once")
-    grid, resolution = (
-        _Grid(evaluate, len(places), offset),
-        accuracy.least_spread / len(offset) ** 0.5,
-    )
+    grid = _Grid(evaluate, len(places), offset)
     pivots, probes, tolerance = _first_basis(grid, outermost, accuracy)
     for rounds_left in reversed(range(_ROUNDS if accuracy.rough else 1)):
         basis, coefficients, error = _fitted(grid, pivots, probes, accuracy)
@@ -107,6 +104,9 @@ def low_rank_densities(
         checks = checks if accuracy.rough else np.union1d(checks, _ends(places, among))
         gaps = accuracy.error(coefficients[checks] @ basis, grid.rows(checks), offset)
         if (gaps <= tolerance[checks]).all():
+            # Beside the baseline an MCSE may be smaller than a rough fit's error.
+            own = np.maximum(error * tolerance, accuracy.least_spread / np.sqrt(len(offset)))
+            resolution = np.where((error <= 1) & accuracy.rough, own, 0.0)
             return LowRankDensities(coefficients, basis, error <= 1, resolution)
         pivots = np.union1d(pivots, checks)
     raise GiveWay("a check on all draws failed")

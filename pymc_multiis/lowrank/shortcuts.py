@@ -62,8 +62,8 @@ class Shortcuts:
         return cls(attempt("low-rank densities", low_rank_densities, *grid))
 
     @property
-    def resolution(self) -> float:
-        """The least MCSE of a log Bayes factor that the shortcuts' own error stays well under."""
+    def resolution(self) -> Array | float:
+        """For each point, the least MCSE of its log Bayes factor that covers their own error."""
         return 0.0 if self._densities is None else self._densities.resolution
 
     def covers(self, index: Array) -> Array:

@@ -34,3 +34,8 @@ def test_draws_far_in_the_tails_do_not_spoil_the_shortcut(seed):
     )
     mcse = np.sqrt(np.sum((theirs * (x - (theirs @ x)[:, None])) ** 2, axis=1))
     assert (np.abs((ours - theirs) @ x) < mcse / 10).all()
+    ours, theirs = (
+        special.logsumexp(logs + offset, axis=1)
+        for logs in (found.log_density(covered), exact[covered])
+    )
+    assert (np.abs(ours - theirs) <= found.resolution[covered] + 1e-9).all()
