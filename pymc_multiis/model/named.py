@@ -18,7 +18,7 @@ from pymc_multiis.model.base import SCENARIO, Point, Prior
 from pymc_multiis.model.editing import title
 from pymc_multiis.model.graphs.normalisers import is_flat
 from pymc_multiis.model.graphs.rewriting import shape_of
-from pymc_multiis.model.graphs.variables import Var, drawing_node
+from pymc_multiis.model.graphs.variables import Var, drawing_node, whole_of
 from pymc_multiis.model.offsets import chosen_priors
 from pymc_multiis.model.ordinal import Ordinal
 from pymc_multiis.model.piecewise import Piecewise
@@ -143,9 +143,9 @@ def _of_missing_values(model: pm.Model, observed: Var) -> Iterator[Handle]:
     if name == observed.name or not {name, f"{name}_unobserved"} <= set(model.named_vars):
         return
     halves = [observed, model[f"{name}_unobserved"]]
-    if halves[0].owner is halves[1].owner:
+    if (whole := whole_of(observed)) is not observed:
         # Both are taken from one distribution.
-        halves = observed.owner.inputs[:1]
+        halves = [whole]
     if (ordinal := Ordinal.of_rows(halves[0])) is not None:
         yield from (Handle(model[name], k, ordinal, k, (ordinal,)) for k in ordinal.keywords)
     parts = tuple(filter(None, map(Reading.of, halves)))

@@ -18,6 +18,7 @@ What PyMC's density leaves out:
     lkj          the constant of the LKJ density
     supports     whether a transform cuts a prior, or a prior has an atom, found with
       probing    values tried on one variable
+    parents      whether one prior allows values that another refuses
     bounds       the edges of the support, as saved results describe them
 
 Tools:

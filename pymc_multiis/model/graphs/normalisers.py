@@ -20,10 +20,10 @@ from pymc_multiis.model.base import doubt_about
 from pymc_multiis.model.editing import marks
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
+from pymc_multiis.model.graphs.parents import cut_parent
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.supports import (
     Findings,
-    cut_parent,
     distributions,
     examine,
     has_own_transform,
