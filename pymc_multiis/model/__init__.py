@@ -30,6 +30,8 @@ Making hyperparameters out of a model as it was written:
     families   the table of distributions and their keywords
     parameters a variable's parameters, as formulas in what its user wrote
     reading    reads and rebuilds one random variable
+    forms      tells which parametrisation its user wrote
+    saving     writes a distribution as plain values, and back
     ordinal    reads the ordered distributions, which PyMC builds as categorical ones
     identities sees through PyMC's arithmetic on a user's arguments
     offsets    chooses the priors that a screen varies

@@ -130,7 +130,7 @@ def constant_value(graph: Var) -> Array | None:
             found, *parts = _tried([graph, *uses], inputs, 0, scale)
             gaps = np.abs(np.abs(found) - np.abs(first))
             # Large parts that cancel leave their rounding behind.
-            rounding = 1e-14 * max(np.abs(part).max() for part in parts)
+            rounding = 1e-14 * max(np.abs(x[np.isfinite(x)]).max(initial=0) for x in parts)
             if (np.isfinite(gaps) & (gaps > _CHANGE * np.abs(first) + rounding)).any():
                 return None
     return first

@@ -173,7 +173,8 @@ def find(model: pm.Model, name: str) -> list[Handle]:
         known = [h.name for h in handles(model) if h.usable]
         raise ValueError(
             f"{name!r} is random in this model, so it cannot be swept. Sweep the prior of "
-            f"what it depends on, or hold that variable fixed. Choose from {known}."
+            "what it depends on, or hold that variable fixed. If you wrote it as a number, make "
+            f"it a pm.Data. Choose from {known}."
         )
     if handle is not None:
         return [handle]

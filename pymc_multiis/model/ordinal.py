@@ -17,6 +17,7 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random
 from pymc_multiis.model.identities import random_parents
+from pymc_multiis.model.parameters import unpadded
 from pymc_multiis.model.reading import Reading
 
 # The arguments lie within this many variables of the probabilities.
@@ -67,22 +68,19 @@ class Ordinal(Reading):
 
 def _bare(var: Var) -> Var:
     """Strip the copy that a Deterministic makes, and any axes that were added on the left."""
-    while var.owner is not None:
-        kind, op = ops.op_class(var), var.owner.op
-        if not (kind in ops.COPIES or (kind is ops.DimShuffle and op.is_left_expand_dims)):
-            break
+    while ops.op_class(var) in ops.COPIES or unpadded(var) is not var:
         var = var.owner.inputs[0]
     return var
 
 
-def _unpadded(var: Var) -> Var | None:
+def _unpadded_right(var: Var) -> Var | None:
     """Undo ``shape_padright``, or give None if `var` was not made so."""
     if ops.op_class(var) is not ops.DimShuffle:
         return None
     (inner,), order = var.owner.inputs, var.owner.op.new_order
     if tuple(order) == (*range(inner.ndim), "x"):
         return inner
-    return _unpadded(inner) if var.owner.op.is_left_expand_dims else None
+    return _unpadded_right(inner) if var.owner.op.is_left_expand_dims else None
 
 
 def _candidates(p: Var) -> Iterator[tuple[Callable[..., Var], Arguments]]:
@@ -94,12 +92,12 @@ def _candidates(p: Var) -> Iterator[tuple[Callable[..., Var], Arguments]]:
     pairs = [var.owner.inputs for var in nearby if ops.op_class(var) is ops.Sub]
     if top is ops.Sub:
         for cutpoints, padded in pairs:
-            if (eta := _unpadded(padded)) is not None:
+            if (eta := _unpadded_right(padded)) is not None:
                 yield pm.OrderedLogistic.compute_p, {"eta": eta, "cutpoints": _vector(cutpoints)}
         return
     scales = [_bare(var.owner.inputs[1]) for var in nearby if ops.op_class(var) is ops.TrueDiv]
     for (padded, cutpoints), sigma in product(pairs, dict.fromkeys(scales)):
-        if (eta := _unpadded(padded)) is not None and sigma.ndim <= eta.ndim:
+        if (eta := _unpadded_right(padded)) is not None and sigma.ndim <= eta.ndim:
             arguments = {"eta": eta, "cutpoints": _vector(cutpoints), "sigma": sigma}
             yield pm.OrderedProbit.compute_p, arguments
 

@@ -21,7 +21,8 @@ from pymc_multiis.model.graphs.supports import covers, examine, has_own_transfor
 from pymc_multiis.model.graphs.variables import Var, is_labelled
 from pymc_multiis.model.named import Handle, is_elementwise
 from pymc_multiis.model.piecewise import OfFirst, Piecewise, is_distribution, outermost_random
-from pymc_multiis.model.reading import Reading, restore
+from pymc_multiis.model.reading import Reading
+from pymc_multiis.model.saving import plain_values, restore
 
 Copied = Callable[[Var], Var]
 
@@ -65,7 +66,7 @@ def describe(prior: Prior) -> object:
 def _described(prior: Prior) -> object:
     """Describe a prior, provided that it can be made again from the description."""
     reading = Reading.of(distribution(prior))
-    if (description := reading.describe() if reading else None) is not None:
+    if (description := plain_values(reading) if reading else None) is not None:
         restore(description)
     return description
 

@@ -18,18 +18,12 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.families import BY_NAME, Arguments, Family, family_of
+from pymc_multiis.model.forms import written_form
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_labelled, is_random
-from pymc_multiis.model.identities import (
-    as_written,
-    constant_value,
-    is_fixed,
-    mentions,
-    random_parents,
-    steps,
-)
+from pymc_multiis.model.identities import as_written, constant_value, random_parents
 from pymc_multiis.model.parameters import parameters, unpadded
 
 WIDTH = "width"
@@ -272,46 +266,25 @@ class Reading:
         return {name: self.arguments[name] * factor for name in names}
 
     def _form(self, changes: Collection[str]) -> tuple[Family, list[str]]:
-        """Choose the parametrisation in which to make `changes`, and so what is held fixed.
-
-        An argument that varies must stay as the user wrote it. Any other keyword was computed
-        from it in further steps, so the form with the fewest steps is the user's. Constants do
-        not show that, and then the first form is taken.
-        """
+        """Choose the parametrisation in which to make `changes`, and so what is held fixed."""
         possible = [pair for pair in self.forms if set(changes) <= set(pair[1])]
         if not possible:
             raise ValueError(
                 f"{sorted(changes)} are not keywords of one parametrisation of a "
                 f"{self.family.name}. Choose among one of {[form for _, form in self.forms]}."
             )
-
         if len(possible) == 1 or not self.family.entangled:
             return possible[0]
-        # For each form that may be the user's: what varies among the keywords that it holds.
-        held: dict[int, dict[str, Var]] = {}
-        for i, (_, form) in enumerate(possible):
-            rest = (k for k in form if k not in changes and not is_fixed(self.arguments[k]))
-            written = {k: self._written(k) for k in rest}
-            if None not in written.values():
-                held[i] = written
-        stored = self._stored.keys()
-        if not held:
-            return possible[0]
-        best = min(
-            held, key=lambda i: (sum(map(steps, held[i].values())), len(held[i].keys() - stored))
-        )
-        for changed in changes:
-            if (own := self.value(changed)) is None:
-                continue
-            # A one in the user's own formula, as in an inverse link, can mimic another form.
-            mimicked = best > 0 and 0 in held and (own == 1).all() and held[best].keys() - stored
-            if mimicked or any(mentions(held[best][k], own) for k in held[best].keys() & stored):
-                raise ValueError(
-                    f"The other arguments of this {self.family.name} may have been computed from "
-                    f"its {changed}, so it is unclear what to hold fixed. Make {changed} a "
-                    "pm.Data, and sweep that."
-                )
-        return possible[best]
+        forms = [form for _, form in possible]
+        found = written_form(forms, changes, self.arguments, self._stored, self._written)
+        if found is None:
+            changed = " and ".join(changes)
+            raise ValueError(
+                f"The other arguments of this {self.family.name} may have been computed from "
+                f"its {changed}, so it is unclear what to hold fixed. Make {changed} a "
+                "pm.Data, and sweep that."
+            )
+        return possible[found]
 
     def _written(self, keyword: str) -> Var | None:
         """Give an argument as the user's own variable, or None if that is not in the graph."""
@@ -384,31 +357,6 @@ class Reading:
             parameters.append(as_xtensor(full.dimshuffle(kept), dims=[dims[i] for i in kept]))
         op.extra_dims = ()
         return op.make_node(node.inputs[0], *parameters).outputs[-1]
-
-    def describe(self) -> dict[str, object] | None:
-        """Write the distribution as plain values for saving, or give None if it cannot be."""
-        arguments: dict[str, object] = {}
-        for keyword in self.forms[0][1]:
-            if keyword in _FIXED:
-                simple = keyword == "dist" and self.inner is not None
-                arguments[keyword] = self.inner.describe() if simple and self.inner else None
-            else:
-                value = self.value(keyword)
-                arguments[keyword] = None if value is None else value.tolist()
-        usable = None not in arguments.values() and self.rv.ndim <= 1 and not is_lkj(self.rv)
-        # The arguments of this family do not show its length.
-        shape = {"shape": list(shape_of(self.rv))} if self.family.name == "ZeroSumNormal" else {}
-        return {"family": self.family.name, "arguments": arguments, **shape} if usable else None
-
-
-def restore(description: Mapping[str, object]) -> Var:
-    """Make the distribution that `Reading.describe` wrote."""
-    family, arguments = BY_NAME[str(description["family"])], description["arguments"]
-    assert isinstance(arguments, Mapping)
-    values = {
-        k: restore(v) if isinstance(v, Mapping) else np.array(v) for k, v in arguments.items()
-    }
-    return getattr(pm, family.name).dist(**values, shape=description.get("shape"))
 
 
 def _is_part(parameter: Var) -> bool:

@@ -25,8 +25,6 @@ WRITTEN = [
     ("Gamma", "alpha", "beta"),
     ("Wald", "phi", "lam"),
     ("Wald", "phi", "mu"),
-    ("Wald", "lam", "phi"),
-    ("Wald", "mu", "phi"),
     ("Rice", "sigma", "b"),
     ("Rice", "sigma", "nu"),
     ("Beta", "mu", "nu"),
@@ -139,11 +137,21 @@ def test_an_awkward_model_is_read_as_written(case):
     assert_as_if_built(build, f"y__{keyword}", own, 1.5 * own)
 
 
-def test_an_inverse_link_is_not_taken_for_another_form():
+@pytest.mark.parametrize(
+    ("family", "swept", "keywords"),
+    [
+        ("Wald", "lam", lambda b: {"mu": 1 / b, "lam": 1.0}),
+        ("Wald", "lam", lambda b: {"mu": 2 / b, "lam": 2.0}),
+        ("Wald", "lam", lambda b: {"phi": b, "lam": 2.0}),
+        ("Wald", "mu", lambda b: {"mu": 2.0, "lam": 2 * b}),
+        ("NegativeBinomial", "n", lambda b: {"n": 1.0, "p": 1 / (1 + b)}),
+    ],
+)
+def test_a_formula_that_mimics_another_form_is_refused(family, swept, keywords):
     with pm.Model() as model:
-        pm.Wald("y", mu=1 / pm.HalfNormal("b"), lam=1.0, observed=COUNTS)
+        getattr(pm, family)("y", **keywords(pm.HalfNormal("b")), observed=COUNTS)
     with pytest.raises(ValueError, match="unclear what to hold"):
-        edit(model, {"y__lam": 3.0})
+        edit(model, {f"y__{swept}": 3.0})
 
 
 def test_a_form_that_is_unclear_is_refused():

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import FromFunctionOp
 from scipy import stats
 
 import pymc_multiis as pmi
@@ -72,6 +73,17 @@ def labelled(scale):
     return pmd.Normal("x", 0, getattr(pmd, scale)("t"), dims="row")
 
 
+def solved(rate):
+    """A scale from a solver that fails far out, so that its prior cannot be examined."""
+
+    def solve(x):
+        if abs(x) > 5:
+            raise RuntimeError("no convergence")
+        return np.asarray(np.exp(x))
+
+    return FromFunctionOp(solve, [pt.dscalar], [pt.dscalar], None)(rate)
+
+
 def with_a_gap(family, *arguments, **keywords):
     family("x", *arguments, **keywords, observed=np.array([0.4, np.nan, 1.0]))
     return pm.modelcontext(None)["x_unobserved"]
@@ -98,6 +110,8 @@ def with_a_gap(family, *arguments, **keywords):
         (lambda: pm.Gamma("x", 2, pt.maximum(pm.Normal("b"), 0)), True),
         (lambda: with_a_gap(pm.MvNormal, pm.Normal("m") * np.ones(3), np.eye(3)), False),
         (lambda: with_a_gap(pm.AR, 0.5, init_dist=pm.Normal.dist()), False),
+        (lambda: with_a_gap(pm.MvNormal, np.zeros(3), pm.HalfNormal("s") * np.eye(3)), False),
+        (lambda: pm.Normal("x", 0, solved(pm.Normal("b"))), True),
         (lambda: pm.CustomDist("x", pm.Normal("m"), dist=shifted), False),
         (lambda: pm.Beta("x", mu=pm.math.sigmoid(pm.Normal("b") * AGES), nu=20), False),
         (lambda: pm.Beta("x", mu=pm.math.invprobit(pm.Normal("b") * AGES), nu=20), False),

@@ -30,6 +30,7 @@ from pymc_multiis.model.graphs.supports import (
     parts_of,
 )
 from pymc_multiis.model.graphs.variables import Var, constant, whole_of
+from pymc_multiis.model.parameters import unpadded
 from pymc_multiis.model.reading import Reading
 
 
@@ -67,8 +68,7 @@ def _is_uniform(var: Var) -> bool:
     if isinstance(var, pt.TensorConstant):
         return bool((var.data == var.data[..., :1]).all())
     op = var.owner and var.owner.op
-    padded = type(op) is ops.DimShuffle and op.is_left_expand_dims
-    if padded or type(op) is ops.Alloc:
+    if unpadded(var) is not var or type(op) is ops.Alloc:
         return _is_uniform(var.owner.inputs[0])
     return type(op) is ops.Elemwise and all(map(_is_uniform, var.owner.inputs))
 
@@ -158,8 +158,8 @@ def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = No
         scales = Reading.of(rv.owner.inputs[-1])
         if scales is None or scales.lower_end is None or np.any(scales.lower_end < 0):
             return f"the scales of {rv.name!r} are cut at zero, which their prior may not allow for"
-    if rv in model.free_RVs and (parent := cut_parent(model, rv)):
-        return f"the prior of {parent!r} allows values at which {rv.name!r} has no distribution"
+    if rv in model.free_RVs and (cut := cut_parent(model, rv)):
+        return cut
     if ops.op_class(rv) is MinibatchRandomVariable:
         inner, *totals = rv.owner.inputs
         pairs = zip(totals, shape_of(inner), strict=False)

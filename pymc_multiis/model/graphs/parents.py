@@ -23,10 +23,7 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import as_tensors, graph_work, rebuild, remake, value_of
 from pymc_multiis.model.graphs.supports import data_state
-from pymc_multiis.model.graphs.variables import (
-    Var,
-    drawing_node,
-)
+from pymc_multiis.model.graphs.variables import Var, drawing_node, whole_of
 
 # A parent is tried this far to each side of zero.
 _FAR_PARENT = 8.0
@@ -41,41 +38,47 @@ _SATURATED = {
     Softmax: 15,
 }
 
-_refusing: WeakKeyDictionary[Var, dict[tuple[str, ...], str | None]] = WeakKeyDictionary()
+_refusing: WeakKeyDictionary[Var, dict[tuple[str, ...], str]] = WeakKeyDictionary()
 
 
-def cut_parent(model: Model, rv: Var) -> str | None:
-    """Name a variable that can take values which `rv` refuses, such as a normal one as its scale.
+def cut_parent(model: Model, rv: Var) -> str:
+    """Say which variable can take values that `rv` refuses, such as a normal one as its scale.
 
-    The model then has no mass at those values, and lacks the constant that makes up for that.
+    The model then has no mass at those values, and lacks the constant that makes up for that. The
+    text is empty if there is no such variable.
     """
 
-    def refusing() -> str | None:
+    def refusing() -> str:
         # PyMC would copy a labelled parent, so each is replaced by an input of its own first.
-        ordinary = Probe(model, rv).parents
-        inputs = {parent: parent.type() for parent in ordinary}
-        tests = _conditions(graph_replace(rv, inputs, strict=False))
+        inputs = {parent: parent.type() for parent in above}
+        tests = _conditions(graph_replace(whole_of(rv), inputs, strict=False))
         used = set(ancestors(tests))
+        probe = Probe(model, rv)
         factored = any(ops.op_class(var) in (ops.Cholesky, ops.Eigh) for var in used)
         for parent in (var for var in model.free_RVs if var in parents and inputs[var] in used):
             for value in _outlying(Probe(model, parent), factored):
-                own = ordinary | {parent: parent.type.make_constant(value.astype(parent.dtype))}
-                given = {inputs[var]: constant for var, constant in own.items()}
+                tried = {parent: parent.type.make_constant(value.astype(parent.dtype))}
+                given = {inputs[var]: own for var, own in (probe.parents | tried).items()}
                 usable = [t for t in tests if _needs_only(t, given)]
                 if not all(np.all(value_of(_unsaturated(test, given))) for test in usable):
-                    return str(parent.name)
-        return None
+                    return (
+                        f"the prior of {parent.name!r} allows values at which {rv.name!r} has no "
+                        "distribution"
+                    )
+        return ""
 
     others = [var for var in model.basic_RVs if var is not rv]
-    above = (var for var in ancestors(rv.owner.inputs, others) if var in model.free_RVs)
-    parents = {var for var in above if var.dtype.startswith("f")}
+    above = set(ancestors(rv.owner.inputs, others)) & set(others)
+    parents = {var for var in above if var in model.free_RVs and var.dtype.startswith("f")}
     if not parents:
-        return None
+        return ""
     state, known = data_state(model, {}), _refusing.setdefault(rv, {})
     if state not in known:
         with graph_work(), np.errstate(all="ignore"):
-            known[state] = attempt(f"examining the parameters of {rv.name!r}", refusing)
-    return known.get(state)
+            found = attempt(f"examining the parameters of {rv.name!r}", refusing)
+        unexamined = f"the parameters of {rv.name!r} could not be examined"
+        known[state] = unexamined if found is None else found
+    return known[state]
 
 
 def _conditions(rv: Var) -> list[Var]:
