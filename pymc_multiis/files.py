@@ -3,15 +3,22 @@
 A store relies on this: a file under a run's name is always a complete run. So does a report.
 """
 
+import importlib.util
 import os
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 # A write is repeated if a process that opens the same folder removes the partial file. That
 # happens only once per opening, so a few attempts are enough.
 _ATTEMPTS = 5
+
+
+def netcdf_engine() -> Literal["h5netcdf", "netcdf4"]:
+    """Name the library by which xarray is to read and write netCDF files."""
+    return "h5netcdf" if all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))) else "netcdf4"
 
 
 def remove_partial_files(folder: Path) -> None:

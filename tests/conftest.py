@@ -1,4 +1,6 @@
 import os
+import re
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -11,6 +13,16 @@ from tests.exact import NormalMeans
 matplotlib.use("Agg")
 # The tests run side by side, and their arrays are small.
 threadpool_limits(1)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ImportError as error:
+        if sys.version_info >= (3, 15) and (absent := re.search("nutpie|zarr", str(error))):
+            pytest.skip(f"{absent[0]} cannot be installed from wheels on this Python")
+        raise
 
 
 @pytest.fixture(scope="session")

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.files import netcdf_engine
 from pymc_multiis.model.base import Draws, Layout
 from pymc_multiis.points.parsing import numbers
 from pymc_multiis.runs import tables
@@ -36,7 +37,7 @@ def load_tree(path: str | os.PathLike[str]) -> xr.DataTree:
     if not path.exists():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     try:
-        with xr.open_datatree(path, engine="zarr" if path.is_dir() else "h5netcdf") as tree:
+        with xr.open_datatree(path, engine="zarr" if path.is_dir() else netcdf_engine()) as tree:
             return tree.load()
     except (OSError, ValueError, KeyError) as error:
         raise ValueError(

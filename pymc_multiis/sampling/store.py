@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pymc_multiis.files import remove_partial_files, write_whole
+from pymc_multiis.files import netcdf_engine, remove_partial_files, write_whole
 from pymc_multiis.formats import FORMAT, check_format
 from pymc_multiis.model.base import Density, Effects, Point
 from pymc_multiis.points.points import Points
@@ -112,7 +112,8 @@ class Store:
         if joint is not None:
             coords = {dim: runs.posteriors[0][dim].values for dim in SAMPLE_DIMS}
             fit["log_density"] = xr.DataTree(xr.Dataset({"joint": (SAMPLE_DIMS, joint)}, coords))
-        write_whole(self._path(point, draws, seed), lambda p: fit.to_netcdf(p, engine="h5netcdf"))
+        path = self._path(point, draws, seed)
+        write_whole(path, lambda partial: fit.to_netcdf(partial, engine=netcdf_engine()))
 
     def _as_runs(self, fit: xr.DataTree, point: Point) -> Runs:
         return Runs([fit], Points.of([point]), Effects(), self._density.layout())

@@ -66,7 +66,7 @@ def test_the_bayes_factor_over_the_priors_width(null, two_sided, sides):
     found = pmi.bayes_factor(sweep, null)
     assert found["reliable"].all()
     assert_within(found["log_bf"], exact(GRID, sides), found["mcse_log_bf"])
-    found.to_netcdf("found.nc", engine="h5netcdf")
+    found.to_netcdf("found.nc")
     with xr.open_dataset("found.nc") as reopened:
         assert "share these improper priors" in repr(pmi.summary(reopened))
         ax = pmi.plot_bayes_factor(reopened)
