@@ -119,6 +119,9 @@ def overlap(fit: object) -> xr.DataArray:
 def plot_overlap(runs: xr.DataTree, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the overlap among runs. Blocks with nothing between them show a gap in the skeleton.
 
+    Only the runs' own draws count here. A sweep can link runs across a gap by moving or adding
+    draws, so sample more only if its verdict asks for that.
+
     Parameters
     ----------
     runs : xarray.DataTree

@@ -70,7 +70,7 @@ def resample(
     found = answer(problem)
     factors, verdict, proposal = found.factors, found.verdict, found.proposal_at(0)
     if factors.ess[0] == 0:
-        raise ValueError(f"No draw is possible at {label(where)}. Add a skeleton point near it.")
+        raise ValueError(f"No draw is possible at {label(where)}. Fit the model near it.")
     if not verdict.reliable_expectations[0] or found.left_out.any():
         Advice.on(found).warn()
 

@@ -42,7 +42,7 @@ class Cause:
 
 # Causes in the weights of a point, and in how the runs link it to the baseline.
 
-_ADD_A_POINT = "{points}: {reasons}. Add a skeleton point near {typical}{or_more_draws}.{refine}"
+_ADD_A_POINT = "{points}: {reasons}. Fit the model near {typical}{or_more_draws}.{refine}"
 HEAVY_TAIL = Cause("heavy_tail", "heavy-tailed weights", WeightWarning, _ADD_A_POINT)
 LOW_ESS = Cause("low_ess", "too few effective draws", WeightWarning, _ADD_A_POINT)
 UNSEARCHED_TAIL = Cause(
@@ -81,22 +81,22 @@ NO_OVERLAP = Cause(
     "no_overlap",
     "runs do not overlap",
     OverlapWarning,
-    "{points}: the runs overlap too little to link them to the baseline. Add a skeleton point near "
+    "{points}: the runs overlap too little to link them to the baseline. Fit the model near "
     "{gap}.{refine}",
 )
 UNCOVERED_SUPPORT = Cause(
     "uncovered_support",
     "support that no run covers",
     SupportWarning,
-    "{points}: they allow values{of_variables} that no run could have drawn. Add a skeleton point "
+    "{points}: they allow values{of_variables} that no run could have drawn. Fit the model "
     "at {farthest}.{refine}",
 )
 BAD_BASELINE = Cause(
     "bad_baseline",
     "unreliable baseline",
     WeightWarning,
-    "{points}, because the baseline {baseline} is. Choose a baseline on the skeleton, or add a "
-    "skeleton point there.",
+    "{points}, because the baseline {baseline} is. Choose a baseline that has a run, or fit the "
+    "model there.",
 )
 MISSING_CONSTANT = Cause(
     "missing_constant",
@@ -177,7 +177,7 @@ MASS_OUT_OF_REACH = Cause(
     "mass_out_of_reach",
     "hyperposterior mass that the runs do not reach",
     SearchWarning,
-    "The average is unreliable: {reason}. Add a skeleton point near {needed}, for example with "
+    "The average is unreliable: {reason}. Fit the model near {needed}, for example with "
     "pmi.refine.",
 )
 COARSE_NODES = Cause(

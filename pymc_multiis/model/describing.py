@@ -10,9 +10,9 @@ from pymc_multiis.model.editing import is_helper, title
 from pymc_multiis.model.graphs.normalisers import is_flat
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
 from pymc_multiis.model.graphs.supports import has_own_transform
-from pymc_multiis.model.graphs.variables import Var, is_random
+from pymc_multiis.model.graphs.variables import Var
 from pymc_multiis.model.offsets import is_offset
-from pymc_multiis.model.piecewise import outermost_random
+from pymc_multiis.model.piecewise import is_distribution, outermost_random
 from pymc_multiis.model.priors import distribution
 from pymc_multiis.model.reading import Reading
 from pymc_multiis.text import short
@@ -70,7 +70,7 @@ def _argument(model: pm.Model, reading: Reading, keyword: str) -> str:
     var = reading.arguments[keyword]
     if var is None:
         return "several"
-    if is_random(var) and var.name is None:
+    if is_distribution(var) and var.name is None:
         return _distribution(model, var)
     if (value := reading.value(keyword)) is not None:
         distinct = np.unique(value)
@@ -79,7 +79,9 @@ def _argument(model: pm.Model, reading: Reading, keyword: str) -> str:
         if value.size <= _LISTED:
             return f"[{', '.join(short(float(x)) for x in value.ravel())}]"
         return f"{short(float(distinct[0]))} to {short(float(distinct[-1]))}"
-    named = [v for v in ancestors([var]) if v.name and (is_random(v) or v in model.deterministics)]
+    named = [
+        v for v in ancestors([var]) if v.name and (is_distribution(v) or v in model.deterministics)
+    ]
     parents = sorted(title(v) for v in ancestors([var], named) if v in named)
     # An argument that is a variable itself has at most been reshaped.
     steps = (v for v in ancestors([var], named) if v not in named and v.owner is not None)
@@ -96,4 +98,4 @@ def prior_in_words(prior: Prior) -> str:
         if dist is None:
             return repr(prior.source)
         parts = [_distribution(pm.Model(model=None), own) for own in outermost_random(dist)]
-    return parts[0] if is_random(dist) else f"a function of {' and '.join(parts)}"
+    return parts[0] if is_distribution(dist) else f"a function of {' and '.join(parts)}"

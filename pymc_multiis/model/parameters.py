@@ -25,7 +25,7 @@ def parameters(rv: Var) -> list[Var]:
     node = drawing_node(rv)
     op = node.op
     if is_labelled(rv):
-        plain = _at_the_operands(partial(_unlabelled, rv.type.dims))
+        plain = at_the_operands(partial(_unlabelled, rv.type.dims))
         return list(map(plain, node.inputs[1 + len(op.extra_dims) :]))
     if hasattr(op, "base_rv_op"):
         return [op.base_rv_op.make_node(*node.inputs[:-2]).default_output(), *node.inputs[-2:]]
@@ -47,7 +47,7 @@ def _is_formula(var: Var) -> bool:
     return elementwise and len(var.owner.outputs) == 1 and not var.name
 
 
-def _at_the_operands(step: Callable[[Var], Var]) -> Callable[[Var], Var]:
+def at_the_operands(step: Callable[[Var], Var]) -> Callable[[Var], Var]:
     """Make a function that applies `step` to the operands of an elementwise formula."""
 
     @cache
@@ -89,7 +89,7 @@ def _selected_inside(given: list[Var]) -> list[Var]:
                 shape_of(formula),
                 *((node.op, *map(_identity, node.inputs[1:])) for node in moves),
             )
-            var = selecting.setdefault(key, _at_the_operands(partial(_moved, moves)))(formula)
+            var = selecting.setdefault(key, at_the_operands(partial(_moved, moves)))(formula)
         found.append(var)
     return found
 

@@ -14,10 +14,10 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.graphs.rewriting import substituted
 from pymc_multiis.model.graphs.variables import Var, constant, is_random
 
 
@@ -65,7 +65,7 @@ def _start(op: Piecewise, rv: Var, choice: Var, *dists: Var) -> Var:
     for dist in dists:
         # A function of distributions starts at that function of their starts.
         inner = {var: support_point(var) for var in outermost_random(dist)}
-        starts.append(inner[dist] if dist in inner else graph_replace(dist, inner))
+        starts.append(substituted([dist], inner)[0])
     return _selected(choice, starts, starts[0])
 
 

@@ -8,7 +8,7 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
-from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.fallback import attempt
@@ -16,10 +16,11 @@ from pymc_multiis.model.base import Prior, Scenario
 from pymc_multiis.model.editing import copy_model
 from pymc_multiis.model.foreign import Axes, as_pymc
 from pymc_multiis.model.graphs.probing import Probe
-from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
+from pymc_multiis.model.graphs.rewriting import graph_work, lengths_of, shape_of, substituted
 from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform, parts_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled
 from pymc_multiis.model.named import Handle, is_elementwise
+from pymc_multiis.model.parameters import at_the_operands
 from pymc_multiis.model.piecewise import OfFirst, Piecewise, is_distribution, outermost_random
 from pymc_multiis.model.reading import Reading
 from pymc_multiis.model.saving import plain_values, restore
@@ -113,8 +114,7 @@ def _in_place(dist: Var, _: Var, copied: Copied) -> Var:
 def _in_model(model: pm.Model, dist: Var) -> Var:
     """Let `dist` use the variables of `model`, which may be a copy of the one that it names."""
     parents = {v: model[v.name] for v in ancestors([dist]) if v.name in model.named_vars}
-    parents = {old: new for old, new in parents.items() if old is not new}
-    return graph_replace(dist, parents) if parents else dist
+    return substituted([dist], {old: new for old, new in parents.items() if old is not new})[0]
 
 
 def _resized(model: pm.Model, rv: Var, prior: Prior) -> Var:
@@ -130,8 +130,13 @@ def _resized(model: pm.Model, rv: Var, prior: Prior) -> Var:
             f"The prior {str(prior)!r} is {dist.dtype} of shape {own}, but {rv.name!r} is "
             f"{rv.dtype} of shape {shape}. Give a distribution of the same kind."
         )
-    resized = {var: change_dist_size(var, shape[:batch]) for var in inner}
-    return resized[dist] if dist in resized else vectorize_graph(dist, resized)
+    resized = {var: change_dist_size(var, lengths_of(rv)[:batch]) for var in inner}
+
+    def widened(var: Var) -> Var:
+        return resized[var] if var in resized else vectorize_graph(var, resized)
+
+    # The new axes of a number must line up with those of any array that it is combined with.
+    return at_the_operands(widened)(dist)
 
 
 def _plain(rv: Var) -> Var:

@@ -21,7 +21,7 @@ from pymc_multiis.model.families import BY_NAME, Arguments, Family, family_of
 from pymc_multiis.model.forms import written_form
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import is_lkj
-from pymc_multiis.model.graphs.rewriting import shape_of, value_of
+from pymc_multiis.model.graphs.rewriting import lengths_of, shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_labelled, is_random
 from pymc_multiis.model.identities import as_written, constant_value, random_parents
 from pymc_multiis.model.parameters import parameters, unpadded
@@ -243,6 +243,8 @@ class Reading:
     def _lower(self) -> Var:
         """Write the lower end of the support."""
         ends = [self.inner._lower()] if self.inner else []
+        if self._components and all(self._components):
+            ends.append(reduce(pt.minimum, (part._lower() for part in self._components if part)))
         if keyword := next((k for k in ("lower", "m") if k in self.keywords), None):
             ends.append(self.arguments[keyword])
         elif type(_default_transform(self.op, self.rv)) in (LogTransform, LogOddsTransform):
@@ -320,7 +322,7 @@ class Reading:
         if family.name == "ZeroSumNormal":
             sigma, axes = arguments["sigma"], self.op.ndim_supp
             arguments["sigma"] = sigma.squeeze() if sigma.ndim <= axes else sigma
-        return make(**arguments, **family.settings(self.rv.owner), shape=shape_of(self.rv))
+        return make(**arguments, **family.settings(self.rv.owner), shape=lengths_of(self.rv))
 
     def unlabelled(self) -> Var:
         """Make the plain distribution that has the arguments of this `pm.dims` variable."""

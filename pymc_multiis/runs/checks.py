@@ -113,7 +113,8 @@ def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Arr
                 f"The sampler's stored density in {where} is not this model's at that point. Use "
                 "the model and data that were sampled, or state each fit's point, in order, as in "
                 "pmi.combine([fit], {'scale': 0.3}). If both are right, PyTensor compiled the "
-                "model wrongly, as its linker 'vm' can: sample again with its default linker."
+                "model wrongly, as its linker 'vm' can: sample again with its default linker. "
+                "PyMC 5 can also overflow on a whole number in a prior: write 25.0 for 25."
             )
         name = next(differing(density, layout.deterministics, point, probes), None)
         if name is not None:

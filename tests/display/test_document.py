@@ -31,7 +31,7 @@ def test_a_robust_conclusion_is_said_to_hold():
     model, fit = one_mean(6.0)
     report = pmi.report(fit, model=model, ci_prob=0.9, **QUIET)
     assert report.findings[0] == "No conclusion changes under any of the alternatives tried."
-    assert "it holds at the least favourable combination" in report.findings[1]
+    assert "it holds at the combination that a search found" in report.findings[1]
     assert report.tables["Priors as fitted"]["Prior"].item() == "Normal(mu = 0, sigma = 1)"
     table = report.tables["Each prior half and twice as wide"].set_index("Width")
     for made, exact in (("half as wide", 1.2), ("twice as wide", 4.8)):
@@ -95,6 +95,20 @@ def test_a_change_within_its_error_is_no_finding():
     report = pmi.report(as_fit(a=z), model=model, reference=edge, ci_prob=0.9, **QUIET)
     assert "too close to call" in report.findings[0]
     assert report.findings[-1] == "No shift from changing one prior exceeds its Monte Carlo error."
+
+
+def test_an_unclear_fit_does_not_hide_a_clear_alternative():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a"), observed=0.0)
+    z = np.random.default_rng(1).normal(0, 0.5**0.5, (4, 1000))
+    edge = float(np.quantile(z, 0.05))
+    # The posterior mean is half the prior's, so these move the interval by 0.5 either way.
+    scenarios = {"Up": {"a__mu": 1}, "Down": {"a__mu": -1}}
+    options = {"reference": edge, "ci_prob": 0.9, "scenarios": scenarios}
+    report = pmi.report(as_fit(a=z), model=model, **options, **QUIET)
+    assert report.findings[0].startswith("Robustness is not established")
+    words = report.tables["Results in each scenario"]["Conclusion"]
+    assert [text.split()[0] for text in words] == ["above", "includes"]
 
 
 def test_a_part_that_fails_leaves_a_note_and_the_rest():

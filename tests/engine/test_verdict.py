@@ -44,9 +44,7 @@ def test_extrapolation_is_right_or_marked():
 
 
 def test_one_warning_names_the_points_and_the_remedy(normal_runs):
-    with pytest.warns(
-        pmi.WeightWarning, match="2 of 3.*h = 0.02.*Add a skeleton point near h"
-    ) as seen:
+    with pytest.warns(pmi.WeightWarning, match="2 of 3.*h = 0.02.*Fit the model near h") as seen:
         sweep = FAMILY.sweep(normal_runs, [0.02, 0.03, 1])
     assert len(seen) == 1
     assert seen[0].filename.endswith("exact.py")
@@ -174,7 +172,7 @@ def test_an_unconverged_run_is_not_told_to_add_a_point():
     runs = FAMILY.combine([faulty("unconverged", 1).multiis.run(1)], [3.2])
     with pytest.warns(pmi.RunWarning, match="sample longer") as seen:
         FAMILY.sweep(runs, [0.1, 3.0])
-    assert not [warning for warning in seen if "skeleton point" in str(warning.message)]
+    assert not [warning for warning in seen if "Fit the model" in str(warning.message)]
 
 
 def test_divergences_count_by_their_share_and_by_their_weight():

@@ -5,10 +5,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import pymc_multiis as pmi
+from pymc_multiis.model.base import Prior
 from pymc_multiis.model.changes import edit
-from pymc_multiis.model.describing import offsets
+from pymc_multiis.model.describing import offsets, priors_in_words
+from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import INTERPRETED
 from pymc_multiis.model.named import own_values
 from tests.exact import assert_within
@@ -106,6 +109,11 @@ def linear():
     return pm.Normal("a", 20) + pm.Normal("b") * np.array([-5.0, 0.1, 5])
 
 
+def nested():
+    scale = pm.HalfNormal("t")
+    return scale + pm.HalfNormal("m", scale)
+
+
 def proportion():
     return pm.Beta("p", 2, 2) * pm.Beta("q", 2, 2)
 
@@ -119,6 +127,12 @@ AWKWARD = {
     "an alpha of one": ("alpha", 1.0, lambda h: pm.NegativeBinomial("y", pm.HalfNormal("m"), h)),
     "identity link": ("sigma", 2.0, lambda h: pm.Gamma("y", mu=linear(), sigma=h)),
     "identity link, inverse": ("sigma", 2.0, lambda h: pm.InverseGamma("y", mu=linear(), sigma=h)),
+    "nested parents": ("sigma", 2.0, lambda h: pm.Gamma("y", mu=nested(), sigma=h)),
+    "nested parents, ordinal": (
+        "sigma",
+        2.0,
+        lambda h: pm.OrderedProbit("y", nested() * np.ones(3), [0, 1.0], h),
+    ),
     "large concentration": ("nu", 500.0, lambda h: pm.Beta("y", mu=proportion(), nu=h)),
     "large predictor": (
         "sigma",
@@ -231,6 +245,35 @@ def test_a_batch_of_matrices_with_a_random_covariance():
         pm.MatrixNormal("y", 0, rowcov=rows, colcov=columns, observed=np.ones((3, 2, 2)))
 
     assert_as_if_built(build, "y__rowcov", COV, 2 * COV)
+
+
+def test_a_variable_of_length_one_that_feeds_a_scan():
+    def build(sigma):
+        pm.modelcontext(None).add_coord("one", [0])
+        a = pm.Normal("a", 0, sigma, dims="one")
+        path = pytensor.scan(
+            lambda last, a: a * last, None, [pt.ones_like(a)], [a], 3, return_updates=False
+        )
+        pm.Normal("y", path.sum(), 100, observed=1.0)
+
+    assert_as_if_built(build, "a__sigma", 1.0, 2.0)
+
+
+def test_a_whole_prior_that_scales_one_distribution_by_a_vector():
+    with pm.Model() as model:
+        pm.HalfNormal("x", shape=3)
+    prior, x = stats.beta(2, 2, scale=[1, 2, 3.0]), np.array([0.4, 0.5, 2])
+    edited = edit(model, {"x__prior": Prior.of("beta", prior)})
+    assert Probe(edited, edited["x"]).log_density(x[None]) == pytest.approx(prior.logpdf(x).sum())
+
+
+def test_a_walk_is_named_as_a_parent():
+    with pm.Model() as model:
+        walk = pm.GaussianRandomWalk(
+            "w", 0, pm.HalfNormal("s"), init_dist=pm.Normal.dist(), shape=3
+        )
+        pm.Normal("x", walk)
+    assert priors_in_words(model)["x"].startswith("Normal(mu = w, ")
 
 
 def test_an_upper_factor_is_refused():

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.transforms import ordered
 from pytensor.compile.ops import FromFunctionOp
 from scipy import stats
 
@@ -84,6 +85,41 @@ def solved(rate):
     return FromFunctionOp(solve, [pt.dscalar], [pt.dscalar], None)(rate)
 
 
+def bounded_by_its_mean():
+    mean = pm.Beta("m", 2, 2)
+    return pm.Beta("x", mu=mean, sigma=pm.Uniform("s", 0, pt.sqrt(mean * (1 - mean))))
+
+
+def nested_intervals():
+    low = pm.Uniform("a", 0, 10)
+    return pm.Uniform("x", low, pm.Uniform("c", pm.Uniform("b", low, 10), 10))
+
+
+def conjugate(family, **keywords):
+    scale = pm.HalfNormal("t")
+    return family("x", pm.Normal("m", 0, scale), scale, **keywords)
+
+
+def equicorrelated(lowest):
+    rho = pm.Uniform("rho", lowest, 1)
+    return pm.MvNormal("x", np.zeros(4), (1 - rho) * np.eye(4) + rho)
+
+
+def smooth_field():
+    kernel = pm.LogNormal("v", 0, 15) * pm.gp.cov.ExpQuad(1, pm.HalfCauchy("ell", 50))
+    return pm.gp.Latent(cov_func=kernel).prior("x", np.arange(30.0)[:, None], reparameterize=False)
+
+
+def in_order(family, size, *arguments):
+    start = np.linspace(0.1, 0.9, size) + (arguments[0] if family is pm.Uniform else 0)
+    return family("x", *arguments, shape=size, transform=ordered, initval=start)
+
+
+def mixed_scales():
+    scales = pm.Mixture.dist([0.5, 0.5], [pm.HalfNormal.dist(), pm.Uniform.dist(0, 5)])
+    return pm.LKJCholeskyCov("x", 2, 3, scales, compute_corr=False)
+
+
 def with_a_gap(family, *arguments, **keywords):
     family("x", *arguments, **keywords, observed=np.array([0.4, np.nan, 1.0]))
     return pm.modelcontext(None)["x_unobserved"]
@@ -112,6 +148,21 @@ def with_a_gap(family, *arguments, **keywords):
         (lambda: with_a_gap(pm.AR, 0.5, init_dist=pm.Normal.dist()), False),
         (lambda: with_a_gap(pm.MvNormal, np.zeros(3), pm.HalfNormal("s") * np.eye(3)), False),
         (lambda: pm.Normal("x", 0, solved(pm.Normal("b"))), True),
+        (bounded_by_its_mean, False),
+        (nested_intervals, False),
+        (lambda: conjugate(pm.Normal), False),
+        (lambda: conjugate(pm.Normal, shape=3, transform=ordered, initval=[0, 1, 2]), False),
+        (lambda: conjugate(pm.GaussianRandomWalk, init_dist=pm.Normal.dist(), shape=3), False),
+        (lambda: equicorrelated(-1), True),
+        (lambda: equicorrelated(-1 / 3), False),
+        (smooth_field, False),
+        (lambda: pm.Normal("x", 0, pm.Poisson("z", 1)), True),
+        (lambda: pm.Normal("x", 0, pm.Flat("s")), True),
+        (lambda: pm.Gamma("x", pm.Uniform("a", -1, 1), pm.HalfFlat("s")), True),
+        (lambda: in_order(pm.Uniform, 30, 0, 1), False),
+        (lambda: in_order(pm.Uniform, 20, 1851, 1962), False),
+        (lambda: in_order(pm.HalfNormal, 40, 1), False),
+        (mixed_scales, False),
         (lambda: pm.CustomDist("x", pm.Normal("m"), dist=shifted), False),
         (lambda: pm.Beta("x", mu=pm.math.sigmoid(pm.Normal("b") * AGES), nu=20), False),
         (lambda: pm.Beta("x", mu=pm.math.invprobit(pm.Normal("b") * AGES), nu=20), False),

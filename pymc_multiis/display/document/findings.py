@@ -60,6 +60,15 @@ def _cases(found: Results, result: Result) -> list[Case]:
     return [case for own in found.sweeps for case in own.cases if case.result == result]
 
 
+def _sides(found: Results, result: Result) -> dict[int | None, list[Case]]:
+    """Group the alternatives by their own conclusion, if clear. The largest shift comes first."""
+    sides: dict[int | None, list[Case]] = {}
+    for case in sorted(_cases(found, result), key=lambda case: -abs(case.change.value)):
+        if case.status != Status.UNKNOWN and (side := result.side_of(case.ends)) is not None:
+            sides.setdefault(side, []).append(case)
+    return sides
+
+
 def _deciding(found: Results, result: Result) -> list[Extreme]:
     return [own for own in found.extremes if own.result == result and own.decides]
 
@@ -86,6 +95,8 @@ def _overall(found: Results, statuses: dict[Result, set[Status]]) -> str:
         opening = "No alternative could be assessed, so nothing is known of robustness."
     elif unknown or far or found.failures:
         opening = "Robustness is not established, because part of the analysis could not be done."
+    elif any(result.side is None for result in statuses):
+        opening = "Robustness is not established, because a fitted conclusion is itself unclear."
     elif close:
         opening = "No alternative that was tried clearly changes a conclusion."
     else:
@@ -140,15 +151,13 @@ def _of_result(found: Results, result: Result) -> str:
     parts = [f"{opening} ({_interval(result, result.ends)}) {_where(result, result.ends)}."]
     if result.side is None:
         parts.append("More draws are needed to say on which side it lies.")
-        clear = (
-            c for c in _cases(found, result) if c.reliable and result.side_of(c.ends) is not None
-        )
-        by_size = sorted(clear, key=lambda case: abs(case.change.value))
-        for case in {result.side_of(case.ends): case for case in by_size}.values():
+        for first, *more in _sides(found, result).values():
             parts.append(
-                f"The {noun} ({_interval(result, case.ends)}) {_where(result, case.ends)} "
-                f"{case.when}."
+                f"The {noun} ({_interval(result, first.ends)}) {_where(result, first.ends)} "
+                f"{first.when}."
             )
+            if more:
+                parts.append(f"The same is so {listed([case.when for case in more], 3)}.")
         return " ".join(parts)
     cases, deciding = _cases(found, result), _deciding(found, result)
     for status, lead in (
@@ -179,8 +188,8 @@ def _of_result(found: Results, result: Result) -> str:
         )
     elif deciding and all(own.status == Status.HOLDS for own in deciding):
         parts.append(
-            f"With {varied(found)} anywhere from half to twice as wide, it holds at the least "
-            f"favourable combination that a search found ({noun} "
+            f"With {varied(found)} anywhere from half to twice as wide, it holds at the "
+            f"combination that a search found nearest to changing it ({noun} "
             f"{_interval(result, deciding[0].ends)})."
         )
     elif deciding:

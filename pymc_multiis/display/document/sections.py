@@ -144,6 +144,9 @@ def _row(found: Results, case: Case) -> dict[str, str | Estimate]:
     verdict = case.status.value
     if case.status == Status.CHANGES:
         verdict = f"changes: {case.result.conclusion(case.ends)}"
+    elif case.status == Status.BORDERLINE and case.result.side_of(case.ends) is not None:
+        # It is the fitted conclusion that is unclear, so this one is stated on its own.
+        verdict = case.result.conclusion(case.ends)
     cells = _summaries(found, case.result, case.mean, case.ends) | {"Shift": case.change.in_sds}
     # A reader would take comfort from an unreliable number, however it was marked.
     shown = cells if case.reliable else dict.fromkeys(cells, BLANK)
@@ -180,7 +183,9 @@ def _screen(found: Results) -> Iterator[Block]:
     caption = f"Each prior is changed by itself. {note} {_CHANGE}"
     changed = {prior for prior, _ in own.points}
     if kept := [name for name in found.priors if name not in changed]:
-        caption += f" Not varied, being hierarchical or having no width: {listed(kept, 8)}."
+        caption += (
+            f" Not varied: {listed(kept, 8)}. Such a prior has no width, or is governed by others."
+        )
     if any(map(found.is_flat, changed)):
         caption += " " + own.sweep.attrs["note"].partition(" Not screened")[0]
     yield Grid("Each prior half and twice as wide", " ".join(caption.split()), rows)
@@ -229,9 +234,12 @@ def _together(found: Results) -> Iterator[Block]:
             f"Here {varied(found)} may be anywhere from half to twice as wide, all at once. These "
             "are the most extreme values that a search found, which is no proof that there is "
             "none beyond them. They rest on other draws than the tables above, and so a value "
-            "within a few MCSEs of the fitted one cannot be told from it. The conclusion is "
-            "given at the value that comes nearest to changing it."
+            "within a few MCSEs of the fitted one cannot be told from it."
         )
+        if any(own.decides for own in found.extremes):
+            caption += " The conclusion is given at the value that comes nearest to changing it."
+        elif all(own.reliable for own in found.extremes):
+            caption += " No conclusion is given, since there is no clear one as fitted."
         if len({own.result for own in found.extremes}) < len(found.fitted):
             caption += " Only the results named here were searched."
         yield Grid("The most extreme values found", caption, rows)

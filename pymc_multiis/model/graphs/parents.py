@@ -1,17 +1,17 @@
-"""Whether one prior allows values at which another has no distribution, learnt by trying values.
+"""Whether some priors allow values at which another has no distribution, learnt by trying values.
 
 A normal prior for a scale is an example. `supports` examines each prior on its own.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc import Model, ZeroSumNormal, logp
-from pymc.logprob.utils import CheckParameterValue
+from pymc.logprob.utils import CheckParameterValue, ParameterValueError
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Tanh
 from pytensor.scalar.math import Erf, Erfc
@@ -20,13 +20,26 @@ from pytensor.tensor.special import Softmax
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.graphs import ops
-from pymc_multiis.model.graphs.probing import Probe
-from pymc_multiis.model.graphs.rewriting import as_tensors, graph_work, rebuild, remake, value_of
-from pymc_multiis.model.graphs.supports import data_state
-from pymc_multiis.model.graphs.variables import Var, drawing_node, whole_of
+from pymc_multiis.model.graphs.probing import Probe, drawn, ordinary_values
+from pymc_multiis.model.graphs.rewriting import (
+    INTERPRETED,
+    as_tensors,
+    graph_work,
+    rebuild,
+    remake,
+    shape_of,
+    substituted,
+    value_of,
+)
+from pymc_multiis.model.graphs.supports import data_state, has_own_transform
+from pymc_multiis.model.graphs.variables import Var, drawing_node, placeholder, whole_of
 
-# A parent is tried this far to each side of zero.
+# A parent with no transform is also tried this far to each side of zero.
 _FAR_PARENT = 8.0
+# Beyond this on its unconstrained scale, a draw of a vague prior has been rounded to its bound.
+_AT_THE_BOUND = 30.0
+# Rounding takes less than this share of a covariance's diagonal from its eigenvalues.
+_ROUNDING = 1e-8
 # The arguments up to which each link stays inside its range, in double precision.
 _SATURATED = {
     ops.Sigmoid: 30,
@@ -42,43 +55,40 @@ _refusing: WeakKeyDictionary[Var, dict[tuple[str, ...], str]] = WeakKeyDictionar
 
 
 def cut_parent(model: Model, rv: Var) -> str:
-    """Say which variable can take values that `rv` refuses, such as a normal one as its scale.
+    """Say which variables can take values that `rv` refuses, such as a normal one as its scale.
 
     The model then has no mass at those values, and lacks the constant that makes up for that. The
-    text is empty if there is no such variable.
+    text is empty if there are no such variables.
     """
-
-    def refusing() -> str:
-        # PyMC would copy a labelled parent, so each is replaced by an input of its own first.
-        inputs = {parent: parent.type() for parent in above}
-        tests = _conditions(graph_replace(whole_of(rv), inputs, strict=False))
-        used = set(ancestors(tests))
-        probe = Probe(model, rv)
-        factored = any(ops.op_class(var) in (ops.Cholesky, ops.Eigh) for var in used)
-        for parent in (var for var in model.free_RVs if var in parents and inputs[var] in used):
-            for value in _outlying(Probe(model, parent), factored):
-                tried = {parent: parent.type.make_constant(value.astype(parent.dtype))}
-                given = {inputs[var]: own for var, own in (probe.parents | tried).items()}
-                usable = [t for t in tests if _needs_only(t, given)]
-                if not all(np.all(value_of(_unsaturated(test, given))) for test in usable):
-                    return (
-                        f"the prior of {parent.name!r} allows values at which {rv.name!r} has no "
-                        "distribution"
-                    )
-        return ""
-
     others = [var for var in model.basic_RVs if var is not rv]
     above = set(ancestors(rv.owner.inputs, others)) & set(others)
-    parents = {var for var in above if var in model.free_RVs and var.dtype.startswith("f")}
-    if not parents:
+    if above.isdisjoint(model.free_RVs):
         return ""
     state, known = data_state(model, {}), _refusing.setdefault(rv, {})
     if state not in known:
         with graph_work(), np.errstate(all="ignore"):
-            found = attempt(f"examining the parameters of {rv.name!r}", refusing)
+            found = attempt(f"examining the parameters of {rv.name!r}", _refused, model, rv, above)
         unexamined = f"the parameters of {rv.name!r} could not be examined"
         known[state] = unexamined if found is None else found
     return known[state]
+
+
+def _refused(model: Model, rv: Var, above: Collection[Var]) -> str:
+    # PyMC would copy a labelled parent, so each is replaced by an input of its own first.
+    inputs = {parent: parent.type() for parent in model.basic_RVs if parent in above}
+    tests = _conditions(substituted([whole_of(rv)], inputs)[0])
+    tests = [test for test in tests if _needs_only(test, inputs.values())]
+    used = set(ancestors(tests))
+    inputs = {parent: own for parent, own in inputs.items() if own in used}
+    if not (names := [repr(var.name) for var in inputs if var in model.free_RVs]):
+        return ""
+    refuses, parents = _refusal(tests, inputs), list(inputs)
+    # One draw alone may be so far out that its arithmetic overflows.
+    often = sum(map(refuses, _joint_draws(model, parents))) > 1
+    if often or any(map(refuses, _far(model, parents))):
+        priors = " and ".join(names)
+        return f"the prior of {priors} allows values at which {rv.name!r} has no distribution"
+    return ""
 
 
 def _conditions(rv: Var) -> list[Var]:
@@ -95,34 +105,76 @@ def _conditions(rv: Var) -> list[Var]:
     return found
 
 
-def _unsaturated(test: Var, given: Mapping[Var, Var]) -> Var:
-    """Put the `given` values in `test`, and keep its links from rounding to their limits.
-
-    A sigmoid of 40 rounds to one, which a Beta refuses as its mean. The model itself never does.
-    """
-
-    def clipped(node: Apply, inputs: list[Var]) -> list[Var] | None:
-        limit = _SATURATED.get(ops.op_class(node.outputs[0]))
-        return None if limit is None else remake(node, [pt.clip(inputs[0], -limit, limit)])
-
-    return rebuild(as_tensors([graph_replace(test, given, strict=False)], {}), clipped)[0]
-
-
-def _outlying(parent: Probe, for_matrix: bool) -> Array:
-    """Give a few values that `parent` takes: outlying draws, and far ones if it has no transform.
-
-    A covariance may fail its check at an outlying scale by rounding alone, so it gets no draws.
-    """
-    values = np.multiply.outer([-_FAR_PARENT, _FAR_PARENT], np.ones(parent.shape))
-    values = values if parent.transform is None else values[:0]
-    if not for_matrix and len(draws := parent.possible(parent.draws)) > 3:
-        # The very ends of a vague prior underflow.
-        draws = draws[np.argsort(draws.reshape(len(draws), -1).sum(axis=1))[[1, -2]]]
-        values = np.concatenate([values, draws[parent.reaches(draws)]])
-    return parent.possible(values)
-
-
-def _needs_only(test: Var, given: Mapping[Var, Var]) -> bool:
+def _needs_only(test: Var, inputs: Collection[Var]) -> bool:
     """Say whether `test` is a condition on the parameters alone, and not on the value."""
-    roots = (var for var in ancestors([test]) if var.owner is None and var not in given)
+    roots = (var for var in ancestors([test]) if var.owner is None and var not in inputs)
     return all(isinstance(var, Constant) or hasattr(var, "get_value") for var in roots)
+
+
+def _refusal(tests: list[Var], inputs: Mapping[Var, Var]) -> Callable[[Sequence[Array]], bool]:
+    """Make a function that says whether one value for each of the `inputs` fails some test."""
+    plain = {own: placeholder("x", own.dtype, shape_of(var)) for var, own in inputs.items()}
+    graphs = rebuild(as_tensors(tests, plain), _without_rounding)
+    passes = pytensor.function(
+        list(plain.values()), graphs, mode=INTERPRETED, on_unused_input="ignore"
+    )
+
+    def refuses(values: Sequence[Array]) -> bool:
+        try:
+            return not all(map(np.all, passes(*values)))
+        except (AssertionError, ParameterValueError, np.linalg.LinAlgError):
+            return True
+
+    return refuses
+
+
+def _without_rounding(node: Apply, inputs: list[Var]) -> list[Var] | None:
+    """Keep an operation from failing a test by rounding alone.
+
+    A sigmoid of 40 rounds to one, which a Beta refuses as its mean. A smooth kernel with a large
+    amplitude rounds to a matrix with negative eigenvalues. The model itself does neither.
+    """
+    kind = ops.op_class(node.outputs[0])
+    if kind is ops.Cholesky:
+        matrix = inputs[0]
+        return remake(node, [matrix * (1 + _ROUNDING * pt.eye(matrix.shape[-1]))])
+    limit = _SATURATED.get(kind)
+    return None if limit is None else remake(node, [pt.clip(inputs[0], -limit, limit)])
+
+
+def _joint_draws(model: Model, parents: list[Var]) -> Iterator[list[Array]]:
+    """Draw the `parents` together from their priors, since one may bound another."""
+    above = set(ancestors(parents)) & set(model.basic_RVs)
+    ends = [
+        transform.forward(var, *var.owner.inputs)
+        for var in parents
+        if (transform := model.rvs_to_transforms[var]) and not has_own_transform(model, var)
+    ]
+
+    def holding(held: Collection[Var]) -> list[list[Array]] | None:
+        fixed = ordinary_values(model, above & set(ancestors(held)))
+        return drawn([*parents, *ends], fixed)
+
+    # Draws know nothing of the data, or of a transform that cuts the support.
+    held = [var for var in above if var in model.observed_RVs or has_own_transform(model, var)]
+    if (draws := holding(held)) is None:
+        draws = holding(held + [v for v in above if not len(Probe(model, v).draws)])
+    if draws is None:
+        raise NotImplementedError("Its parents cannot be drawn together.")
+    for draw in draws:
+        values, unconstrained = draw[: len(parents)], draw[len(parents) :]
+        inside = all((np.abs(u) < _AT_THE_BOUND).all() for u in unconstrained)
+        if inside and all(np.isfinite(x).all() for x in values):
+            yield values
+
+
+def _far(model: Model, parents: list[Var]) -> Iterator[list[Array]]:
+    """Move each unbounded parent far out in turn, unless another parent's prior depends on it."""
+    bounding = set(ancestors([x for var in parents for x in var.owner.inputs]))
+    free = (var for var in parents if var in model.free_RVs and var not in bounding)
+    if unbounded := [v for v in free if v.dtype.startswith("f") and not model.rvs_to_transforms[v]]:
+        start = {var: value_of(own) for var, own in ordinary_values(model, parents).items()}
+        for parent in unbounded:
+            far = np.multiply.outer([-_FAR_PARENT, _FAR_PARENT], np.ones(shape_of(parent)))
+            for value in Probe(model, parent).possible(far):
+                yield [np.asarray(x, var.dtype) for var, x in (start | {parent: value}).items()]

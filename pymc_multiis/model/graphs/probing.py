@@ -6,7 +6,8 @@ depends on are held at ordinary values.
 """
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -17,14 +18,20 @@ from pymc.logprob.transforms import Transform
 from pymc.pytensorf import compile as compile_graphs
 from pymc.pytensorf import find_rng_nodes
 from pytensor import shared
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Draws
 from pymc_multiis.model.editing import shallow_copy
 from pymc_multiis.model.graphs.prepare import Expression
-from pymc_multiis.model.graphs.rewriting import INTERPRETED, as_tensors, graph_work, shape_of
+from pymc_multiis.model.graphs.rewriting import (
+    INTERPRETED,
+    as_tensors,
+    graph_work,
+    shape_of,
+    substituted,
+)
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
 
 # The draws of the prior that are tried, and the values at each scale.
@@ -51,35 +58,16 @@ class Probe:
     @cached_property
     def parents(self) -> dict[Var, Var]:
         """A constant for each random variable that the prior depends on."""
-        model, others = self.model, [var for var in self.model.basic_RVs if var is not self.rv]
-        parents = set(ancestors([self.rv], blockers=others)) & set(others)
-        start: dict[str, Array] = {}
-        if free := parents & set(model.free_RVs):
-            # Jitter keeps two parents from being equal by chance.
-            moved = {rv for rv in free if model.rvs_to_transforms[rv] or rv.dtype.startswith("f")}
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                begin = make_initial_point_fn(
-                    model=model, jitter_rvs=moved, return_transformed=False
-                )
-            start = begin(0)
-        return {
-            rv: rv.type.make_constant(np.asarray(start[rv.name], rv.dtype))
-            if rv in free
-            else model.rvs_to_values[rv]
-            for rv in parents
-        }
+        others = [var for var in self.model.basic_RVs if var is not self.rv]
+        return ordinary_values(self.model, set(ancestors([self.rv], others)) & set(others))
 
     def _function(
         self, output: Var, value: Var, shape: tuple[int, ...]
     ) -> Callable[[Array], Array]:
         """Prepare `output` as a function of many of `value`, each of that `shape`."""
         x = placeholder("x", "float64", shape)
-        (output,) = (
-            graph_replace([output], self.parents, strict=False) if self.parents else [output]
-        )
         given = {var: new.values if is_labelled(new) else new for var, new in self._given.items()}
-        (graph,) = as_tensors([output], given | {value: x})
+        (graph,) = as_tensors(substituted([output], self.parents), given | {value: x})
         program = Expression({("", ""): graph}, {"x": x}, []).each
         return lambda values: program([[]], Draws({"x": values}, genuine=False))[0][0]
 
@@ -91,8 +79,7 @@ class Probe:
         bare.rvs_to_transforms = dict.fromkeys(self.model.basic_RVs)
         (terms,) = bare.logp([self.rv], sum=False)
         held = {values[rv]: new for rv, new in self.parents.items() if rv in values}
-        terms = graph_replace(terms, held, strict=False) if held else terms
-        return self._function(terms, self._value, self.shape)
+        return self._function(substituted([terms], held)[0], self._value, self.shape)
 
     def log_densities(self, x: Array) -> Array:
         """Evaluate the log density, by element if the elements are independent."""
@@ -154,18 +141,47 @@ class Probe:
     @cached_property
     def draws(self) -> Array:
         """Draws of the prior, whatever the transform. There are none if it cannot be drawn from."""
-        rv, rng = self.rv, np.random.default_rng(0)
-        with graph_work(), np.errstate(all="ignore"):
+        found = drawn([self.rv], self.parents | self._given) or []
+        return np.array(found, float).reshape(-1, *self.shape)
+
+
+def ordinary_values(model: Model, variables: Collection[Var]) -> dict[Var, Var]:
+    """Give some of the model's variables a constant each: its start, or else its observed value."""
+    start: dict[str, Array] = {}
+    if free := set(variables) & set(model.free_RVs):
+        # Jitter keeps two of them from being equal by chance.
+        moved = {rv for rv in free if model.rvs_to_transforms[rv] or rv.dtype.startswith("f")}
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            fixed = self.parents | self._given
-            (graph,) = graph_replace([rv], fixed, strict=False) if fixed else [rv]
-            graph = graph.values if is_labelled(graph) else graph
-            # Generators of its own leave the user's model in its state.
-            own = {old: shared(rng.spawn(1)[0]) for old in find_rng_nodes([graph])}
-            try:
-                function = compile_graphs([], clone_replace(graph, own), mode=INTERPRETED)
-                for generator in own.values():
-                    generator.set_value(rng.spawn(1)[0], borrow=True)
-                return np.array([function() for _ in range(_DRAWS)], float)
-            except (NotImplementedError, RuntimeError):
-                return np.zeros((0, *self.shape))
+            begin = make_initial_point_fn(model=model, jitter_rvs=moved, return_transformed=False)
+        start = begin(0)
+    return {
+        rv: rv.type.make_constant(np.asarray(start[rv.name], rv.dtype))
+        if rv in free
+        else model.rvs_to_values[rv]
+        for rv in variables
+    }
+
+
+def drawn(graphs: Sequence[Var], fixed: Mapping[Var, Var]) -> list[list[Array]] | None:
+    """Draw `graphs` together several times, or give None if one cannot be drawn from.
+
+    A draw is left out if it gives some distribution an invalid parameter.
+    """
+    rng, found = np.random.default_rng(0), []
+    with graph_work(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        graphs = substituted(graphs, fixed)
+        graphs = [var.values if is_labelled(var) else var for var in graphs]
+        # Generators of its own leave the user's model in its state.
+        own = {old: shared(rng.spawn(1)[0]) for old in find_rng_nodes(graphs)}
+        try:
+            function = compile_graphs([], clone_replace(graphs, own), mode=INTERPRETED)
+            for generator in own.values():
+                generator.set_value(rng.spawn(1)[0], borrow=True)
+            for _ in range(_DRAWS):
+                with suppress(ValueError):
+                    found.append(function())
+        except (NotImplementedError, RuntimeError):
+            return None
+    return found

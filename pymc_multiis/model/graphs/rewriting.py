@@ -17,7 +17,6 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_default_mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
@@ -60,6 +59,15 @@ def shape_of(var: Var) -> tuple[int, ...]:
     with graph_work():
         lengths = pt.as_tensor(var.values.shape if is_labelled(var) else var.shape)
         return tuple(map(int, pytensor.function([], lengths, mode=INTERPRETED)()))
+
+
+def lengths_of(rv: Var) -> tuple[int | Var, ...]:
+    """Give the shape in which to make a variable that can take the place of `rv`.
+
+    A constant length of one would let it broadcast, which a `scan` that was built on `rv` refuses.
+    """
+    pairs = zip(shape_of(rv), rv.type.shape, strict=True)
+    return tuple(pytensor.shared(np.int64(1)) if pair == (1, None) else pair[0] for pair in pairs)
 
 
 def remake(node: Apply, inputs: Sequence[Var]) -> list[Var]:
@@ -105,6 +113,20 @@ def rebuild(
 def replace(outputs: Sequence[Var], by: Mapping[Var, Var]) -> list[Var]:
     """Replace roots."""
     return rebuild(outputs, leaf=lambda var: by.get(var, var))
+
+
+def substituted(outputs: Sequence[Var], given: Mapping[Var, Var]) -> list[Var]:
+    """Put the `given` variables in the place of any others, and keep all types as they are.
+
+    PyTensor 2's own `graph_replace` fails if one of those others depends on another.
+    """
+    new = dict(given)
+    for node in toposort(outputs, blockers=list(given)):
+        if any(var in new for var in node.inputs):
+            clone = node.clone_with_new_inputs([new.get(var, var) for var in node.inputs])
+            for old, var in zip(node.outputs, clone.outputs, strict=True):
+                new.setdefault(old, var)
+    return [new.get(var, var) for var in outputs]
 
 
 def simplify(outputs: Sequence[Var], keep: tuple[type, ...] = ()) -> list[Var]:
@@ -175,8 +197,7 @@ def value_of(var: Var, given: Mapping[Var, Var] | None = None) -> np.ndarray:
     """Evaluate a graph of constants and data in double precision, with `given` variables."""
     with graph_work():
         var = var.values if is_labelled(var) else var
-        var = graph_replace(var, given, strict=False) if given and var.owner else var
-        folded = (given or {}).get(var, var)
+        folded = substituted([var], given)[0] if given else var
         if not any(map(is_labelled, ancestors([folded]))):
             folded = simplify(rebuild([folded], leaf=frozen))[0]
         if isinstance(folded, Constant):

@@ -143,6 +143,7 @@ def data_state(model: Model, given: Mapping[Var, Var]) -> tuple[str, ...]:
 def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Findings:
     probe, fault = Probe(model, rv, given), ""
     cut = ordered = symmetric = False
+    typical = None
     if has_own_transform(model, rv):
         values = _in_support(probe)
         if not len(values):
@@ -155,10 +156,13 @@ def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Finding
             mixed = (values != rising).any(axis=-1) & (values != rising[..., ::-1]).any(axis=-1)
             mixed = mixed.reshape(len(values), -1).any(axis=1)
             ordered = sum(sides) == 1 and not probe.reaches(values)[mixed].any()
+            if ordered and len(draws := np.sort(probe.possible(probe.draws), axis=-1)):
+                # Steps of ordinary size add up to values at which a link has lost its digits.
+                typical = probe.apply("forward", draws if sides[0] else draws[..., ::-1])
             symmetric = np.allclose(probe.log_density(values), probe.log_density(rising))
         if np.prod(probe.free_shape()) > _dimension(probe):
             fault = "is sampled in more dimensions than its support has"
-        elif probe.transform and (ordered or not cut) and not _jacobian_is_right(probe):
+        elif probe.transform and (ordered or not cut) and not _jacobian_is_right(probe, typical):
             fault = "has a transform whose Jacobian is not that of its map"
     if _has_atom(probe):
         fault = "has an atom, which no density holds and no gradient sampler visits"
@@ -201,15 +205,15 @@ def _in_support(probe: Probe) -> Array:
     return values[ordinary]
 
 
-def _jacobian_is_right(probe: Probe) -> bool:
+def _jacobian_is_right(probe: Probe, typical: Array | None) -> bool:
     """Compare the transform's log Jacobian with differences of its map.
 
-    A map onto fewer dimensions has a Jacobian only up to a convention, which the family's own
-    transform shows.
+    It is tried at `typical` unconstrained values, if some are given. A map onto fewer dimensions
+    has a Jacobian only up to a convention, which the family's own transform shows.
     """
 
-    def errors(transform: Transform | None) -> Array:
-        u = probe.unconstrained(transform, far=False)[:3]
+    def errors(transform: Transform | None, u: Array | None = None) -> Array:
+        u = (probe.unconstrained(transform, far=False) if u is None else u)[:3]
         steps = 1e-5 * np.eye(u[0].size).reshape(-1, *u.shape[1:])
         stated = probe.apply("log_jac_det", u, transform).reshape(len(u), -1).sum(axis=1)
         found = []
@@ -223,7 +227,7 @@ def _jacobian_is_right(probe: Probe) -> bool:
     if size > _MAX_DIFFERENCES:
         # A transform of PyMC's has the same code for any size.
         return all(kind.__module__.startswith("pymc.") for kind, _ in parts_of(probe.transform))
-    ours = errors(probe.transform)
+    ours = errors(probe.transform, typical)
     if size == np.prod(probe.shape):
         return bool(np.allclose(ours, 0, atol=1e-3))
     if probe.default is None:
