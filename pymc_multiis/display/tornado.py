@@ -58,7 +58,8 @@ def plot_screen(
     thickness = 0.8 / len(widths)
     for i, (prior, width) in enumerate(zip(points["prior"], points["width"], strict=True)):
         j, k = labels.index(table.loc[prior, "variable"]), widths.index(width)
-        y, x = table.index.get_loc(prior) - 0.4 + (k + 0.5) * thickness, np.nan_to_num(change[i, j])
+        y = table.index.get_loc(prior) - 0.4 + (k + 0.5) * thickness
+        x = change[i, j] if np.isfinite(change[i, j]) else 0.0
         if reliable[i]:
             panel.barh(y, x, thickness, color=f"C{k}", label=f"Width {short(width)}")
             panel.errorbar(

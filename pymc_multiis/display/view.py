@@ -171,10 +171,12 @@ class View:
     def changes(self, elements: Sequence[Element]) -> tuple[Array, Array]:
         """Give each mean's change from the baseline (points, elements), and the MCSE of that.
 
-        Both are in units of the posterior sd at the baseline.
+        Both are in units of the posterior sd at the baseline. Where that is zero, as for an event
+        that holds in every draw, the unit is the sd at the point.
         """
         self.require("change", "A change from the baseline")
         spread = self.of_all("baseline_sd", elements)
+        spread = np.where(spread == 0, self.of_all("sd", elements), spread)
         change, mcse = (self.of_all(group, elements) for group in ("change", "mcse_change"))
         # A change this small is rounding error. For a constant, it would be divided by an sd of 0.
         none = np.abs(change) <= 1e-11 * (spread + np.abs(self.of_all("baseline_mean", elements)))

@@ -121,6 +121,10 @@ def test_a_part_that_fails_leaves_a_note_and_the_rest():
     assert "Did you mean 'beta__sigma'" in html.unescape(report._repr_html_())
     assert "could not be done: scenarios" in report.findings[0]
     assert len(report.tables["Results without each part of the data"]) == 30
+    # The event holds in every draw of the fit, so that its sd there is zero.
+    assert (
+        report.tables["Each prior half and twice as wide"]["Shift"].map(float).abs() < 0.1
+    ).all()
 
 
 @pytest.fixture(scope="module")
