@@ -82,7 +82,8 @@ def _resolved(model: object, name: str) -> "Handle":
     """Find the free variable or element that is called `name`, and refuse one that is tied."""
     from pymc_multiis.model.editing import title
     from pymc_multiis.model.graphs.supports import examine
-    from pymc_multiis.model.named import find, is_elementwise
+    from pymc_multiis.model.named import find
+    from pymc_multiis.model.piecewise import is_elementwise
 
     free = {title(rv): rv for rv in model.free_RVs if title(rv) == rv.name}  # type: ignore[attr-defined]
     if name not in free and not any(str(name).startswith(f"{own}[") for own in free):

@@ -70,9 +70,11 @@ class Family:
         return [form.split() for form in (self.forms or self.stored).split("|")]
 
     @property
-    def entangled(self) -> bool:
-        """Whether some keyword is a function of several parameters, so that the form matters."""
-        return any(rule.__code__.co_argcount > 1 for rule in self.derived.values())
+    def entangled(self) -> set[str]:
+        """The keywords of conversions among several parameters, for which the form matters."""
+        rules = (rule.__code__ for rule in self.derived.values())
+        joint = [code.co_varnames[: code.co_argcount] for code in rules if code.co_argcount > 1]
+        return set(self.derived).union(*joint) if joint else set()
 
 
 def _scale(*names: str, power: int = 1) -> Widen:

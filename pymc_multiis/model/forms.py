@@ -8,7 +8,7 @@ Constants do not show that, and then the first form is taken.
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from pymc_multiis.model.graphs.variables import Var
-from pymc_multiis.model.identities import constant_value, is_fixed, mentions, steps
+from pymc_multiis.model.identities import constant_value, is_fixed, mentions, random_parents, steps
 
 
 def written_form(
@@ -30,7 +30,7 @@ def written_form(
         if None not in rest.values():
             held[i] = rest
     if not held:
-        return 0
+        return None if any(random_parents(arguments[k]) for k in forms[0]) else 0
     counts = {i: sum(map(steps, own.values())) for i, own in held.items()}
     converted = {i: own.keys() - stored for i, own in held.items()}
     best = min(held, key=lambda i: (counts[i], len(converted[i])))

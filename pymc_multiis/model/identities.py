@@ -53,18 +53,21 @@ def _varies(var: Var) -> bool:
     return any(hasattr(root, "get_value") for root in ancestors([var]))
 
 
+def _is_number(var: Var) -> bool:
+    return getattr(var, "dtype", "").startswith(("float", "int"))
+
+
 def _operands(var: Var) -> list[Var]:
-    """List the operands of `var`, if it is made by real algebra. A check passes its first on."""
+    """List the operands of `var`, if it is made by algebra. A check passes its first on."""
     kind = ops.op_class(var)
-    if var.owner is None or not getattr(var, "dtype", "").startswith("float"):
+    checks = issubclass(kind, CheckAndRaise)
+    if not (kind in _ALGEBRAIC or checks) or not _is_number(var):
         return []
-    operands = var.owner.inputs[:1] if issubclass(kind, CheckAndRaise) else var.owner.inputs
-    real = all(
-        x.dtype.startswith("float") or not _varies(x) for x in operands if hasattr(x, "dtype")
-    )
-    return (
-        list(operands) if real and (kind in _ALGEBRAIC or issubclass(kind, CheckAndRaise)) else []
-    )
+    operands = var.owner.inputs[:1] if checks else var.owner.inputs
+    if var.dtype.startswith("int") and not all(x.dtype.startswith("int") for x in operands):
+        # Casting to a whole number rounds.
+        return []
+    return list(operands) if all(_is_number(x) or not _varies(x) for x in operands) else []
 
 
 def _formula(
@@ -85,8 +88,12 @@ def _formula(
 def _tried(graphs: list[Var], inputs: list[Var], seed: int, scale: float = 1.0) -> list[Array]:
     """Evaluate `graphs`, or give NaN. Inputs in (0.2, 0.8) times `scale` suit most parameters."""
     rng = np.random.default_rng(seed)
-    values = {v: np.asarray(scale * rng.uniform(0.2, 0.8, shape_of(v)), v.dtype) for v in inputs}
-    given = {var: var.type.make_constant(value) for var, value in values.items()}
+    given = {}
+    for var in inputs:
+        u = rng.uniform(0.2, 0.8, shape_of(var))
+        # Whole numbers come from another range for each seed, so that none recurs by chance.
+        value = 10 * (u + seed) if var.dtype.startswith("int") else scale * u
+        given[var] = var.type.make_constant(np.asarray(value, var.dtype))
     try:
         return [value_of(graph, given) for graph in graphs]
     except (ValueError, AssertionError, ParameterValueError):
@@ -170,7 +177,7 @@ def as_written(keyword: Var, parameters: Sequence[Var]) -> Var | None:
     real = [var for var in parameters if isinstance(var, pt.TensorVariable)]
     nearby = (islice(walk(own, _operands), _NEARBY) for own in (real, _operands(keyword)))
     for var in chain(*nearby):
-        if var.dtype.startswith("float") and var.ndim <= keyword.ndim and _varies(var):
+        if _is_number(var) and var.ndim <= keyword.ndim and _varies(var):
             inputs = _formula(keyword, _varies, var)[0]
             trials = (_tried([keyword, var], inputs, seed) for seed in (0, 1))
             if var in inputs and all(_comes_back(*pair) for pair in trials):

@@ -30,10 +30,11 @@ from pymc_multiis.model.graphs.extract import (
     Variables,
     rewrite_each,
 )
+from pymc_multiis.model.graphs.parents import cut_parent
 from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import graph_work, simplify
-from pymc_multiis.model.graphs.supports import examine
-from pymc_multiis.model.graphs.variables import placeholder
+from pymc_multiis.model.graphs.supports import examine, has_own_transform
+from pymc_multiis.model.graphs.variables import Var, placeholder
 from pymc_multiis.model.piecewise import pieces_of
 from pymc_multiis.model.plain import Plain
 from pymc_multiis.model.reading import Reading
@@ -259,25 +260,48 @@ class ModelDensity(CheckedDensity):
     def effects(self, points: Sequence[Point]) -> Effects:
         """Find what the hyperparameters reach.
 
-        A transform that a user chose may cut nothing at one point, and yet cut at another. So such
-        a prior is examined again at the ends of the hyperparameters that move its bounds.
+        A transform that a user chose may cut nothing at one point, and yet cut at another. So may
+        a prior cut its parents'. Both are examined again at the ends of the hyperparameters.
         """
-        missing = []
-        for rv in self.model.free_RVs:
-            keys = [(kind, rv.name) for kind in (FACTOR, JACOBIAN)]
-            if not points or keys[1] not in self._uses or examine(self.model, rv).cut:
-                continue
-            reading = Reading.of(rv)
-            bounded = reading is None or {"lower", "upper"} & set(reading.keywords)
-            for name in self._used_by(keys if bounded else keys[1:]):
-                sizes = [np.sum(point[name]) for point in points]
-                for point in (points[int(np.argmin(sizes))], points[int(np.argmax(sizes))]):
-                    found = examine(self.model, rv, self.setting(point).given())
-                    if found.cut and self._used_by(keys[1:]):
-                        raise ValueError(_MOVING_TRANSFORM.format(name=rv.name))
-                    if found.cut:
-                        missing.append(f"the transform of {rv.name!r} cuts it at some points")
+        missing: list[str] = []
+        for rv in self.model.free_RVs if points else []:
+            missing += filter(
+                None, [self._cut_by_transform(rv, points), self._cut_above(rv, points)]
+            )
         return Effects.union([self._effects, Effects(missing=missing)])
+
+    def _ends(self, keys: Sequence[Key], points: Sequence[Point]) -> list[dict[Var, Var]]:
+        """Give the data where each hyperparameter that `keys` use is lowest, and highest."""
+        chosen = set()
+        for name in self._used_by(keys):
+            sizes = [np.sum(point[name]) for point in points]
+            chosen |= {int(np.argmin(sizes)), int(np.argmax(sizes))}
+        return [self.setting(points[i]).given() for i in sorted(chosen)]
+
+    def _cut_by_transform(self, rv: Var, points: Sequence[Point]) -> str:
+        keys = [(kind, rv.name) for kind in (FACTOR, JACOBIAN)]
+        if keys[1] not in self._uses or examine(self.model, rv).cut:
+            return ""
+        reading = Reading.of(rv)
+        bounded = reading is None or {"lower", "upper"} & set(reading.keywords)
+        ends = self._ends(
+            keys if bounded or has_own_transform(self.model, rv) else keys[1:], points
+        )
+        if not any(examine(self.model, rv, given).cut for given in ends):
+            return ""
+        if self._used_by(keys[1:]):
+            raise ValueError(_MOVING_TRANSFORM.format(name=rv.name))
+        return f"the transform of {rv.name!r} cuts it at some points"
+
+    def _cut_above(self, rv: Var, points: Sequence[Point]) -> str:
+        above = set(ancestors([rv]))
+        keys = [(FACTOR, var.name) for var in self.model.free_RVs if var in above]
+        if len(keys) == 1:
+            return ""
+        ends = [
+            {v: x for v, x in given.items() if v in above} for given in self._ends(keys, points)
+        ]
+        return cut_parent(self.model, rv, ends)
 
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:
         """Refuse a point at which a parameter is invalid."""

@@ -18,10 +18,10 @@ from pymc_multiis.model.base import SCENARIO, Point, Prior
 from pymc_multiis.model.editing import title
 from pymc_multiis.model.graphs.normalisers import is_flat
 from pymc_multiis.model.graphs.rewriting import shape_of
-from pymc_multiis.model.graphs.variables import Var, drawing_node, whole_of
+from pymc_multiis.model.graphs.variables import Var, whole_of
 from pymc_multiis.model.offsets import chosen_priors
 from pymc_multiis.model.ordinal import Ordinal
-from pymc_multiis.model.piecewise import Piecewise
+from pymc_multiis.model.piecewise import is_elementwise
 from pymc_multiis.model.reading import WIDTH, Reading
 from pymc_multiis.text import choices, element_label
 
@@ -128,13 +128,6 @@ def by_element(model: pm.Model, handle: Handle) -> Iterator[Handle]:
     if rv in model.free_RVs and rv.ndim and not handle.parts and is_elementwise(rv):
         for labels, index in elements_of(model, rv).items():
             yield replace(handle, labels=labels, index=index)
-
-
-def is_elementwise(rv: Var) -> bool:
-    """Say whether the elements of `rv` are independent given its parameters."""
-    op = drawing_node(rv).op
-    op = getattr(op, "core_op", op)
-    return isinstance(op, Piecewise) or getattr(op, "ndim_supp", None) == 0
 
 
 def _of_missing_values(model: pm.Model, observed: Var) -> Iterator[Handle]:

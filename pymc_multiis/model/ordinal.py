@@ -97,7 +97,7 @@ def _candidates(p: Var) -> Iterator[tuple[Callable[..., Var], Arguments]]:
         return
     scales = [_bare(var.owner.inputs[1]) for var in nearby if ops.op_class(var) is ops.TrueDiv]
     for (padded, cutpoints), sigma in product(pairs, dict.fromkeys(scales)):
-        if (eta := _unpadded_right(padded)) is not None and sigma.ndim <= eta.ndim:
+        if (eta := _unpadded_right(padded)) is not None:
             arguments = {"eta": eta, "cutpoints": _vector(cutpoints), "sigma": sigma}
             yield pm.OrderedProbit.compute_p, arguments
 

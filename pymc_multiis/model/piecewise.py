@@ -8,24 +8,24 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point, support_point
-from pymc.distributions.timeseries import RandomWalkRV
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.graphs.rewriting import substituted
-from pymc_multiis.model.graphs.variables import Var, constant, is_random
+from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_random
 
 
 class Piecewise(MeasurableOp, Op):
     """``Piecewise()(choice, *dists)`` follows ``dists[choice[i]]`` at each position i.
 
     Where the choice is negative, the log density is zero. All `dists` have one shape, and `choice`
-    has that of their log density.
+    has that of their log density. A joint density must be chosen for all its elements or none.
     """
 
     __props__ = ()
@@ -56,7 +56,13 @@ def _selected(choice: Var, options: Sequence[Var], otherwise: Var) -> Var:
 @_logprob.register(Piecewise)
 def _log_density(op: Piecewise, values: list[Var], choice: Var, *dists: Var, **_: object) -> Var:
     terms = [pm.logp(dist, values[0], warn_rvs=False) for dist in dists]
-    return _selected(choice, terms, constant(0.0))
+    return _selected(choice, [_shared_out(own, choice) for own in terms], constant(0.0))
+
+
+def _shared_out(terms: Var, choice: Var) -> Var:
+    """Give each element an equal share of a joint log density, so that it counts only once."""
+    axes = tuple(range(terms.ndim, choice.ndim))
+    return pt.expand_dims(terms, axes) / choice.shape[terms.ndim :].prod() if axes else terms
 
 
 @_support_point.register(Piecewise)
@@ -70,8 +76,17 @@ def _start(op: Piecewise, rv: Var, choice: Var, *dists: Var) -> Var:
 
 
 def is_distribution(var: Var) -> bool:
-    """Say whether `var` is of one of PyMC's families. A random walk draws through its parts."""
-    return is_random(var) or (var.owner is not None and isinstance(var.owner.op, RandomWalkRV))
+    """Say whether `var` is of one of PyMC's families. Some draw only through their parts."""
+    symbolic = var.owner is not None and isinstance(var.owner.op, SymbolicRandomVariable)
+    return is_random(var) or (symbolic and hasattr(var, "dtype"))
+
+
+def is_elementwise(rv: Var) -> bool:
+    """Say whether the elements of a distribution, or of a function of some, are independent."""
+    node = drawing_node(rv)
+    if isinstance(node.op, Piecewise | Elemwise):
+        return all(is_elementwise(var) for var in node.inputs if outermost_random(var))
+    return getattr(getattr(node.op, "core_op", node.op), "ndim_supp", None) == 0
 
 
 def outermost_random(graph: Var) -> list[Var]:

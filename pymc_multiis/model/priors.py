@@ -19,9 +19,15 @@ from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import graph_work, lengths_of, shape_of, substituted
 from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform, parts_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled
-from pymc_multiis.model.named import Handle, is_elementwise
+from pymc_multiis.model.named import Handle
 from pymc_multiis.model.parameters import at_the_operands
-from pymc_multiis.model.piecewise import OfFirst, Piecewise, is_distribution, outermost_random
+from pymc_multiis.model.piecewise import (
+    OfFirst,
+    Piecewise,
+    is_distribution,
+    is_elementwise,
+    outermost_random,
+)
 from pymc_multiis.model.reading import Reading
 from pymc_multiis.model.saving import plain_values, restore
 
@@ -94,6 +100,12 @@ def with_whole_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]]) -
 def with_element_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]]) -> pm.Model:
     """Copy `model` with other priors for some elements."""
     pieces = [(h.rv.name, h.mask, _resized(model, model[h.rv.name], p)) for h, p in chosen]
+    for (handle, prior), (_, _, dist) in zip(chosen, pieces, strict=True):
+        if not is_elementwise(dist):
+            raise ValueError(
+                f"The prior {str(prior)!r} ties several elements, but {handle.name!r} names one. "
+                "Give it to the whole variable."
+            )
     return _piecewise(model, pieces)
 
 
@@ -130,10 +142,19 @@ def _resized(model: pm.Model, rv: Var, prior: Prior) -> Var:
             f"The prior {str(prior)!r} is {dist.dtype} of shape {own}, but {rv.name!r} is "
             f"{rv.dtype} of shape {shape}. Give a distribution of the same kind."
         )
-    resized = {var: change_dist_size(var, lengths_of(rv)[:batch]) for var in inner}
+    lengths = lengths_of(rv)
 
     def widened(var: Var) -> Var:
-        return resized[var] if var in resized else vectorize_graph(var, resized)
+        if not (own := outermost_random(var)):
+            return var
+        if var in own:
+            return change_dist_size(var, lengths[: len(shape) - var.owner.op.ndim_supp])
+        # A function that joins elements is repeated whole, along the axes that it lacks.
+        more = shape[: len(shape) - var.ndim]
+        if more + shape_of(var) != shape:
+            raise ValueError(f"The prior {str(prior)!r} must have the whole shape {shape}.")
+        repeated = {x: change_dist_size(x, more, expand=True) for x in own}
+        return vectorize_graph(var, repeated) if more else var
 
     # The new axes of a number must line up with those of any array that it is combined with.
     return at_the_operands(widened)(dist)

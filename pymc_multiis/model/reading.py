@@ -275,7 +275,7 @@ class Reading:
                 f"{sorted(changes)} are not keywords of one parametrisation of a "
                 f"{self.family.name}. Choose among one of {[form for _, form in self.forms]}."
             )
-        if len(possible) == 1 or not self.family.entangled:
+        if len(possible) == 1 or self.family.entangled.isdisjoint(changes):
             return possible[0]
         forms = [form for _, form in possible]
         found = written_form(forms, changes, self.arguments, self._stored, self._written)

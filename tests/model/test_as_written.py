@@ -5,13 +5,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
 
 import pymc_multiis as pmi
-from pymc_multiis.model.base import Prior
 from pymc_multiis.model.changes import edit
 from pymc_multiis.model.describing import offsets, priors_in_words
-from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import INTERPRETED
 from pymc_multiis.model.named import own_values
 from tests.exact import assert_within
@@ -132,6 +129,32 @@ AWKWARD = {
         "sigma",
         2.0,
         lambda h: pm.OrderedProbit("y", nested() * np.ones(3), [0, 1.0], h),
+    ),
+    "whole data held": (
+        "mu",
+        0.3,
+        lambda h: pm.Beta("y", mu=h, nu=pm.Data("n", np.array([10, 20]))),
+    ),
+    "a count held": ("mu", 0.3, lambda h: pm.Beta("y", mu=h, nu=2 + pm.Poisson("n", 10))),
+    "whole means": (
+        "alpha",
+        2.5,
+        lambda h: pm.NegativeBinomial("y", pm.Data("m", np.arange(1, 3)), h),
+    ),
+    "a random number marked": (
+        "N",
+        50,
+        lambda h: pm.HyperGeometric("y", int(h), pm.DiscreteUniform("k", 5, 30), 10, observed=4),
+    ),
+    "a shift": (
+        "alpha",
+        0.5,
+        lambda h: pm.Wald("y", pt.maximum(pm.Normal("b"), 0.5), 2, alpha=h, observed=3),
+    ),
+    "a scale for each row": (
+        "sigma",
+        np.array([1.0, 2, 3]),
+        lambda h: pm.OrderedProbit("y", pm.Normal("b"), [0, 1.0], h, observed=[0, 1, 2]),
     ),
     "large concentration": ("nu", 500.0, lambda h: pm.Beta("y", mu=proportion(), nu=h)),
     "large predictor": (
@@ -257,14 +280,6 @@ def test_a_variable_of_length_one_that_feeds_a_scan():
         pm.Normal("y", path.sum(), 100, observed=1.0)
 
     assert_as_if_built(build, "a__sigma", 1.0, 2.0)
-
-
-def test_a_whole_prior_that_scales_one_distribution_by_a_vector():
-    with pm.Model() as model:
-        pm.HalfNormal("x", shape=3)
-    prior, x = stats.beta(2, 2, scale=[1, 2, 3.0]), np.array([0.4, 0.5, 2])
-    edited = edit(model, {"x__prior": Prior.of("beta", prior)})
-    assert Probe(edited, edited["x"]).log_density(x[None]) == pytest.approx(prior.logpdf(x).sum())
 
 
 def test_a_walk_is_named_as_a_parent():

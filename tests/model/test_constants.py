@@ -2,9 +2,11 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
-from pymc.distributions.transforms import ordered
+from pymc.distributions.transforms import logodds, ordered
+from pymc.pytensorf import collect_default_updates
 from pytensor.compile.ops import FromFunctionOp
 from scipy import stats
 
@@ -120,6 +122,31 @@ def mixed_scales():
     return pm.LKJCholeskyCov("x", 2, 3, scales, compute_corr=False)
 
 
+def looped(sigma, size):
+    def step(last, sigma):
+        value = pm.Normal.dist(0.5 * last, sigma)
+        return value, collect_default_updates([value], inputs=[last, sigma])
+
+    return pytensor.scan(step, None, [pt.zeros((), "float64")], [sigma], n_steps=4)[0]
+
+
+def diffusion(sigma):
+    return pm.EulerMaruyama(
+        "x", 0.1, lambda x, s: (-x, s), (sigma,), init_dist=pm.Normal.dist(), shape=4
+    )
+
+
+def labelled_zero_sum():
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coord("row", range(3))
+    return pmd.ZeroSumNormal("x", pmd.HalfNormal("s"), core_dims="row", dims="row")
+
+
+def of_two_covariances(scale):
+    return pm.KroneckerNormal("x", np.zeros(4), covs=[np.eye(2) * scale, np.eye(2)])
+
+
 def with_a_gap(family, *arguments, **keywords):
     family("x", *arguments, **keywords, observed=np.array([0.4, np.nan, 1.0]))
     return pm.modelcontext(None)["x_unobserved"]
@@ -163,6 +190,15 @@ def with_a_gap(family, *arguments, **keywords):
         (lambda: in_order(pm.Uniform, 20, 1851, 1962), False),
         (lambda: in_order(pm.HalfNormal, 40, 1), False),
         (mixed_scales, False),
+        (lambda: diffusion(pm.HalfNormal("s")), False),
+        (labelled_zero_sum, False),
+        (lambda: of_two_covariances(pm.Normal("s", 1)), True),
+        (lambda: of_two_covariances(pm.HalfNormal("s")), False),
+        (lambda: pm.GARCH11("x", pm.Normal("s"), 0.1, 0.1, 1.0, shape=4), True),
+        (lambda: pm.GARCH11("x", pm.HalfNormal("s"), 0.1, 0.1, 1.0, shape=4), False),
+        (lambda: pm.CustomDist("x", pm.Normal("s"), dist=looped), True),
+        (lambda: pm.CustomDist("x", pm.HalfNormal("s"), dist=looped), False),
+        (lambda: pm.Normal("x", 0, 10 ** pm.Normal("b", 0, 1000)), False),
         (lambda: pm.CustomDist("x", pm.Normal("m"), dist=shifted), False),
         (lambda: pm.Beta("x", mu=pm.math.sigmoid(pm.Normal("b") * AGES), nu=20), False),
         (lambda: pm.Beta("x", mu=pm.math.invprobit(pm.Normal("b") * AGES), nu=20), False),
@@ -181,6 +217,22 @@ def test_a_prior_that_loses_mass_is_named(define, missing):
     with pm.Model() as model:
         rv = define()
     assert (unknown_constant(model, rv) is not None) == missing
+
+
+@pytest.mark.parametrize(("upper", "missing"), [(6.0, True), (12.0, False)])
+def test_a_prior_that_loses_mass_at_one_point_is_named(upper, missing):
+    with pm.Model() as model:
+        pm.Uniform("x", pm.Uniform("a", 0, 10), 10.0)
+    points = [{"x__upper": 10.0}, {"x__upper": upper}]
+    assert bool(make_density(model, None, points[:1]).effects(points).missing) == missing
+
+
+def test_a_transform_that_cuts_a_widened_mixture_is_named():
+    with pm.Model() as model:
+        parts = [pm.Uniform.dist(0, 1), pm.Beta.dist(2, 2)]
+        pm.Mixture("x", [0.5, 0.5], parts, default_transform=logodds)
+    points = [{"x__width": 1.0}, {"x__width": 1.2}]
+    assert "cuts it" in make_density(model, None, points[:1]).effects(points).missing[0]
 
 
 def test_a_truncated_family_that_no_width_stretches_keeps_its_bounds():

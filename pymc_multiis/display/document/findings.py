@@ -151,13 +151,13 @@ def _of_result(found: Results, result: Result) -> str:
     parts = [f"{opening} ({_interval(result, result.ends)}) {_where(result, result.ends)}."]
     if result.side is None:
         parts.append("More draws are needed to say on which side it lies.")
-        for first, *more in _sides(found, result).values():
+        for first, *rest in _sides(found, result).values():
             parts.append(
                 f"The {noun} ({_interval(result, first.ends)}) {_where(result, first.ends)} "
                 f"{first.when}."
             )
-            if more:
-                parts.append(f"The same is so {listed([case.when for case in more], 3)}.")
+            if rest:
+                parts.append(f"The same is so {listed([case.when for case in rest], 3)}.")
         return " ".join(parts)
     cases, deciding = _cases(found, result), _deciding(found, result)
     for status, lead in (

@@ -158,7 +158,7 @@ def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = No
         scales = Reading.of(rv.owner.inputs[-1])
         if scales is None or scales.lower_end is None or np.any(scales.lower_end < 0):
             return f"the scales of {rv.name!r} are cut at zero, which their prior may not allow for"
-    if rv in model.free_RVs and (cut := cut_parent(model, rv)):
+    if rv in model.free_RVs and (cut := cut_parent(model, rv, [given or {}])):
         return cut
     if ops.op_class(rv) is MinibatchRandomVariable:
         inner, *totals = rv.owner.inputs

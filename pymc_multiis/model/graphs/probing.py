@@ -141,8 +141,10 @@ class Probe:
     @cached_property
     def draws(self) -> Array:
         """Draws of the prior, whatever the transform. There are none if it cannot be drawn from."""
-        found = drawn([self.rv], self.parents | self._given) or []
-        return np.array(found, float).reshape(-1, *self.shape)
+        with graph_work():
+            warnings.simplefilter("ignore")
+            draw = sampler([self.rv], self.parents | self._given)
+            return np.array(draw() if draw else [], float).reshape(-1, *self.shape)
 
 
 def ordinary_values(model: Model, variables: Collection[Var]) -> dict[Var, Var]:
@@ -163,25 +165,32 @@ def ordinary_values(model: Model, variables: Collection[Var]) -> dict[Var, Var]:
     }
 
 
-def drawn(graphs: Sequence[Var], fixed: Mapping[Var, Var]) -> list[list[Array]] | None:
-    """Draw `graphs` together several times, or give None if one cannot be drawn from.
+def sampler(
+    graphs: Sequence[Var], fixed: Mapping[Var, Var]
+) -> Callable[[], list[list[Array]]] | None:
+    """Make a function that gives several joint draws of `graphs`, or give None if there is none.
 
-    A draw is left out if it gives some distribution an invalid parameter.
+    It leaves out a draw that gives some distribution an invalid parameter.
     """
-    rng, found = np.random.default_rng(0), []
+
+    def draws() -> list[list[Array]]:
+        rng, found = np.random.default_rng(0), []
+        for generator in own.values():
+            generator.set_value(rng.spawn(1)[0], borrow=True)
+        for _ in range(_DRAWS):
+            with suppress(ValueError), np.errstate(all="ignore"):
+                found.append(function())
+        return found
+
     with graph_work(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        graphs = substituted(graphs, fixed)
-        graphs = [var.values if is_labelled(var) else var for var in graphs]
+        graphs = [var.values if is_labelled(var) else var for var in substituted(graphs, fixed)]
         # Generators of its own leave the user's model in its state.
-        own = {old: shared(rng.spawn(1)[0]) for old in find_rng_nodes(graphs)}
+        own = {old: shared(np.random.default_rng(0)) for old in find_rng_nodes(graphs)}
         try:
             function = compile_graphs([], clone_replace(graphs, own), mode=INTERPRETED)
-            for generator in own.values():
-                generator.set_value(rng.spawn(1)[0], borrow=True)
-            for _ in range(_DRAWS):
-                with suppress(ValueError):
-                    found.append(function())
+            with suppress(ValueError):
+                function()
         except (NotImplementedError, RuntimeError):
             return None
-    return found
+    return draws

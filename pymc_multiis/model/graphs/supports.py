@@ -104,9 +104,10 @@ def distributions(model: Model, rv: Var) -> list[Var]:
 
 def _is_foreign(var: Var) -> bool:
     """Say whether someone other than PyMC wrote the density of the distribution `var`."""
-    op = var.owner.op
+    # A truncated distribution keeps the one inside as an attribute.
+    op = getattr(var.owner.op, "base_rv_op", var.owner.op)
     # PyMC derives the density of some distributions that users describe by how to draw from them.
-    derived = getattr(op, "inline_logprob", False) or hasattr(op, "base_rv_op")
+    derived = getattr(op, "inline_logprob", False)
     module = type(getattr(op, "core_op", op)).__module__
     own = module.startswith(("pymc.", "pytensor.")) and "custom" not in module
     custom = isinstance(op, CustomDistRV) or "Custom" in type(op).__name__
