@@ -72,7 +72,7 @@ def evidence(
     Examples
     --------
     >>> pmi.evidence(fit, model=model)
-    >>> pmi.evidence(fit, given={"mu": 0}, model=model)
+    >>> pmi.evidence(fit, given={"mu": 1}, model=model)
     """
     if fit is None and given is not None:
         raise ValueError("given needs a fit of the model in which those variables are free.")

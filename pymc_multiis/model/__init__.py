@@ -27,6 +27,7 @@ Making hyperparameters out of a model as it was written:
     priors     puts whole priors in the place of others
     foreign    reads priors that were written for other libraries
     piecewise  a distribution that differs from element to element
+    independence  whether a density's terms are those of independent parts
     families   the table of distributions and their keywords
     parameters a variable's parameters, as formulas in what its user wrote
     reading    reads and rebuilds one random variable

@@ -24,7 +24,7 @@ from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import graph_work, replace, shape_of
 from pymc_multiis.model.graphs.signature import Signature, signature
 from pymc_multiis.model.graphs.variables import Var
-from pymc_multiis.model.model import data_of, effects_among, effects_of
+from pymc_multiis.model.model import data_of, effects_among, effects_of, ends_of
 from pymc_multiis.model.plain import Plain
 from pymc_multiis.text import label
 
@@ -187,8 +187,12 @@ class BuilderDensity(CheckedDensity):
     def effects(self, points: Sequence[Point]) -> Effects:
         """Find what differs between the skeleton and `points`."""
         varying = list(dict.fromkeys(self._active + self._varying(points)))
-        branches = dict.fromkeys(self._branch(p) for p in (*self._skeleton, *points))
-        models = [self._branches[branch] for branch in branches]
+        every = [*self._skeleton, *points]
+        branches = [self._branches[branch] for branch in dict.fromkeys(map(self._branch, every))]
+        # A prior may have all its mass at one value of a number, and yet lose some at another.
+        numbers = [name for name in self.names if not any(isinstance(p[name], str) for p in every)]
+        ends = [self.setting(point).model for point in ends_of(every, numbers)]
+        models = list(dict.fromkeys(branches + ends))
         return effects_among(models, (effects_of(model, varying) for model in models))
 
     def check_domain(self, points: Sequence[Point], draws: Draws | None = None) -> None:

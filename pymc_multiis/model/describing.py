@@ -12,6 +12,7 @@ from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
 from pymc_multiis.model.graphs.supports import has_own_transform
 from pymc_multiis.model.graphs.variables import Var
 from pymc_multiis.model.offsets import is_offset
+from pymc_multiis.model.parameters import parameters
 from pymc_multiis.model.piecewise import is_distribution, outermost_random
 from pymc_multiis.model.priors import distribution
 from pymc_multiis.model.reading import Reading
@@ -62,14 +63,15 @@ def _distribution(model: pm.Model, rv: Var) -> str:
         op = getattr(rv.owner.op, "core_op", rv.owner.op)
         return str(getattr(op, "_print_name", [type(op).__name__])[0])
     family, form = reading.forms[0]
-    arguments = (f"{key} = {_argument(model, reading, key)}" for key in form if key != "K")
+    keys = dict.fromkeys(key for key in (*form, family.inner) if key not in ("K", None))
+    arguments = (f"{key} = {_argument(model, reading, str(key))}" for key in keys)
     return f"{family.name}({', '.join(arguments)})"
 
 
 def _argument(model: pm.Model, reading: Reading, keyword: str) -> str:
     var = reading.arguments[keyword]
-    if var is None:
-        return "several"
+    if keyword == "comp_dists":
+        return " and ".join(_distribution(model, part) for part in parameters(reading.rv)[1:])
     if is_distribution(var) and var.name is None:
         return _distribution(model, var)
     if (value := reading.value(keyword)) is not None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.custom import CustomDistRV
 from pymc.pytensorf import find_rng_nodes
 from pytensor import shared
@@ -21,6 +22,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws, Point, expanded, identity, structure
 from pymc_multiis.model.batched import Batched
 from pymc_multiis.model.graphs.rewriting import as_tensors, graph_work, rebuild, replace, shape_of
@@ -88,15 +90,23 @@ class _Graph:
         """Evaluate (draws, ...)."""
         arrays = {_ANY: np.zeros(draws.size)} | {name: draws[name] for name in self.reads}
         data = [point[name] for name in self.takes]
-        if not self._vectorised:
-            # A loop inside a distribution cannot be written for all draws at once.
-            fresh = {old: shared(rng.spawn(1)[0]) for old in find_rng_nodes([self._output])}
-            outputs = clone_replace([self._output], fresh)
-            return DrawByDraw(self._model, outputs, self._roots, self._data)(data, Draws(arrays))[0]
+        if self._vectorised:
+            found = attempt("drawing for all draws at once", self._at_once, arrays, data, rng)
+            if found is not None:
+                return found
+        # A loop inside a distribution cannot be written for all draws at once.
+        fresh = {old: shared(rng.spawn(1)[0]) for old in find_rng_nodes([self._output])}
+        outputs = clone_replace([self._output], fresh)
+        return DrawByDraw(self._model, outputs, self._roots, self._data)(data, Draws(arrays))[0]
+
+    def _at_once(
+        self, given: Mapping[str, Array], data: list[ArrayLike], rng: np.random.Generator
+    ) -> Array:
+        arrays = dict(given)
         for value, node, step in self._steps[:-1]:
             assert node is not None
             op, parameters = node.op, step(data, Draws(arrays))
-            batch = (draws.size, *value.type.shape[: value.ndim - op.ndim_supp])
+            batch = (len(arrays[_ANY]), *value.type.shape[: value.ndim - op.ndim_supp])
             padded = (
                 np.expand_dims(p, tuple(range(1, 1 + len(batch) + ndim - p.ndim)))
                 for p, ndim in zip(parameters, op.ndims_params, strict=True)

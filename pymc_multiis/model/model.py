@@ -33,7 +33,7 @@ from pymc_multiis.model.graphs.extract import (
 from pymc_multiis.model.graphs.parents import cut_parent
 from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import graph_work, simplify
-from pymc_multiis.model.graphs.supports import examine, has_own_transform
+from pymc_multiis.model.graphs.supports import distributions, examine, has_own_transform, is_foreign
 from pymc_multiis.model.graphs.variables import Var, placeholder
 from pymc_multiis.model.piecewise import pieces_of
 from pymc_multiis.model.plain import Plain
@@ -81,6 +81,15 @@ def effects_among(models: Sequence[Model], parts: Iterable[Effects]) -> Effects:
     odd = sorted({name for name, _ in set().union(*flat) - set.intersection(*flat)})
     missing = [f"the prior of {name!r} is improper at only some points" for name in odd]
     return Effects.union([*parts, Effects(missing=missing)])
+
+
+def ends_of(points: Sequence[Point], names: Iterable[str]) -> list[Point]:
+    """Pick the points at which each of some numeric hyperparameters is lowest, and highest."""
+    chosen = set()
+    for name in names:
+        sizes = [np.sum(point[name]) for point in points]
+        chosen |= {int(np.argmin(sizes)), int(np.argmax(sizes))}
+    return [points[i] for i in sorted(chosen)]
 
 
 def data_of(model: Model, names: Collection[str]) -> dict[str, dict[str, Array]]:
@@ -260,38 +269,36 @@ class ModelDensity(CheckedDensity):
     def effects(self, points: Sequence[Point]) -> Effects:
         """Find what the hyperparameters reach.
 
-        A transform that a user chose may cut nothing at one point, and yet cut at another. So may
-        a prior cut its parents'. Both are examined again at the ends of the hyperparameters.
+        A prior may have all its mass at one point, and yet lose some at another: to a transform
+        that a user chose, a constant that they left out, or a prior below it. So it is examined
+        again at the ends of the hyperparameters.
         """
         missing: list[str] = []
         for rv in self.model.free_RVs if points else []:
-            missing += filter(
-                None, [self._cut_by_transform(rv, points), self._cut_above(rv, points)]
-            )
+            missing += filter(None, [self._lacking(rv, points), self._cut_above(rv, points)])
         return Effects.union([self._effects, Effects(missing=missing)])
 
     def _ends(self, keys: Sequence[Key], points: Sequence[Point]) -> list[dict[Var, Var]]:
-        """Give the data where each hyperparameter that `keys` use is lowest, and highest."""
-        chosen = set()
-        for name in self._used_by(keys):
-            sizes = [np.sum(point[name]) for point in points]
-            chosen |= {int(np.argmin(sizes)), int(np.argmax(sizes))}
-        return [self.setting(points[i]).given() for i in sorted(chosen)]
+        """Give the data at the ends of the hyperparameters that `keys` use."""
+        return [self.setting(point).given() for point in ends_of(points, self._used_by(keys))]
 
-    def _cut_by_transform(self, rv: Var, points: Sequence[Point]) -> str:
-        keys = [(kind, rv.name) for kind in (FACTOR, JACOBIAN)]
-        if keys[1] not in self._uses or examine(self.model, rv).cut:
+    def _lacking(self, rv: Var, points: Sequence[Point]) -> str:
+        model, transform = self.model, [key for key in [(JACOBIAN, rv.name)] if key in self._uses]
+        if (own := examine(model, rv)).cut or own.fault:
             return ""
         reading = Reading.of(rv)
         bounded = reading is None or {"lower", "upper"} & set(reading.keywords)
-        ends = self._ends(
-            keys if bounded or has_own_transform(self.model, rv) else keys[1:], points
-        )
-        if not any(examine(self.model, rv, given).cut for given in ends):
-            return ""
-        if self._used_by(keys[1:]):
-            raise ValueError(_MOVING_TRANSFORM.format(name=rv.name))
-        return f"the transform of {rv.name!r} cuts it at some points"
+        custom = has_own_transform(model, rv) or any(map(is_foreign, distributions(model, rv)))
+        for given in self._ends(
+            transform + ([(FACTOR, rv.name)] if bounded or custom else []), points
+        ):
+            if (found := examine(model, rv, given)).cut and self._used_by(transform):
+                raise ValueError(_MOVING_TRANSFORM.format(name=rv.name))
+            if found.fault:
+                return f"at some points, {rv.name!r} {found.fault}"
+            if found.cut:
+                return f"the transform of {rv.name!r} cuts it at some points"
+        return ""
 
     def _cut_above(self, rv: Var, points: Sequence[Point]) -> str:
         above = set(ancestors([rv]))

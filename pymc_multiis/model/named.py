@@ -19,6 +19,7 @@ from pymc_multiis.model.editing import title
 from pymc_multiis.model.graphs.normalisers import is_flat
 from pymc_multiis.model.graphs.rewriting import shape_of
 from pymc_multiis.model.graphs.variables import Var, whole_of
+from pymc_multiis.model.independence import has_separate_terms
 from pymc_multiis.model.offsets import chosen_priors
 from pymc_multiis.model.ordinal import Ordinal
 from pymc_multiis.model.piecewise import is_elementwise
@@ -125,7 +126,8 @@ def by_element(model: pm.Model, handle: Handle) -> Iterator[Handle]:
         by_component = handle.reading.rv.ndim != rv.ndim
         if by_component or handle.reading.family.name in ("Mixture", "Categorical"):
             return
-    if rv in model.free_RVs and rv.ndim and not handle.parts and is_elementwise(rv):
+    array = rv in model.free_RVs and rv.ndim and not handle.parts
+    if array and is_elementwise(rv) and has_separate_terms(model, rv):
         for labels, index in elements_of(model, rv).items():
             yield replace(handle, labels=labels, index=index)
 

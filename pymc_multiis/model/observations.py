@@ -18,7 +18,8 @@ from pymc_multiis.model.checked import CheckedDensity, Setting
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.extract import FACTOR
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, value_of
-from pymc_multiis.model.graphs.variables import Var, is_labelled
+from pymc_multiis.model.graphs.variables import Var, is_labelled, whole_of
+from pymc_multiis.model.independence import has_separate_terms
 from pymc_multiis.text import Names, choices
 
 _DEPENDENT = (
@@ -91,6 +92,10 @@ def observations(
             present = np.equal(
                 *(density.deterministics([title], point, d)[title][0] for d in filled)
             )
+            # Here a multivariate variable lacks only whole rows, and has one term for each other.
+            present = present.all(
+                axis=tuple(range(-getattr(model[name].owner.op, "ndim_supp", 0), 0))
+            )
         dims = tuple(model.named_vars_to_dims.get(title) or [None] * present.ndim)
         found.append(Observed(name, values.shape[1:], title, dims[: present.ndim], present))
     return found
@@ -112,6 +117,14 @@ def _check_independent(model: pm.Model, var: Var, title: str, shape: tuple[int, 
         raise ValueError(_DEPENDENT.format(name=title, why=why))
     if var in model.potentials:
         return
+    if not has_separate_terms(model, var):
+        why = "the density of one depends on others, as in a time series"
+        raise ValueError(_DEPENDENT.format(name=title, why=why))
+    if whole_of(var) is not var and whole_of(var).owner.op.ndim_supp:
+        raise ValueError(
+            f"{title!r} has missing values inside its rows, which have no density once their row "
+            "is left out. Refit without that row, or fit the complete rows alone."
+        )
     size = np.prod(shape_of(var))
     sources = {var} | {
         own

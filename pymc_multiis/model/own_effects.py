@@ -20,6 +20,7 @@ from pymc_multiis.model.graphs.normalisers import is_improper
 from pymc_multiis.model.graphs.rewriting import graph_work
 from pymc_multiis.model.graphs.supports import examine
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
+from pymc_multiis.model.independence import has_separate_terms
 from pymc_multiis.model.observations import Observed
 from pymc_multiis.model.space import Space
 
@@ -50,6 +51,7 @@ class Candidates:
         with graph_work():
             parents = set(ancestors([x for v in others for x in v.owner.inputs], model.basic_RVs))
             rvs = [model[name] for name in self.space.names if model[name] not in parents]
+            rvs = [rv for rv in rvs if has_separate_terms(model, rv)]
             return [
                 rv.name
                 for rv in rvs

@@ -185,6 +185,15 @@ def test_an_observation_that_bounds_a_variable_is_marked():
             "y", x * pm.math.concatenate([[0], (d := pm.Data("d", y))[:-1]]), observed=d
         ),
         lambda x, y: pm.Normal("z", pm.Normal("y", x, observed=y), observed=y),
+        lambda x, y: pm.CustomDist(
+            "y", x, dist=lambda x, size: pm.Normal.dist(x, size=size).cumsum(), observed=y**2
+        ),
+        lambda x, y: pm.CustomDist(
+            "y",
+            x,
+            logp=lambda v, x: -((v - x * pm.math.concatenate([[0], v[:-1]])) ** 2),
+            observed=y,
+        ),
     ],
 )
 def test_dependent_observations_are_refused_with_the_reason(likelihood):

@@ -282,13 +282,29 @@ def test_a_variable_of_length_one_that_feeds_a_scan():
     assert_as_if_built(build, "a__sigma", 1.0, 2.0)
 
 
-def test_a_walk_is_named_as_a_parent():
+def test_distributions_inside_others_are_written_out():
     with pm.Model() as model:
         walk = pm.GaussianRandomWalk(
             "w", 0, pm.HalfNormal("s"), init_dist=pm.Normal.dist(), shape=3
         )
         pm.Normal("x", walk)
-    assert priors_in_words(model)["x"].startswith("Normal(mu = w, ")
+        pm.Mixture("m", [0.5, 0.5], [pm.Normal.dist(), pm.Laplace.dist(0, 2)])
+    words = priors_in_words(model)
+    assert words["x"].startswith("Normal(mu = w, ")
+    assert "innovation_dist = Normal(mu = 0, sigma = s)" in words["w"]
+    assert "Normal(mu = 0, sigma = 1) and Laplace(mu = 0, b = 2)" in words["m"]
+
+
+def test_a_prediction_that_cannot_be_drawn_for_all_draws_at_once():
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        pm.Interpolated("flat", np.linspace(0, 2, 5), np.ones(5))
+        pm.StickBreakingWeights("sticks", 1 + 0 * mu, 2)
+    fit = {"mu": np.random.default_rng(0).normal(size=SHAPE)}
+    options = {"var_names": ["flat", "sticks"], "model": model, "progressbar": False}
+    sweep = pmi.sweep(fit, {"mu__sigma": [1.0]}, **options)
+    assert_within(sweep["mean/flat"], 1, sweep["mcse_mean/flat"])
+    assert_within(sweep["mean/sticks"], np.array([0.5, 0.25, 0.25]), sweep["mcse_mean/sticks"])
 
 
 def test_an_upper_factor_is_refused():

@@ -143,6 +143,10 @@ def labelled_zero_sum():
     return pmd.ZeroSumNormal("x", pmd.HalfNormal("s"), core_dims="row", dims="row")
 
 
+def half_t(*name):
+    return (pm.Truncated if name else pm.Truncated.dist)(*name, pm.StudentT.dist(3), lower=0)
+
+
 def of_two_covariances(scale):
     return pm.KroneckerNormal("x", np.zeros(4), covs=[np.eye(2) * scale, np.eye(2)])
 
@@ -190,6 +194,10 @@ def with_a_gap(family, *arguments, **keywords):
         (lambda: in_order(pm.Uniform, 20, 1851, 1962), False),
         (lambda: in_order(pm.HalfNormal, 40, 1), False),
         (mixed_scales, False),
+        (lambda: pm.Normal("x", 0, half_t("t")), False),
+        (lambda: pm.LKJCholeskyCov("x", 2, 3, half_t(), compute_corr=False), False),
+        (lambda: pm.Censored("x", pm.Normal.dist(), None, 2 * pm.Data("d", 1.7)), True),
+        (lambda: pm.Censored("x", pm.Normal.dist(), None, [np.inf, 3.4]), True),
         (lambda: diffusion(pm.HalfNormal("s")), False),
         (labelled_zero_sum, False),
         (lambda: of_two_covariances(pm.Normal("s", 1)), True),
@@ -225,6 +233,35 @@ def test_a_prior_that_loses_mass_at_one_point_is_named(upper, missing):
         pm.Uniform("x", pm.Uniform("a", 0, 10), 10.0)
     points = [{"x__upper": 10.0}, {"x__upper": upper}]
     assert bool(make_density(model, None, points[:1]).effects(points).missing) == missing
+
+
+def without_its_scale(scale=1.0):
+    with pm.Model() as model:
+        scale = pm.Data("scale", 1.0) if scale is None else scale
+        pm.CustomDist("x", scale, logp=lambda v, s: pm.logp(pm.Normal.dist(), v / s))
+    return model
+
+
+@pytest.mark.parametrize("model", [without_its_scale, without_its_scale(None)])
+def test_a_constant_that_is_right_only_at_the_fit_is_named(model):
+    points = [{"scale": 1.0}, {"scale": 1.5}]
+    (missing,) = make_density(model, None, points[:1]).effects(points).missing
+    assert "integrate to one" in missing
+
+
+@pytest.mark.parametrize(
+    "define",
+    [
+        lambda: pm.Truncated("x", pm.Flat.dist(), lower=1),
+        lambda: pm.CustomDist("x", dist=lambda size: 1 + pm.HalfFlat.dist(size=size)),
+    ],
+)
+def test_a_flat_prior_inside_another_is_improper(define):
+    with pm.Model() as model:
+        pm.Normal("y", define(), observed=8.0)
+    with pytest.warns(pmi.MultiISWarning, match="improper"):
+        found = pmi.evidence({"x": np.random.default_rng(0).normal(8, 1, (4, 500))}, model=model)
+    assert "improper prior" in found["reason"].item()
 
 
 def test_a_transform_that_cuts_a_widened_mixture_is_named():

@@ -184,10 +184,8 @@ def is_flat(var: Var) -> bool:
 
 
 def flat_parts(model: Model, rv: Var) -> list[Var]:
-    """List the flat distributions that `rv` is, or starts from."""
-    others = [var for var in model.basic_RVs if var is not rv]
-    own = (var for var in ancestors([rv], blockers=others) if var not in others)
-    return list(filter(is_flat, own))
+    """List the flat distributions that `rv` is, starts from or is made of."""
+    return list(filter(is_flat, distributions(model, rv)))
 
 
 def is_improper(model: Model, rv: Var) -> bool:

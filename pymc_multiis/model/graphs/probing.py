@@ -31,6 +31,7 @@ from pymc_multiis.model.graphs.rewriting import (
     graph_work,
     shape_of,
     substituted,
+    value_of,
 )
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
 
@@ -39,6 +40,8 @@ _DRAWS, _PER_SCALE = 48, 4
 # The sizes of the unconstrained values that are tried. Beyond these, transforms lose their digits.
 _SCALES = (0.3, 1.0, 3.0)
 _FAR = 14.0
+# How PyMC fails to draw from a valid distribution. PyMC 5 overflows on some truncated ones.
+_UNDRAWABLE = (NotImplementedError, RuntimeError, ArithmeticError)
 
 
 class Probe:
@@ -60,6 +63,10 @@ class Probe:
         """A constant for each random variable that the prior depends on."""
         others = [var for var in self.model.basic_RVs if var is not self.rv]
         return ordinary_values(self.model, set(ancestors([self.rv], others)) & set(others))
+
+    def value_of(self, parameter: Var) -> Array:
+        """Evaluate one of the prior's parameters."""
+        return value_of(parameter, self.parents | self._given)
 
     def _function(
         self, output: Var, value: Var, shape: tuple[int, ...]
@@ -178,7 +185,7 @@ def sampler(
         for generator in own.values():
             generator.set_value(rng.spawn(1)[0], borrow=True)
         for _ in range(_DRAWS):
-            with suppress(ValueError), np.errstate(all="ignore"):
+            with suppress(ValueError, *_UNDRAWABLE), np.errstate(all="ignore"):
                 found.append(function())
         return found
 
@@ -191,6 +198,6 @@ def sampler(
             function = compile_graphs([], clone_replace(graphs, own), mode=INTERPRETED)
             with suppress(ValueError):
                 function()
-        except (NotImplementedError, RuntimeError):
+        except _UNDRAWABLE:
             return None
     return draws

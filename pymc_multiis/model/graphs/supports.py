@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from pymc import Censored, DiracDelta, Model
+from pymc import Censored, DiracDelta, Flat, HalfFlat, Model
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
@@ -38,6 +38,8 @@ from pymc_multiis.model.graphs.variables import (
 _MAX_DIFFERENCES = 100
 # A density of the user's own is integrated on this many nodes each side, to within the tolerance.
 _NODES, _OF_MASS = 6000, 0.005
+# This many of a censored array's bounds are tried for an atom.
+_BOUNDS_TRIED = 20
 # Values this far below the highest log density that was seen are too unlikely to matter.
 _NEGLIGIBLE = 200.0
 
@@ -96,13 +98,17 @@ def distributions(model: Model, rv: Var) -> list[Var]:
     others = [var for var in model.basic_RVs if var is not rv]
     found = [var for var in ancestors([rv], others) if is_random(var) and var not in others]
     # The list grows as it is read, which follows one function into another.
-    for op in (var.owner.op for var in found):
-        if isinstance(op, CustomSymbolicDistRV):
-            found += filter(is_random, ancestors(op.inner_outputs))
+    for node in (var.owner for var in found):
+        if isinstance(node.op, CustomSymbolicDistRV):
+            found += filter(is_random, ancestors(node.op.inner_outputs))
+        elif isinstance(
+            base := getattr(node.op, "base_rv_op", None), Flat.rv_type | HalfFlat.rv_type
+        ):
+            found.append(base.make_node(*node.inputs[:-2]).default_output())
     return found
 
 
-def _is_foreign(var: Var) -> bool:
+def is_foreign(var: Var) -> bool:
     """Say whether someone other than PyMC wrote the density of the distribution `var`."""
     # A truncated distribution keeps the one inside as an attribute.
     op = getattr(var.owner.op, "base_rv_op", var.owner.op)
@@ -119,12 +125,12 @@ def examine(model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> Fi
     if rv not in model.free_RVs:
         return Findings()
     if not rv.dtype.startswith("float"):
-        foreign = any(map(_is_foreign, distributions(model, rv)))
+        foreign = any(map(is_foreign, distributions(model, rv)))
         return Findings(
             fault="has a density of its own, which may not sum to one" if foreign else ""
         )
     single = [var.owner for var in distributions(model, rv)] == [drawing_node(whole_of(rv))]
-    if single and not has_own_transform(model, rv) and not _is_foreign(whole_of(rv)):
+    if single and not has_own_transform(model, rv) and not is_foreign(whole_of(rv)):
         return Findings()
     # What was found holds for as long as the data stay as they are.
     state, known = data_state(model, given or {}), _found.setdefault(rv, {})
@@ -167,7 +173,7 @@ def _examined(model: Model, rv: Var, given: Mapping[Var, Var] | None) -> Finding
             fault = "has a transform whose Jacobian is not that of its map"
     if _has_atom(probe):
         fault = "has an atom, which no density holds and no gradient sampler visits"
-    elif any(map(_is_foreign, distributions(model, rv))) and not _integrates_to_one(probe):
+    elif any(map(is_foreign, distributions(model, rv))) and not _integrates_to_one(probe):
         fault = "has a density of its own, which could not be shown to integrate to one"
     return Findings(cut, ordered, fault, symmetric)
 
@@ -260,6 +266,10 @@ def _has_atom(probe: Probe) -> bool:
     places = np.unique(
         [np.ravel(x)[0] for x in numbers if np.size(x) and isinstance(x, np.ndarray | np.number)]
     )
+    for var in ancestors([probe.rv], others):
+        if var not in others and ops.op_class(var) is Censored.rv_type:
+            bounds = (np.unique(probe.value_of(bound)) for bound in var.owner.inputs[1:])
+            places = np.concatenate([places, *(x[np.isfinite(x)][:_BOUNDS_TRIED] for x in bounds)])
     places = places[np.isfinite(places)].astype(float)
     if not len(places):
         return False

@@ -1,0 +1,78 @@
+"""Terms of a density are dropped or changed one by one only if their parts are independent."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_multiis as pmi
+from pymc_multiis.model.base import Prior
+from pymc_multiis.model.changes import edit
+from pymc_multiis.model.independence import has_separate_terms
+from tests.exact import assert_within
+
+Y = np.array([1.0, 3, 2.5, 0, 2])
+
+
+def walk(mu, size):
+    return pm.Normal.dist(mu, size=size).cumsum()
+
+
+def shifted(mu, size):
+    return mu + pm.Normal.dist(size=size)
+
+
+def lagged(value, rho):
+    return -((value - rho * pm.math.concatenate([[0], value[:-1]])) ** 2)
+
+
+@pytest.mark.parametrize("data", [{"observed": Y}, {"shape": 5}])
+@pytest.mark.parametrize(
+    ("written", "separate"),
+    [
+        ({"dist": walk}, False),
+        ({"logp": lagged}, False),
+        ({"dist": shifted}, True),
+        ({"logp": lambda value, mu: -((value - mu) ** 2)}, True),
+    ],
+)
+def test_a_density_of_ones_own_is_tried(written, separate, data):
+    with pm.Model() as model:
+        rv = pm.CustomDist("y", pm.Normal("mu"), **written, **data)
+    assert has_separate_terms(model, rv) == separate
+
+
+def test_a_series_has_no_prior_for_one_element_and_no_row_to_leave_out():
+    with pm.Model() as model:
+        x = pm.CustomDist("x", 0.0, dist=walk, shape=2)
+        pm.CustomDist("y", x[0], dist=walk, observed=Y)
+    with pytest.raises(ValueError, match="independent elements"):
+        edit(model, {"x[0]__prior": Prior.of("other", pm.Normal.dist())})
+    with pytest.raises(ValueError, match="as in a time series"):
+        pmi.leave_out({"x": np.random.default_rng(0).normal(size=(4, 500, 2))}, model=model)
+
+
+def test_rows_of_a_density_of_ones_own_are_left_out():
+    with pm.Model() as model:
+        pm.CustomDist("y", pm.Normal("mu"), dist=shifted, observed=Y)
+    fit = {"mu": np.random.default_rng(0).normal(Y.sum() / 6, 6**-0.5, (4, 1000))}
+    without = pmi.leave_out(fit, model=model, progressbar=False)
+    assert_within(without["mean/mu"], (Y.sum() - Y) / 5, without["mcse_mean/mu"])
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize("gap", [[np.nan, 1], [np.nan, np.nan]])
+def test_multivariate_rows_with_missing_values(gap):
+    rows, rng = np.array([[1, 2], gap, [0, 1.0], [2, 0]]), np.random.default_rng(0)
+    with pm.Model() as model:
+        pm.MvNormal("y", pm.Normal("mu") * np.ones(2), np.eye(2), observed=rows)
+    count = 1 + np.isfinite(rows).sum()
+    mu = rng.normal(np.nansum(rows) / count, count**-0.5, (4, 1000))
+    shape = model.initial_point()["y_unobserved"].shape
+    hidden = mu.reshape(4, 1000, *[1] * len(shape)) + rng.normal(size=(4, 1000, *shape))
+    fit, options = {"mu": mu, "y_unobserved": hidden}, {"model": model, "progressbar": False}
+    if gap[1] == 1:
+        with pytest.raises(ValueError, match="missing values inside its rows"):
+            pmi.leave_out(fit, **options)
+    else:
+        without = pmi.leave_out(fit, var_names="mu", **options)
+        assert_within(without["mean/mu"], np.array([3, 5, 4]) / 5, without["mcse_mean/mu"])
