@@ -24,6 +24,29 @@ def shallow_copy(model: Model) -> Model:
     return copy
 
 
+def with_separate_potentials(model: Model) -> Model:
+    """Give `model` with one name and one role for each variable.
+
+    `pm.Potential` renames the variable that it is given, so one variable may be a Deterministic
+    and a Potential, or two Potentials. It keeps its first role and its last name, under which fits
+    store it. Each further role goes to a copy that has one of its earlier names.
+    """
+    earlier = {
+        name: var
+        for name, var in model.named_vars.items()
+        if name != var.name and var in model.potentials
+    }
+    if not earlier:
+        return model
+    copies = {name: var.copy(name) for name, var in earlier.items()}
+    other_roles = {*model.basic_RVs, *model.deterministics, *model.data_vars}
+    separate = shallow_copy(model)
+    separate.named_vars = model.named_vars | copies
+    separate.potentials = [var for var in dict.fromkeys(model.potentials) if var not in other_roles]
+    separate.potentials += copies.values()
+    return separate
+
+
 def marks(var: Variable) -> dict[str, object]:
     """Read what this package has noted on `var`, which a copy must keep."""
     return {key: value for key, value in vars(var.tag).items() if key.startswith("multiis_")}

@@ -28,7 +28,7 @@ from pymc_multiis.model.base import (
 from pymc_multiis.model.builder import BuilderDensity
 from pymc_multiis.model.changes import edit
 from pymc_multiis.model.checked import CheckedDensity
-from pymc_multiis.model.editing import copy_model, outside_any_model
+from pymc_multiis.model.editing import copy_model, outside_any_model, with_separate_potentials
 from pymc_multiis.model.fitted import as_fitted
 from pymc_multiis.model.function import accepted, defaults, require_all
 from pymc_multiis.model.graphs.extract import Variables
@@ -75,6 +75,7 @@ class Source:
             model = from_bambi(cast(BambiModel, given))
         else:
             model = given if isinstance(given, pm.Model) else getattr(given, "model", None)
+            model = with_separate_potentials(model)
             if (fit := compat.as_tree(getattr(given, "idata", None))) is not None:
                 model = as_fitted(model, fit)
             if self.provenance.centring:
