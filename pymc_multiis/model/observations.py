@@ -15,11 +15,11 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched
 from pymc_multiis.model.checked import CheckedDensity, Setting
-from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.extract import FACTOR
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled, whole_of
 from pymc_multiis.model.independence import has_separate_terms
+from pymc_multiis.model.predictors import is_predictor
 from pymc_multiis.text import Names, choices
 
 _DEPENDENT = (
@@ -84,7 +84,7 @@ def observations(
     terms = pointwise(at, names)(list(at.data.values()), draws.take(draws.spread(3)))
     for title, name, values in zip(titles, names, terms, strict=True):
         with graph_work():
-            _check_independent(model, model[name], title, values.shape[1:])
+            _check_independent(at, model[name], title, values.shape[1:], draws)
         present = np.ones(values.shape[1:], bool)
         if title != name:
             one, hidden = draws.take([0]), f"{title}_unobserved"
@@ -106,8 +106,11 @@ def _title(model: pm.Model, var: Var) -> str:
     return stem if f"{stem}_unobserved" in model.named_vars else var.name
 
 
-def _check_independent(model: pm.Model, var: Var, title: str, shape: tuple[int, ...]) -> None:
+def _check_independent(
+    at: Setting, var: Var, title: str, shape: tuple[int, ...], draws: Draws
+) -> None:
     """Refuse a variable from whose density a term cannot simply be dropped."""
+    model = at.model
     if isinstance(var.owner.op, MinibatchRandomVariable):
         raise ValueError(
             f"{title!r} has a total_size, so its rows stand for others. Leave that out."
@@ -125,17 +128,7 @@ def _check_independent(model: pm.Model, var: Var, title: str, shape: tuple[int, 
             f"{title!r} has missing values inside its rows, which have no density once their row "
             "is left out. Refit without that row, or fit the complete rows alone."
         )
-    size = np.prod(shape_of(var))
-    sources = {var} | {
-        own
-        for own in ancestors([model.rvs_to_values[var]])
-        if hasattr(own, "get_value") and np.size(own.get_value()) == size
-    }
-    if f"{title}_unobserved" in model.named_vars:
-        sources = {model[title]}
-    inputs = [x for own in model.basic_RVs for x in own.owner.inputs] + model.potentials
-    shapes = [own for own in ancestors(inputs) if ops.op_class(own) in ops.SHAPES]
-    if not sources.isdisjoint(ancestors(inputs, shapes)):
+    if is_predictor(at, var, model[title], draws):
         raise ValueError(_DEPENDENT.format(name=title, why="its values are predictors too"))
 
 

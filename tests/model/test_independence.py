@@ -76,3 +76,64 @@ def test_multivariate_rows_with_missing_values(gap):
     else:
         without = pmi.leave_out(fit, var_names="mu", **options)
         assert_within(without["mean/mu"], np.array([3, 5, 4]) / 5, without["mcse_mean/mu"])
+
+
+def normal(mean, values, sd=1.0):
+    return pm.Normal("y", mean, sd, observed=values)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda mu, d: normal(mu * d[:-1], d[1:]),
+        lambda mu, d: normal(mu * d[:-1], d[1:] - d[:-1]),
+        lambda mu, d: normal(mu + d[0], d),
+        lambda mu, d: normal(mu, d, d.std()),
+        lambda mu, d: normal(mu + pm.Normal("z", d.mean()), d),
+        lambda mu, d: pm.Bernoulli("y", logit_p=mu * d[:-1], observed=d[1:] > 1.5),
+    ],
+)
+def test_an_outcome_that_enters_other_terms_is_not_left_out(written):
+    with pm.Model() as model:
+        written(pm.Normal("mu"), pm.Data("d", Y))
+    rng = np.random.default_rng(0)
+    fit = {rv.name: rng.normal(size=(4, 500)) for rv in model.free_RVs}
+    with pytest.raises(ValueError, match="predictors too"):
+        pmi.leave_out(fit, model=model)
+
+
+def from_a_table(mu):
+    table = pm.Data("table", np.column_stack([Y, np.ones(5)]))
+    normal(mu * table[:, 1], table[:, 0])
+
+
+def scaled(mu):
+    scale = pm.Data("scale", 2.0)
+    normal(mu, 2 * Y / scale, 2 / scale)
+
+
+def as_ratios(mu):
+    count = pm.Data("count", np.full(5, 4.0))
+    normal(mu, 4 * Y / count, 2 / pm.math.sqrt(count))
+
+
+def shaped_like_the_data(mu):
+    d = pm.Data("d", Y)
+    normal(mu * pm.math.ones_like(d), d)
+
+
+def censored_beyond_its_own_value(mu):
+    d = pm.Data("d", Y)
+    pm.Censored("y", pm.Normal.dist(mu), lower=None, upper=d + 1, observed=d)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [from_a_table, scaled, as_ratios, shaped_like_the_data, censored_beyond_its_own_value],
+)
+def test_data_that_enter_only_their_own_row_are_left_out(written):
+    with pm.Model() as model:
+        written(pm.Normal("mu"))
+    fit = {"mu": np.random.default_rng(0).normal(Y.sum() / 6, 6**-0.5, (4, 1000))}
+    without = pmi.leave_out(fit, model=model, progressbar=False)
+    assert_within(without["mean/mu"], (Y.sum() - Y) / 5, without["mcse_mean/mu"])
