@@ -8,6 +8,7 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import toposort
 from scipy import stats
 
+import pymc_multiis as pmi
 from pymc_multiis import fallback
 from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Draws
@@ -15,6 +16,7 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.rewriting import graph_work
 from pymc_multiis.model.plain import starting_draw
 from pymc_multiis.model.space import Space
+from tests.exact import assert_within
 from tests.model.models import MODELS, build
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -114,3 +116,17 @@ def test_what_pymc_compiles_afterwards_is_right(monkeypatch):
     found = [compiled([np.array([value])], extra_vars={})[0] for value in values]
     expected = stats.norm.logpdf(values, 0, 5) + stats.norm.logpdf(1.02, values, 1.4)
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_draws_are_not_added_where_a_given_cholesky_factor_turns_negative():
+    factor, y = np.array([[1, 0], [0.5, 1]]), np.array([[0.1, -0.1], [0.3, 0.1]])
+    with pm.Model() as model:
+        pm.MvNormal("y", np.zeros(2), chol=pm.Normal("s") * factor, observed=y)
+    grid, widths = np.linspace(0.005, 12, 100_000), np.array([0.5, 3])
+    squares = (np.linalg.solve(factor, y.T) ** 2).sum()
+    likelihood = grid**-4 * np.exp(-squares / grid**2 / 2)
+    mass = likelihood * stats.norm.pdf(grid, 0, np.array([1, *widths])[:, None])
+    mass /= mass.sum(axis=1, keepdims=True)
+    fit = {"s": np.random.default_rng(0).choice(grid, (4, 1000), p=mass[0])}
+    result = pmi.sweep(fit, {"s__sigma": widths}, model=model, progressbar=False)
+    assert_within(result["mean/s"], mass[1:] @ grid, result["mcse_mean/s"])

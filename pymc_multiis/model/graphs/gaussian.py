@@ -28,7 +28,7 @@ from pytensor.graph.basic import Apply
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.rewriting import Unfolded, rebuild, simplify
 from pymc_multiis.model.graphs.roles import DRAW, MIXED, Roles
-from pymc_multiis.model.graphs.scalars import ONE, Term, terms
+from pymc_multiis.model.graphs.scalars import ONE, Term, single, terms
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, size_of
 
 # The largest condition number of B in a B + b C. Whitening by B loses up to this factor in
@@ -37,7 +37,7 @@ _MAX_CONDITION = 1e6
 
 
 class Gaussian(Unfolded):
-    """Stands for the summed log density of (value, mean, covariance[, nu]) until it is expanded."""
+    """Stands for a summed log density until it is expanded, with the inputs of `_log_density`."""
 
     __props__ = ()
 
@@ -58,10 +58,20 @@ def gaussian_parameters(rv: Var) -> list[Var] | None:
     return [mean, covariance, *nu] if all(covariance.type.broadcastable[:-2]) else None
 
 
+def _given_factor(covariance: Var) -> Var:
+    """Find the Cholesky factor from which PyMC made `covariance`, or else give a matrix of one."""
+    while ops.op_class(covariance) is ops.DimShuffle:
+        covariance = covariance.owner.inputs[0]
+    parts = covariance.owner.inputs if covariance.owner else []
+    if len(parts) == 2 and getattr(parts[0].tag, "lower_triangular", False):
+        return parts[0]
+    return constant(np.ones((1, 1)))
+
+
 def gaussian_terms(model: pm.Model) -> dict[Var, Var]:
     """Write a `Gaussian`, in the model's values, for each variable that has no transform."""
     found = {
-        rv: Gaussian()(model.rvs_to_values[rv], *parameters)
+        rv: Gaussian()(model.rvs_to_values[rv], _given_factor(parameters[1]), *parameters)
         for rv in model.basic_RVs
         if (parameters := gaussian_parameters(rv)) and model.rvs_to_transforms[rv] is None
     }
@@ -78,10 +88,14 @@ def expand_gaussians(outputs: list[Var], roles: Roles) -> list[Var]:
     return rebuild(outputs, rule)
 
 
-def _log_density(roles: Roles, value: Var, mean: Var, matrix: Var, nu: Var = None) -> Var:
+def _log_density(
+    roles: Roles, value: Var, given: Var, mean: Var, matrix: Var, nu: Var = None
+) -> Var:
     """Write the module's formulas for the normal, or for the t if there is a `nu`.
 
-    If the user gave a precision matrix, that is decomposed in place of its inverse.
+    If the user gave a precision matrix, that is decomposed in place of its inverse. If they gave a
+    Cholesky factor, that is `given`. PyMC 6 has no density where its diagonal is negative, though
+    the covariance is then as valid as before.
     """
     while ops.op_class(matrix) is ops.DimShuffle and matrix.owner.op.is_left_expand_dims:
         matrix = matrix.owner.inputs[0]
@@ -98,7 +112,11 @@ def _log_density(roles: Roles, value: Var, mean: Var, matrix: Var, nu: Var = Non
     inverse = pt.linalg.solve_triangular(factor, pt.eye(base.shape[-1]), lower=True)
     whiten = factor if is_precision else inverse.T
     log_det = 2 * pt.log(pt.diagonal(factor)).sum()
-    valid = [(pt.diagonal(factor) > 0).all()]
+    multiple, pattern = single(given, roles)
+    valid = [
+        (pt.diagonal(factor) > 0).all(),
+        (multiple * pt.diagonal(pattern, 0, -2, -1) > 0).all(),
+    ]
     if other is not None:
         values, vectors = pt.linalg.eigh(inverse @ other[1] @ inverse.T)
         spectrum = scale + other[0] * values
