@@ -43,6 +43,13 @@ def _is_discrete(values: Array) -> bool:
     return not (values % 1).any() and (values.dtype.kind != "f" or np.abs(values).max() < 1e5)
 
 
+def _has_constant_sum(values: Array) -> bool:
+    """Say whether the sum along the last axis varies far less than its own terms, in any row."""
+    if values.ndim < 2:
+        return False
+    return bool((values.sum(axis=-1).std(axis=0) < 1e-3 * values.std(axis=0).max(axis=-1)).any())
+
+
 class BoundedSpace:
     """The variables that the function reads, unconstrained and side by side in rows.
 
@@ -72,10 +79,8 @@ class BoundedSpace:
                 )
         for name in set(self.names) - set(self.discrete):
             values = draws[name]
-            tied = (
-                values.ndim > 1 and np.ptp(values.sum(axis=-1), axis=0).min() < 1e-4 * values.std()
-            )
-            if (tied and not self._is_simplex(name)) or not np.ptp(values, axis=0).all():
+            tied = _has_constant_sum(values) and not self._is_simplex(name)
+            if tied or not np.ptp(values, axis=0).all():
                 raise ValueError(
                     f"The elements of {name!r} are constant, or have a constant sum. Write the "
                     f"density in free ones, or state bounds={{{name!r}: 'simplex'}}."

@@ -49,6 +49,16 @@ def test_dirichlet_multinomial_as_a_model_and_as_arrays():
         pmi.evidence(fit, log_density=density)
 
 
+def test_rows_on_very_different_scales_are_not_taken_for_a_constant_sum():
+    sd = np.array([[1e-3], [1e3]])
+    fit = {"x": np.random.default_rng(4).normal(0, sd, (*SHAPE, 2, 3))}
+
+    def density(draws):
+        return stats.norm.logpdf(draws["x"], 0, sd).sum(axis=(1, 2))
+
+    assert_evidence(pmi.evidence(fit, log_density=density), 0, 0.01)
+
+
 def test_arrays_with_bounds_and_variables_that_the_density_does_not_read():
     rng = np.random.default_rng(3)
     fit = {
