@@ -16,13 +16,16 @@ threadpool_limits(1)
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
+def skip_where_not_installable():
     try:
         return (yield)
     except ImportError as error:
         if sys.version_info >= (3, 15) and (absent := re.search("nutpie|zarr", str(error))):
             pytest.skip(f"{absent[0]} cannot be installed from wheels on this Python")
         raise
+
+
+pytest_runtest_setup = pytest_runtest_call = skip_where_not_installable
 
 
 @pytest.fixture(scope="session")
