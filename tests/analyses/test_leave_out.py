@@ -145,7 +145,7 @@ def test_what_stays_out_of_reach_is_marked_or_refitted():
         result = pmi.leave_out(fit, masks, **options)
     assert result["reliable"].values.tolist() == [False, True]
     with pytest.warns(pmi.MultiISWarning):
-        result = pmi.leave_out(fit, masks, refit=True, cores=1, nuts_sampler="nutpie", **options)
+        result = pmi.leave_out(fit, masks, refit=True, cores=1, **options)
     assert result["skeleton/skeleton_left_out"].values.tolist() == ["(nothing)", "outlier"]
     assert result["diagnostics/reliable_expectations"].all()
     rest = [case.posterior(keep=~mask)[0] for mask in masks.values()]

@@ -168,17 +168,21 @@ def test_a_second_call_reuses_the_density_until_the_model_changes():
 
     draws = Runs.read(fit).draws.take(slice(3))
 
-    def changes():
+    def assert_follows_the_model():
         nonlocal density
         old, density = density, make_density(model, None, point)
-        return (old.whole(point, draws) != density.whole(point, draws)).all()
+        assert density is not old
+        logp = model.compile_logp()
+        expected = [logp({"b": b}) for b in draws["b"]]
+        np.testing.assert_allclose(density.whole(point, draws)[0], expected, rtol=1e-10)
+        assert not density.slow
 
     pm.set_data({"x": 2 * x}, model=model)
-    assert changes()
+    assert_follows_the_model()
     model["x"].get_value(borrow=True)[0] += 1
-    assert changes()
+    assert_follows_the_model()
     pm.Potential("tilt", 2 * model["b"], model=model)
-    assert changes()
+    assert_follows_the_model()
 
 
 @pytest.mark.skipif(scheduler.threads() < 2, reason="Only other threads need to be told to stop")
