@@ -63,6 +63,21 @@ def test_everything_follows_the_map(sweep):
     assert_within(sweep["mean/total"], exact.mean().sum(axis=1) / GRID, sweep["mcse_mean/total"])
 
 
+def test_the_gaps_of_an_even_skeleton_are_probed():
+    # At this size the problem is costly, and its five even probes fall on the five runs.
+    y = np.random.default_rng(1).normal(0, 2**0.5, 400)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0, pm.Data("tau", 1.0), shape=400), 1, observed=y)
+    skeleton, grid = np.geomspace(0.25, 4, 5), np.geomspace(0.25, 4, 33)
+    rng, shares = np.random.default_rng(2), skeleton**2 / (1 + skeleton**2)
+    fits = [{"x": rng.normal(s * y, s**0.5, (4, 1000, 400))} for s in shares]
+    runs = pmi.combine(fits, {"tau": skeleton}, model=model)
+    sweep = pmi.sweep(runs, {"tau": grid}, model=model, var_names=[], **QUIET)
+    assert sweep["reliable"].all()
+    log_m = stats.norm.logpdf(y[:, None], 0, np.hypot(1, grid)).sum(axis=0)
+    assert_within(sweep["log_bf"], log_m - log_m[0], sweep["mcse_log_bf"])
+
+
 def test_points_that_plain_weights_reach_agree_and_are_no_less_precise(runs, model, sweep):
     with pytest.warns(pmi.MultiISWarning):
         plain = pmi.sweep(runs, {"h": GRID}, model=model, **study.PLAIN, **QUIET)

@@ -104,8 +104,7 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     """
     points = order.problem.points
     scaling = Scaling.of(points.joined(order.given.skeleton))
-    count = _FEWER_PROBES if order.problem.costly else _PROBES
-    probes = scaling.spread(points, points.take([]), count)
+    probes = _probes(order, scaling)
     singly = not together and len(probes) == len(points.unique())
     grades, steady, risks, ess = _run_pilots(kinds, order, probes, singly)
 
@@ -122,6 +121,19 @@ def _choose(kinds: list[Kind], order: Order, together: bool) -> tuple[Array, Arr
     nearest = scaling.distances(points, probes).argmin(axis=1)
     own = by_probe[nearest], nearest
     return own[0], ess[own], grades[own] >= _FAILS
+
+
+def _probes(order: Order, scaling: Scaling) -> Points:
+    """Pick the points at which pilots are compared: some evenly spread, and some between the runs.
+
+    Every kind does well at a run, and an even spread over an even skeleton falls on the runs alone.
+    """
+    points, skeleton = order.problem.points, order.given.skeleton
+    count = _FEWER_PROBES if order.problem.costly else _PROBES
+    even = scaling.spread(points, points.take([]), count)
+    if len(skeleton) == 1:
+        return even
+    return even.joined(scaling.spread(points, skeleton, count)).unique()
 
 
 def _run_pilots(
