@@ -78,7 +78,7 @@ def bayes_factor(first: xr.Dataset | xr.DataTree, second: xr.Dataset | xr.DataTr
 
     Examples
     --------
-    >>> null = pmi.evidence(fit, given={"mu": 0}, model=model)
+    >>> null = pmi.evidence(fit, given={"mu": 1}, model=model)
     >>> pmi.bayes_factor(pmi.evidence(fit, model=model), null)
     """
     models = {"the first": evidence_of(first, "first"), "the second": evidence_of(second, "second")}
@@ -139,8 +139,8 @@ def compare(
 
     Examples
     --------
-    >>> null = pmi.evidence(fit, given={"mu": 0}, model=model)
-    >>> pmi.compare({"effect": pmi.evidence(fit, model=model), "null": null})
+    >>> null = pmi.evidence(fit, given={"mu": 1}, model=model)
+    >>> pmi.compare({"free": pmi.evidence(fit, model=model), "null": null})
     """
     if not isinstance(evidences, Mapping) or len(evidences) < 2:
         raise ValueError("Give two models or more, as in {'null': evidence, 'effect': evidence}.")
