@@ -131,6 +131,7 @@ def _probes(order: Order, scaling: Scaling) -> Points:
     points, skeleton = order.problem.points, order.given.skeleton
     count = _FEWER_PROBES if order.problem.costly else _PROBES
     even = scaling.spread(points, points.take([]), count)
+    # One run leaves no gaps, so more pilots would only cost time.
     if len(skeleton) == 1:
         return even
     return even.joined(scaling.spread(points, skeleton, count)).unique()
