@@ -55,3 +55,13 @@ class Exact:
 
     def prediction(self, level):
         return optimize.brentq(lambda value: self.below(value) - level, -10, 10)
+
+
+def extreme_predictions(level, widths):
+    """The lowest and highest quantile for a new trial. Both are at corners of the `widths`."""
+    ends = [
+        Exact(lambda tau, scale=scale: -((tau / scale) ** 2) / 2, mu_sd=2 * width).prediction(level)
+        for scale in widths
+        for width in widths
+    ]
+    return [min(ends), max(ends)]

@@ -1,6 +1,7 @@
 """Searching the widths of all priors at once, on some draws, and estimating on the others.
 
-An extreme that was estimated on the draws that found it would be biased outwards.
+An extreme that was estimated on the draws that found it, among thousands of combinations, would be
+biased outwards. A choice among a few guesses is hardly so.
 """
 
 from collections.abc import Sequence
@@ -114,18 +115,30 @@ class Box:
         return cls(problem, names, np.geomspace(bounds[0], bounds[1], _WIDTHS), note)
 
     def extremes(self, aims: Sequence[Aim]) -> tuple[Answer, Array]:
-        """Answer the point that each of the `aims` leads to. Also give the widths there."""
+        """Answer the point that each of the `aims` leads to. Also give the widths there.
+
+        The search only proposes. Each aim takes the most extreme estimate among the guesses that
+        were made for its number, so a lowest value is never above a highest.
+        """
         with products_on(1):
-            places = self._search(self.problem.on_part(0, _SEARCHING), aims)
-        distinct, inverse = np.unique(places, axis=0, return_inverse=True)
-        estimating = self.problem.on_part(_SEARCHING, 1).at(self._points(list(distinct)))
-        return answer(estimating).take(inverse.ravel()), self.widths[places]
+            guesses = self._search(self.problem.on_part(0, _SEARCHING), aims)
+        places, inverse = np.unique(np.concatenate(guesses), axis=0, return_inverse=True)
+        found = answer(self.problem.on_part(_SEARCHING, 1).at(self._points(list(places))))
+        by_aim, best = inverse.reshape(guesses.shape[:2]), []
+        for aim in aims:
+            same = [(other.position, other.level) == (aim.position, aim.level) for other in aims]
+            rivals = np.unique(by_aim[same])
+            heights, _ = estimates(found.take(rivals), [aim] * len(rivals))
+            # An undefined estimate wins, and is marked: it may hide the extreme.
+            best.append(rivals[np.argmax(aim.sign * heights)])
+        return found.take(np.array(best)), self.widths[places[best]]
 
     def _search(self, problem: Problem, aims: Sequence[Aim]) -> Array:
-        """Give each aim's widths, as positions (aims, priors) among those that are tried.
+        """Guess each aim's widths, as positions (aims, guesses, priors) among those that are tried.
 
-        Each aim has two guesses: a normal surrogate's, and the sample's own. Both climb on draws
-        that reach them, and the first stands unless the second is clearly higher.
+        One guess is the sample's own, which takes every step that seems to gain. The other is a
+        normal surrogate's, which has no noise, and so moves only where the sample shows a clear
+        gain. Both climb on draws that reach them.
         """
         # The fit's own widths need not be among those that are tried.
         centre = np.full(len(self.priors), np.abs(np.log(self.widths)).argmin())
@@ -134,28 +147,22 @@ class Box:
             pool = propose(problem.at(start))[0].proposal.pool
         first = self._view(problem, pool, centre)
         if not first.values.shape[1]:
-            return np.tile(centre, (len(aims), 1))
-        surrogate = attempt("a normal surrogate for the search", self._surrogate, first)
-        caution = 0.0 if surrogate is None else _CAUTION
-        guesses = [[first.landscape.climb(centre, *first.target(aim), caution)] for aim in aims]
-        for aim, own in zip(aims, guesses if surrogate else [], strict=False):
-            assert surrogate is not None
-            values, level = first.target(aim)
-            own.insert(0, surrogate[0].highest(values[surrogate[1]], level, centre))
+            return np.tile(centre, (len(aims), 1, 1))
+        guesses = [[first.landscape.climb(centre, *first.target(aim), 0.0)] for aim in aims]
+        if fitted := attempt("a normal surrogate for the search", self._surrogate, first):
+            surrogate, resampled = fitted
+            for aim, own in zip(aims, guesses, strict=True):
+                values, level = first.target(aim)
+                own.append(surrogate.highest(values[resampled], level, centre))
 
         # Draws are made for every guess that the first sample does not reach.
         far = {tuple(p) for own in guesses for p in own if first.landscape.share(p) < _ENOUGH}
         views = self._views(problem, np.array(sorted(far))) if far else {}
-        best = []
         for aim, own in zip(aims, guesses, strict=True):
-            found = []
-            for guess in own:
-                view = views.get(tuple(guess), first)
-                place = view.landscape.climb(guess, *view.target(aim), caution)
-                found.append((place, *view.landscape.height(place, *view.target(aim))))
-            (place, height, error), (other, rival, its_error) = found[0], found[-1]
-            best.append(other if rival - height > _CAUTION * np.hypot(error, its_error) else place)
-        return np.array(best)
+            for i, caution in enumerate((0.0, _CAUTION)[: len(own)]):
+                view = views.get(tuple(own[i]), first)
+                own[i] = view.landscape.climb(own[i], *view.target(aim), caution)
+        return np.array(guesses)
 
     def _points(self, places: Sequence[Array]) -> Points:
         names = [f"{name}__width" for name in self.priors]

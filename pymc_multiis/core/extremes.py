@@ -36,22 +36,11 @@ class Landscape:
         """Give the share of the sample's effective draws that are left at some widths."""
         return _ess(self._logs(place)) / _ess(self.log_weights)
 
-    def height(self, place: Array, values: Array, level: float | None) -> tuple[float, float]:
-        """Estimate the mean of `values`, or a quantile `level`, with a rough standard error."""
-        weights = _normalised(self._logs(place))
-        if not weights.any():
-            return -np.inf, 0.0
-        mean = float(weights @ values)
-        error = np.sqrt(self.time * (weights @ (values - mean) ** 2) * (weights @ weights))
-        if level is None:
-            return mean, error
-        return float(np.quantile(values, level, weights=weights, method="inverted_cdf")), 2 * error
-
     def _logs(self, place: Array) -> Array:
         return np.asarray(self.log_weights + self.table[np.arange(len(place)), place].sum(axis=0))
 
     def climb(self, start: Array, values: Array, level: float | None, caution: float) -> Array:
-        """Go through the priors in turn, to the widths at which the `height` is greatest.
+        """Go through the priors in turn, to the highest mean of `values`, or quantile `level`.
 
         A step must gain more than `caution` times its own standard error.
         """
@@ -64,7 +53,7 @@ class Landscape:
             if level is not None:
                 weights = _normalised(self._logs(seen))
                 spread = np.sqrt(weights @ (values - weights @ values) ** 2)
-                gap = values - self.height(seen, values, level)[0]
+                gap = values - np.quantile(values, level, weights=weights, method="inverted_cdf")
                 followed = special.expit(gap / (_SMOOTHING * spread + 1e-300))
             for j, options in enumerate(self.table):
                 logs = self._logs(np.where(np.arange(len(seen)) == j, self.centre, seen)) + options

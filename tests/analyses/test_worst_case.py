@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_multiis as pmi
-from tests import bcg
+from tests.benchmarks.worst_case import new_trial
 from tests.exact import as_fit, assert_within
 from tests.regression import Regression
 from tests.widths import ManyPriors
@@ -44,23 +44,14 @@ def test_elements_of_one_array_move_apart_within_other_bounds():
 
 
 def test_a_hierarchical_scale_moves_a_quantile_that_no_normal_surrogate_sees():
-    model = bcg.model()
-    fit = pm.sample(
-        model=model,
-        chains=4,
-        cores=1,
-        target_accept=0.95,
-        random_seed=1,
-        nuts_sampler="nutpie",
-        **QUIET,
-    )
-    new = pm.Normal.dist(model["mu"], model["tau"])
-    found = pmi.worst_case(fit, new, quantile=0.95, widths=(0.25, 4), model=model, **QUIET)
-    corners = [
-        bcg.Exact(lambda t, s=s: -((t / s) ** 2) / 2, mu_sd=m) for s in (0.25, 4) for m in (0.5, 8)
-    ]
-    ends = [own.prediction(0.95) for own in corners]
-    assert_within(found["estimate"], [min(ends), max(ends)], found["mcse"])
+    # The surrogate's guess is a matter of chance here, so one fit could pass by luck.
+    fit, options, exact = new_trial(0.95)
+    each = [pmi.worst_case(fit(repeat), **options, **QUIET) for repeat in range(8)]
+    found = xr.concat(each, "repeat")
+    assert (found["width"].sel(prior="tau", end="lowest") < 1).all()
+    assert (found["width"].sel(prior="tau", end="highest") > 1).all()
+    error = np.sqrt((found["mcse"] ** 2).mean("repeat") / len(each))
+    assert_within(found["estimate"].mean("repeat"), exact, error)
 
 
 def test_an_end_that_is_out_of_reach_is_marked_with_the_call_to_make():
