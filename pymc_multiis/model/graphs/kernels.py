@@ -161,11 +161,13 @@ def _fallback(node: Apply) -> Kernel:
     computed = {v: [True] for v in storage}
     thunk = node.op.make_thunk(node, storage, computed, [], impl="py")
     lock = threading.Lock()
+    # Asking a variable for its shape builds a graph, which is too slow to do at every call.
+    tensors = {variable for variable in node.inputs if hasattr(variable, "shape")}
 
     def run(*inputs: Array) -> Array | tuple[Array, ...]:
         with lock:
             for variable, value in zip(node.inputs, inputs, strict=True):
-                storage[variable][0] = np.asarray(value) if hasattr(variable, "shape") else value
+                storage[variable][0] = np.asarray(value) if variable in tensors else value
             thunk()
             results = tuple(cast(Array, storage[variable][0]) for variable in node.outputs)
             for cell in storage.values():
@@ -224,12 +226,16 @@ def _solve_lower(a: Array, b: Array) -> Array:
     return x
 
 
+def _solve_upper(a: Array, b: Array) -> Array:
+    """Solve for upper triangular matrices, which are lower ones with the order reversed."""
+    return _solve_lower(a[..., ::-1, ::-1], b[..., ::-1, :])[..., ::-1, :]
+
+
 def _make_solve(op: Op, node: Apply) -> Kernel | None:
-    if not op.lower or op.unit_diagonal:
+    if op.unit_diagonal:
         return None
-    if op.b_ndim == 1:
-        return lambda a, b: _solve_lower(a, b[..., None])[..., 0]
-    return _solve_lower
+    solve = _solve_lower if op.lower else _solve_upper
+    return (lambda a, b: solve(a, b[..., None])[..., 0]) if op.b_ndim == 1 else solve
 
 
 def _make_eigh(op: Op, node: Apply) -> Kernel | None:
