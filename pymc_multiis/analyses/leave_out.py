@@ -151,8 +151,7 @@ def _groups(problem: Problem, by: object, observed: Names) -> tuple[pd.Index, Gr
     assert problem.source is not None
     found = observations(density, point, problem.runs.draws, observed)
     with graph_work():
-        table = getattr(problem.source.given, "data", None)
-        labels, members = group(by, found, density.setting(point).model, table)
+        labels, members = group(by, found, density.setting(point).model, problem.source.table)
     return labels, Groups(found, list(labels.astype(str)), members)
 
 

@@ -8,6 +8,7 @@ therefore uses a copy in which the two intercepts have separate names.
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -23,7 +24,16 @@ class _Term(Protocol):
     data: np.ndarray
 
 
+class _Formula(Protocol):
+    var_names: set[str]
+
+
+class _Design(Protocol):
+    model: _Formula
+
+
 class _Component(Protocol):
+    design: _Design
     alias: str | None
     intercept_term: _Term | None
     common_terms: dict[str, _Term]
@@ -37,6 +47,7 @@ class BambiModel(Protocol):
     """What is read of a `bambi.Model`."""
 
     built: bool
+    data: pd.DataFrame
     center_predictors: bool
     backend: _Backend
 
@@ -47,6 +58,13 @@ class BambiModel(Protocol):
 def is_bambi(model: object) -> bool:
     """Say whether `model` is a `bambi.Model`, without importing Bambi."""
     return all(hasattr(model, name) for name in ("backend", "formula", "center_predictors"))
+
+
+def fitted_rows(model: BambiModel) -> pd.DataFrame:
+    """Give the rows of the data that `model` uses. With `dropna`, it keeps the others too."""
+    components: dict[str, _Component] = getattr(model, compat.bambi_components(model))
+    used = {name for part in components.values() for name in part.design.model.var_names}
+    return model.data.dropna(subset=[name for name in model.data.columns if name in used])
 
 
 def from_bambi(model: BambiModel) -> pm.Model:
@@ -65,7 +83,8 @@ def from_bambi(model: BambiModel) -> pm.Model:
     copy = uncentred(model.backend.model, centring)
     by_row = {part.alias or name for name, part in components.items()}
     for var in copy.deterministics:
-        if var.name in by_row:
+        # `predict` overwrites all of these, the contribution of an HSGP among them.
+        if var.name in by_row or "__obs__" in copy.named_vars_to_dims.get(var.name, ()):
             var.tag.multiis_helper = True
     return copy
 
@@ -84,7 +103,9 @@ def uncentred(model: pm.Model, centring: Centring) -> pm.Model:
         shape = (-1, *shape_of(centred))
         shift = sum(pt.tensordot(np.array(m), copy[c].reshape(shape), 1) for c, m in means.items())
         pm.Deterministic(name, centred - shift, copy, model.named_vars_to_dims.get(name))
+    effects = [var.name for var in copy.deterministics]
     for rv in copy.free_RVs:
-        if rv.name.endswith("_offset"):
+        # A predictor may have such a name too, but no effect is then made from it.
+        if rv.name.endswith(("_offset", "_raw")) and rv.name.rpartition("_")[0] in effects:
             rv.tag.multiis_helper = True
     return copy

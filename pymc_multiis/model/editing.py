@@ -96,7 +96,7 @@ def copy_model(
                 if old in kept:
                     var.name = rename.get(kept[old], kept[old])
                     vars(var.tag).update(marks(old))
-                seen[old] = _labelled_like(stand_ins[old](var) if old in stand_ins else var, old)
+                seen[old] = labelled_like(stand_ins[old](var) if old in stand_ins else var, old)
         return seen.get(graph, graph)
 
     copy = Model(model=None, check_bounds=model.check_bounds)
@@ -119,7 +119,7 @@ def copy_model(
         elif old in model.observed_RVs:
             copy.observed_RVs.append(var)
             values = model.rvs_to_values[old]
-            values = _labelled_like(copied(values) if data else values, var)
+            values = labelled_like(copied(values) if data else values, var)
             copy.create_value_var(var, default_transform=None, transform=None, value_var=values)
         elif old in model.deterministics:
             copy.deterministics.append(var)
@@ -129,7 +129,7 @@ def copy_model(
     return copy
 
 
-def _labelled_like(var: Variable, like: Variable) -> Variable:
+def labelled_like(var: Variable, like: Variable) -> Variable:
     """Give `var` the named dimensions of `pm.dims` if `like` has them, or else take them away."""
     if hasattr(var.type, "dims") == hasattr(like.type, "dims"):
         return var

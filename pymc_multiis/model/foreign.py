@@ -3,6 +3,7 @@
 None of those libraries is imported here: an object is known by where its class comes from.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
@@ -68,7 +69,7 @@ class _Foreign(Protocol):
 def as_pymc(prior: object, axes: Axes | None = None) -> object:
     """Translate another library's prior. Any other object is returned as it is."""
     readers: dict[str, Callable[[_Foreign], Var]] = {
-        "bambi": _of_bambi,
+        "bambi": lambda own: _of_bambi(own, list(axes or ())),
         "pymc_extras": lambda own: _of_extras(own, axes or {}),
         "preliz": lambda own: own.to_pymc(),
         "scipy": _of_scipy,
@@ -101,9 +102,15 @@ def _fixed(parameters: Mapping[str, object], prior: object) -> Mapping[str, obje
     return parameters
 
 
-def _of_bambi(prior: _Foreign) -> Var:
-    family = prior.dist or getattr(pm, prior.name)
-    return family.dist(**_fixed(prior.args, prior))  # type: ignore[operator]
+def _of_bambi(prior: _Foreign, dims: Sequence[str]) -> Var:
+    family, arguments = prior.dist or getattr(pm, prior.name), dict(_fixed(prior.args, prior))
+    # A common term has a column for each level of a categorical or multivariate response. Bambi
+    # lays a vector down its rows, which are the predictor's, where NumPy would lay it across.
+    if len(dims) == 2 and re.fullmatch(r".*(?<!__factor)(?<!__expr)_dim", str(dims[0])):
+        for name, value in arguments.items():
+            if (array := np.asarray(value)).ndim == 1:
+                arguments[name] = array[:, None]
+    return family.dist(**arguments)  # type: ignore[operator]
 
 
 def _of_extras(prior: _Foreign, axes: Axes) -> Var:

@@ -9,16 +9,16 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
-from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched
 from pymc_multiis.model.checked import CheckedDensity, Setting
 from pymc_multiis.model.graphs.extract import FACTOR
-from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, value_of
+from pymc_multiis.model.graphs.rewriting import graph_work, value_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled, whole_of
 from pymc_multiis.model.independence import has_separate_terms
+from pymc_multiis.model.indexing import indexes_along
 from pymc_multiis.model.predictors import is_predictor
 from pymc_multiis.text import Names, choices
 
@@ -232,23 +232,8 @@ def _labels(by: object, own: Observed, model: pm.Model, table: object) -> Array:
 
 def _index_into(model: pm.Model, own: Observed, dim: str) -> Array:
     """Find the integers with which the model picks an entry along `dim` for each observation."""
-    along = {model[name] for name, dims in model.named_vars_to_dims.items() if dim in dims}
-    length, found = int(value_of(model.dim_lengths[dim])), {}
-    for var in ancestors([model[own.title]]):
-        kind = type(var.owner.op).__name__ if var.owner else ""
-        if not kind.startswith(("AdvancedSubtensor", "Index")):
-            continue
-        array, *indexes = var.owner.inputs
-        if along.isdisjoint(ancestors([array])) or length not in shape_of(array):
-            continue
-        dims = model.named_vars_to_dims.get(array.name, ())
-        if dim in dims and len(indexes) == len(dims):
-            indexes = [indexes[dims.index(dim)]]
-        for index in (x for x in indexes if getattr(x, "dtype", "").startswith(("int", "uint"))):
-            if set(model.basic_RVs).isdisjoint(ancestors([index])):
-                values = np.asarray(value_of(index), int)
-                if values.shape == own.present.shape[:1] and values.max() < length:
-                    found[values.tobytes()] = values
+    each = indexes_along(model, own.title, dim, len(own.present))
+    found = {index.tobytes(): index for index in each}
     if len(found) != 1:
         raise ValueError(
             f"{own.title!r} has no dimension {dim!r}, and the model does not show which entry "

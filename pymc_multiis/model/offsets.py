@@ -7,7 +7,6 @@ told apart from the priors that the modeller chose.
 
 import numpy as np
 import pymc as pm
-from pytensor import sparse
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_multiis.model.editing import is_helper, title
@@ -19,6 +18,8 @@ from pymc_multiis.model.reading import Reading
 
 # The families in which offsets are written.
 _STANDARD = ("Normal", "StudentT", "ZeroSumNormal", "RandomWalk")
+# The functions that make a scale from a variable of either sign.
+_POSITIVE = (ops.Exp, ops.Softplus, ops.Sigmoid, ops.Abs, ops.Sqr, ops.Sqrt, ops.Pow)
 
 
 def chosen_priors(model: pm.Model) -> list[str]:
@@ -36,6 +37,12 @@ def chosen_priors(model: pm.Model) -> list[str]:
     return found
 
 
+def taken_for_offsets(model: pm.Model) -> list[str]:
+    """Name the priors that are passed over as offsets, but for those that Bambi itself made."""
+    readings = (Reading.of(rv) for rv in model.free_RVs if not is_helper(rv))
+    return [own.rv.name for own in readings if own and own.is_constant and is_offset(model, own)]
+
+
 def unwidened(model: pm.Model) -> list[str]:
     """Name the proper priors that depend on no other variable, but have no width."""
     found = []
@@ -50,7 +57,7 @@ def is_offset(model: pm.Model, reading: Reading) -> bool:
     """Say whether a variable is the offset of a non-centred form.
 
     An offset has several elements, location 0 and scale 1. Every path from it through the graph is
-    multiplied by another free variable before it meets any other random quantity.
+    multiplied by a random scale before it meets any other random quantity.
     """
     core = reading.inner or reading
     if reading.family.name not in _STANDARD or core.family.name not in _STANDARD:
@@ -62,14 +69,15 @@ def is_offset(model: pm.Model, reading: Reading) -> bool:
     if not standard or np.prod(shape_of(reading.rv)) < 2:
         return False
     # Missing data multiply a coefficient too.
-    scales = {rv for rv in model.free_RVs if not rv.name.endswith("_unobserved")} - {reading.rv}
+    others = {rv for rv in model.free_RVs if not rv.name.endswith("_unobserved")} - {reading.rv}
     bare, scaled = {reading.rv}, False
     for node in toposort(model.basic_RVs + model.potentials):
         output = node.outputs[-1]
         if bare.isdisjoint(node.inputs) or ops.op_class(output) in ops.SHAPES:
             continue
-        random = not scales.isdisjoint(ancestors([var for var in node.inputs if var not in bare]))
-        if random and _is_product(output):
+        operands = [var for var in node.inputs if var not in bare]
+        random = not others.isdisjoint(ancestors(operands))
+        if random and _is_product(output) and _is_scale(model, operands, others):
             scaled = True
         elif random or is_random(output) or output in model.potentials:
             return False
@@ -78,10 +86,24 @@ def is_offset(model: pm.Model, reading: Reading) -> bool:
     return scaled
 
 
+def _is_scale(model: pm.Model, operands: list[Var], free: set[Var]) -> bool:
+    """Say whether one of the `free` variables is constrained, or made positive, in the `operands`.
+
+    One that may have either sign is no scale, but a latent predictor or a loading.
+    """
+    for var in ancestors(operands, blockers=model.basic_RVs):
+        if var in free and model.rvs_to_transforms[var] is not None:
+            return True
+        kind = type(getattr(var.owner and var.owner.op, "scalar_op", None))
+        if kind in _POSITIVE and not free.isdisjoint(ancestors([var])):
+            return True
+    return False
+
+
 def _is_product(var: Var) -> bool:
     if is_labelled(var):
         # Importing this warns, unless a model has done so.
         from pytensor.xtensor.math import Dot
 
         return type(var.owner.op) is Dot or type(getattr(var.owner.op, "scalar_op", 0)) is ops.Mul
-    return ops.op_class(var) in (ops.Mul, ops.Dot, ops.Einsum, sparse.Dot, sparse.StructuredDot)
+    return ops.op_class(var) in (ops.Mul, ops.Dot, ops.Einsum, *ops.SPARSE_PRODUCTS)

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_multiis import compat
 from pymc_multiis.model import named
-from pymc_multiis.model.bambi import BambiModel, from_bambi, is_bambi, uncentred
+from pymc_multiis.model.bambi import BambiModel, fitted_rows, from_bambi, is_bambi, uncentred
 from pymc_multiis.model.base import (
     Layout,
     ModelLike,
@@ -99,6 +99,22 @@ class Source:
     def holds_fit(self) -> bool:
         """Whether the model came inside another library's object, with its fit."""
         return getattr(self.given, "idata", None) is not None
+
+    @property
+    def restores_data(self) -> bool:
+        """Whether the model's data are replaced by those that its fit records."""
+        fit = compat.as_tree(getattr(self.given, "idata", None))
+        model = getattr(self.given, "model", self.given)
+        if fit is None or not isinstance(model, pm.Model):
+            return False
+        return as_fitted(model, fit) is not model
+
+    @property
+    def table(self) -> object:
+        """The data frame that was fitted, if the model came inside an object that keeps one."""
+        if is_bambi(self.given):
+            return fitted_rows(cast(BambiModel, self.given))
+        return getattr(self.given, "data", None)
 
     def arguments(self, names: Sequence[str]) -> list[str]:
         """Pick the hyperparameters that go to the function."""

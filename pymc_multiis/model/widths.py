@@ -7,7 +7,7 @@ from pymc_multiis.model.base import Point
 from pymc_multiis.model.editing import title
 from pymc_multiis.model.graphs.normalisers import is_flat
 from pymc_multiis.model.graphs.rewriting import graph_work
-from pymc_multiis.model.offsets import chosen_priors, unwidened
+from pymc_multiis.model.offsets import chosen_priors, taken_for_offsets, unwidened
 from pymc_multiis.model.source import Source
 from pymc_multiis.text import Names, choices
 
@@ -38,6 +38,7 @@ class Widths:
             split = by_element or any("[" in name for name in names)
             parts = {_stem(h): list(named.by_element(model, h)) if split else [] for h in whole}
             skipped = unwidened(model) if asked is None else []
+            offsets = taken_for_offsets(model) if asked is None else []
         known = {_stem(h): h for h in (*whole, *(h for own in parts.values() for h in own))}
         spelt = {name.replace(" ", ""): name for name in known}
         for name in names:
@@ -50,6 +51,8 @@ class Widths:
             names = [n for name in names for n in list(map(_stem, parts.get(name, []))) or [name]]
         note = f"Not screened, since they have no width: {skipped}. See pmi.hyperparameters(model)."
         note = note if skipped else ""
+        if offsets:
+            note = f"{note} Not screened, as offsets of a non-centred form: {offsets}.".strip()
         if not names:
             raise ValueError(
                 f"No prior here has constant parameters and a width. {note} "

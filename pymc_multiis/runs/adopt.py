@@ -61,6 +61,9 @@ def adopt(
         whole = [_completed(fit, density, p).copy() for fit, p in zip(whole, points, strict=True)]
         for fit in whole:
             fit.attrs[_CENTRING] = json.dumps(centring)
+    if source.restores_data:
+        for fit, point in zip(whole, points, strict=True):
+            checks.check_restored_data(fit, density, point)
     return whole, density
 
 

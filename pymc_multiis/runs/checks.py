@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 
 from pymc_multiis.core.agreement import in_step
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.model.base import Density, Draws, Point
+from pymc_multiis.model.base import Density, Draws, Effects, Point
+from pymc_multiis.points.points import Points
 from pymc_multiis.runs.fits import arrange, arrange_like, attributes, constants, statistic
 from pymc_multiis.runs.runs import Runs
 from pymc_multiis.text import label
@@ -32,6 +33,10 @@ _SERIES = 6
 # These statistics show a step method besides NUTS. That step may have moved the draw after the log
 # density was stored.
 _COMPOUND = {"accept", "accepted", "scaling", "p_jump", "nstep_in", "lambda", "variable_inclusion"}
+_REWRITTEN = (
+    "The fit's own record may be of other data, since extend_inferencedata=True overwrites it. If "
+    "so, delete its groups constant_data and observed_data, and predict with predictions=True."
+)
 
 
 def _same(a: ArrayLike, b: ArrayLike, rtol: float = 1e-6) -> bool:
@@ -86,7 +91,7 @@ def check_against_model(runs: Runs, density: Density, sampler: bool) -> list[Arr
     earlier = runs.statistics("joint", "log_density")
     for i, point in enumerate(runs.skeleton):
         where = f"run {i} ({label(point)})"
-        _check_data(runs.fits[i], density.data_at(point), runs, where)
+        _check_data(runs.take([i]), density, where)
         own = runs.draws.take(runs.slices[i])
         known = np.full(own.size, np.nan) if (old := earlier[i]) is None else old.ravel()
         index = np.flatnonzero(~np.isnan(known))
@@ -139,19 +144,46 @@ def _differ(ours: Array, known: Array) -> bool:
         return bool((np.abs(ours - known) > _slack(ours)).any())
 
 
-def _check_data(
-    fit: xr.DataTree, data: dict[str, dict[str, Array]], runs: Runs, where: str
-) -> None:
-    """Refuse a model whose observed or constant data differ from those that the fit stores."""
-    assert runs.layout is not None
-    for group, values in data.items():
-        stored = arrange(_group(fit, group), runs.layout.dims, runs.layout.coords)
+def _check_data(run: Runs, density: Density, where: str) -> None:
+    """Refuse a model whose observed or constant data differ from those that one fit stores."""
+    assert run.layout is not None
+    fit = run.fits[0]
+    for group, values in density.data_at(run.skeleton[0]).items():
+        stored = arrange(_group(fit, group), run.layout.dims, run.layout.coords)
         for name, value in values.items():
             if name in stored and not _same(stored[name].values, value, 1e-7):
+                if _is_rewritten(fit) and sampler_agrees(run, density, unknown=False):
+                    return
                 raise ValueError(
                     f"The model's data {name!r} differs from that of {where}. Restore the data "
                     "that was sampled, or name it in the skeleton if it is a hyperparameter."
+                    + (f" {_REWRITTEN}" if _is_rewritten(fit) else "")
                 )
+
+
+def _is_rewritten(fit: xr.DataTree) -> bool:
+    """Say whether a fit's data were stored with its predictions, and so may not be those fitted.
+
+    PyMC 6 replaces them when it extends a fit. Only the sampler's density can then tell.
+    """
+    made = {
+        name: str(attributes(fit, name).get("created_at", ""))
+        for name in ("posterior_predictive", "observed_data", "constant_data")
+        if name in fit.children
+    }
+    predicted = made.pop("posterior_predictive", "")
+    return bool(predicted) and any(time >= predicted for time in made.values())
+
+
+def check_restored_data(fit: xr.DataTree, density: Density, point: Point) -> None:
+    """Refuse a `density` with the data that `fit` records, unless those are the fitted ones."""
+    if _is_rewritten(fit):
+        run = Runs([fit], Points.of([point]), Effects(), density.layout())
+        if not sampler_agrees(run, density, unknown=False):
+            raise ValueError(
+                "The fit and its model hold different data. Put the data that was sampled in the "
+                f"pm.Model, and give that itself as model=. {_REWRITTEN}"
+            )
 
 
 def sampler_density(fit: xr.DataTree) -> Array | None:
@@ -161,19 +193,19 @@ def sampler_density(fit: xr.DataTree) -> Array | None:
     return None if found is None or found.ndim != 2 or compound else found.values.ravel()
 
 
-def sampler_agrees(run: Runs, density: Density) -> bool:
+def sampler_agrees(run: Runs, density: Density, unknown: bool = True) -> bool:
     """Say whether the log density that one run's sampler stored is the model's.
 
     The two may differ by a constant, so the test is on the median absolute deviation of their
-    difference. A run that allows no comparison counts as agreeing.
+    difference. A run that allows no comparison gets the answer `unknown`.
     """
     stored = sampler_density(run.fits[0])
     if stored is None or run.layout is None or run.layout.discrete:
-        return True
+        return unknown
     index = run.draws.spread(_PROBES)
     ours, theirs = density.joint(run.skeleton[0], run.draws.take(index), True), stored[index]
     if ours is None or not np.isfinite(theirs).all():
-        return True
+        return unknown
     # Samplers drop constants, and some store the negative. NaN counts as far off.
     with np.errstate(invalid="ignore"):
         gaps = [

@@ -7,10 +7,13 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_multiis as pmi
+from pymc_multiis.model.base import Provenance
 from pymc_multiis.model.changes import edit
 from pymc_multiis.model.describing import offsets, priors_in_words
 from pymc_multiis.model.graphs.rewriting import INTERPRETED
 from pymc_multiis.model.named import own_values
+from pymc_multiis.model.source import Source
+from pymc_multiis.model.widths import Widths
 from tests.exact import assert_within
 from tests.model.families import COV
 
@@ -327,3 +330,21 @@ def test_runs_under_a_zero_sum_prior_serve_any_grid():
     runs = pmi.combine(fits, {"a__prior": priors}, model=model)
     sweep = pmi.sweep(runs, {"a__prior": ["wide"]}, model=model, progressbar=False)
     assert_within(sweep["sd/a"], 1.3 * 0.75**0.5, sweep["mcse_sd/a"])
+
+
+@pytest.mark.parametrize(
+    ("factor", "is_offset"),
+    [
+        (lambda: pm.HalfNormal("tau"), True),
+        (lambda: pt.exp(pm.Normal("log_tau", 0, 2) / 2), True),
+        (lambda: pm.Normal("latent", [1.0, 2.0], 0.2), False),
+        (lambda: pm.Normal("latent", [1.0, 2.0], pm.HalfNormal("spread")), False),
+        (lambda: pm.Bernoulli("included", 0.5, shape=2), False),
+    ],
+)
+def test_only_a_scale_makes_an_offset_and_a_screen_says_which_it_passed_over(factor, is_offset):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("z", shape=2) * factor(), observed=[0.0, 1.0])
+    chosen = Widths.of(Source(model, Provenance()), {}, None)
+    assert ("z" in chosen.names) != is_offset
+    assert ("non-centred form: ['z']" in chosen.note) == is_offset

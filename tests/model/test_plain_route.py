@@ -13,6 +13,7 @@ import pytest
 import scipy.sparse
 from pytensor.ifelse import ifelse
 from pytensor.scalar.basic import ArcTan
+from pytensor.sparse import as_sparse_variable
 from scipy import special, stats
 
 import pymc_multiis as pmi
@@ -25,13 +26,17 @@ from tests.exact import assert_within
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 X = np.random.default_rng(1).normal(size=(50, 2))
 DRAWS, POINTS = Draws({"x": X}), [{"h": 1.0}, {"h": 2.0}, {"h": 3.0}]
-EYE = scipy.sparse.identity(2, format="csr")
+SPARSE = scipy.sparse.csr_matrix([[1.0, 2], [0, 0], [0, 3]])
 
 # A Potential, and the same with NumPy.
 TERMS = {
     "sparse": (
-        lambda x, h: pytensor.sparse.dot(pytensor.sparse.as_sparse_variable(EYE), h * x[:, None]),
-        lambda h: h * X.sum(axis=1),
+        lambda x, h: pytensor.sparse.dot(as_sparse_variable(SPARSE), h * x[:, None]),
+        lambda h: h * X @ [1, 5],
+    ),
+    "sparse on the right": (
+        lambda x, h: pytensor.sparse.dot(h * x[None], as_sparse_variable(SPARSE.T)),
+        lambda h: h * X @ [1, 5],
     ),
     "complex": (lambda x, h: abs(x + 1j * h), lambda h: np.hypot(X, h).sum(axis=1)),
     "ifelse": (

@@ -1,5 +1,8 @@
 """Fits and tables as other software stores them."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -174,3 +177,27 @@ def test_a_point_among_decimal_commas_is_not_guessed(tmp_path):
     (tmp_path / "draws.csv").write_text("a;b\n0,5;1.001\n0,25;1.002\n")
     with pytest.raises(ValueError, match=r"'1\.001'"):
         read_fit(tmp_path / "draws.csv")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stores_density", [True, False])
+def test_data_that_predictions_overwrote_are_not_taken_for_the_fitted_ones(stores_density):
+    x, noise = np.random.default_rng(0).normal(size=(2, 20))
+    options = {"progressbar": False, "random_seed": 1}
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b") * pm.Data("x", x), observed=x + noise)
+        fit = pm.sample(step=None if stores_density else pm.Slice(), chains=2, cores=1, **options)
+        pm.set_data({"x": np.linspace(-1, 1, 20)})
+        pm.sample_posterior_predictive(fit, extend_inferencedata=True, **options)
+        pm.set_data({"x": x})
+    overwritten = not np.array_equal(fit.constant_data["x"], x)
+
+    # PyMC 6 overwrites. Only a stored density then shows that the model's data are the right ones.
+    for given, own in ((fit, model), (SimpleNamespace(idata=fit, model=model), None)):
+        analyse = partial(pmi.sweep, given, {"b__sigma": [0.5]}, model=own, progressbar=False)
+        if overwritten and not (stores_density and own):
+            with pytest.raises(ValueError, match="extend_inferencedata"):
+                analyse()
+        else:
+            found = pmi.summary(analyse())
+            assert_within(found["mean"], x @ (x + noise) / (x @ x + 4), found["mcse_mean"])

@@ -184,7 +184,8 @@ def _screen(found: Results) -> Iterator[Block]:
     changed = {prior for prior, _ in own.points}
     if kept := [name for name in found.priors if name not in changed]:
         caption += (
-            f" Not varied: {listed(kept, 8)}. Such a prior has no width, or is governed by others."
+            f" Not varied: {listed(kept, 8)}. Such a prior has no width, is governed by others, or"
+            " is the standard normal of a non-centred form."
         )
     if any(map(found.is_flat, changed)):
         caption += " " + own.sweep.attrs["note"].partition(" Not screened")[0]

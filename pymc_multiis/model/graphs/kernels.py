@@ -17,6 +17,8 @@ from typing import cast
 import numpy as np
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
+from pytensor.scalar import ScalarType
+from pytensor.tensor import TensorType
 from pytensor.tensor.subtensor import get_idx_list
 from scipy import linalg
 
@@ -161,8 +163,8 @@ def _fallback(node: Apply) -> Kernel:
     computed = {v: [True] for v in storage}
     thunk = node.op.make_thunk(node, storage, computed, [], impl="py")
     lock = threading.Lock()
-    # Asking a variable for its shape builds a graph, which is too slow to do at every call.
-    tensors = {variable for variable in node.inputs if hasattr(variable, "shape")}
+    # A sparse matrix has a type of its own, and must stay as it is.
+    tensors = {var for var in node.inputs if type(var.type) in (TensorType, ScalarType)}
 
     def run(*inputs: Array) -> Array | tuple[Array, ...]:
         with lock:

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 
 import pytensor.tensor as pt
 from pymc.distributions import transforms
+from pytensor import sparse
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import (
@@ -90,6 +91,7 @@ UPDATES = (
     AdvancedIncSubtensor,
     getattr(pt.subtensor, "AdvancedIncSubtensor1", IncSubtensor),
 )
+SPARSE_PRODUCTS = (sparse.Dot, sparse.StructuredDot)
 COPIES = (Identity, ViewOp)
 Cholesky = op_class(pt.linalg.cholesky(_MATRIX))
 Eigh = op_class(pt.linalg.eigh(_MATRIX)[0])

@@ -21,6 +21,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
+from scipy import sparse
 
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.kernels import kernel
@@ -188,7 +189,7 @@ def _fold(node: Apply) -> list[Var]:
         result = kernel(node)(*(var.data for var in node.inputs))
     values = result if len(node.outputs) > 1 else [result]
     return [
-        constant(value) if isinstance(var.type, pt.TensorType) else var.type.make_constant(value)
+        constant(value) if type(var.type) is pt.TensorType else var.type.make_constant(value)
         for var, value in zip(node.outputs, values, strict=True)
     ]
 
@@ -205,6 +206,21 @@ def value_of(var: Var, given: Mapping[Var, Var] | None = None) -> np.ndarray:
         return pytensor.function([], folded, mode=INTERPRETED)()
 
 
+def _sparse_product(node: Apply, inputs: list[Var]) -> list[Var] | None:
+    """Write a constant sparse matrix times a dense one by indexing, which can be vectorised."""
+    if type(node.op) not in ops.SPARSE_PRODUCTS or type(inputs[1].type) is not pt.TensorType:
+        return None
+    if not hasattr(matrix := getattr(inputs[0], "data", None), "nnz") or inputs[1].ndim != 2:
+        return None
+    rows = sparse.csr_array(matrix)
+    counts = np.diff(rows.indptr)
+    # Shorter rows are padded with zeros.
+    filled = np.arange(counts.max(initial=0)) < counts[:, None]
+    values, columns = np.zeros(filled.shape), np.zeros(filled.shape, int)
+    values[filled], columns[filled] = rows.data, rows.indices
+    return [(values[..., None] * inputs[1][columns]).sum(axis=1)]
+
+
 def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
     """Swap in `roots`, freeze shared data, and lower the named dimensions of `pm.dims`."""
     labelled = any(map(is_labelled, ancestors(outputs)))
@@ -217,7 +233,7 @@ def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:
 
         return as_xtensor(new, dims=var.type.dims)
 
-    outputs = rebuild(outputs, leaf=leaf)
+    outputs = rebuild(outputs, _sparse_product, leaf)
     if labelled:
         outputs = [var.values if is_labelled(var) else var for var in outputs]
         outputs = rebuild(outputs, lambda node, new: node.clone_with_new_inputs(new).outputs)
