@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.blocking import DictToArrayBijection
+from pymc.exceptions import SamplingError
 from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep
@@ -102,7 +103,7 @@ def _nuts(model: pm.Model, options: Options) -> Draw:
             flat = DictToArrayBijection.map(transformed(seed)).data
             if np.isfinite(gradient([flat], extra_vars={})[0]):
                 return seed
-        raise pm.SamplingError("No start has a finite density.")
+        raise SamplingError("No start has a finite density.")
 
     def draw(draws: int, seed: int, more: Options) -> xr.DataTree:
         rng = np.random.default_rng([seed, 1])

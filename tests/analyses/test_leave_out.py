@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from pymc.exceptions import ImputationWarning
 from scipy import stats
 
 import pymc_multiis as pmi
@@ -154,7 +155,7 @@ def test_what_stays_out_of_reach_is_marked_or_refitted():
 
 def test_missing_values_keep_the_labels_of_the_whole_data():
     y = np.array([0.5, np.nan, 1.5, -1.0, np.nan, 2.0])
-    with pm.Model(coords={"day": list("abcdef")}) as model, pytest.warns(pm.ImputationWarning):
+    with pm.Model(coords={"day": list("abcdef")}) as model, pytest.warns(ImputationWarning):
         pm.Normal("y", pm.Normal("x"), 1, observed=y, dims="day")
     rng = np.random.default_rng(1)
     x = rng.normal(3 / 5, 5**-0.5, (4, 1000))
