@@ -13,11 +13,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.custom import CustomDistRV
-from pymc.pytensorf import find_rng_nodes
-from pytensor import shared
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
@@ -25,7 +22,14 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws, Point, expanded, identity, structure
 from pymc_multiis.model.batched import Batched
-from pymc_multiis.model.graphs.rewriting import as_tensors, graph_work, rebuild, replace, shape_of
+from pymc_multiis.model.graphs.rewriting import (
+    as_tensors,
+    graph_work,
+    rebuild,
+    replace,
+    shape_of,
+    with_own_generators,
+)
 from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random, placeholder
 from pymc_multiis.model.plain import DrawByDraw
 from pymc_multiis.model.source import Source
@@ -61,7 +65,9 @@ class _Graph:
             standing[var] = own
         self.reads = list(self._roots)[1:]
         self._model = model
-        self._output = _inlined(as_tensors([_cut(output, standing)], {})[0])
+        outputs, generators = with_own_generators(as_tensors([_cut(output, standing)], {}))
+        self._plain = DrawByDraw(model, outputs, self._roots, self._data, generators)
+        self._output = _inlined(outputs[0])
         random = [node for node in toposort([self._output]) if any(map(is_random, node.outputs))]
         # A user's own way of drawing may ignore the size that it is asked for.
         self._vectorised = all(
@@ -95,9 +101,7 @@ class _Graph:
             if found is not None:
                 return found
         # A loop inside a distribution cannot be written for all draws at once.
-        fresh = {old: shared(rng.spawn(1)[0]) for old in find_rng_nodes([self._output])}
-        outputs = clone_replace([self._output], fresh)
-        return DrawByDraw(self._model, outputs, self._roots, self._data)(data, Draws(arrays))[0]
+        return self._plain(data, Draws(arrays), rng)[0]
 
     def _at_once(
         self, given: Mapping[str, Array], data: list[ArrayLike], rng: np.random.Generator

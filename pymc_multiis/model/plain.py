@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import compile as compile_graphs
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -67,6 +68,8 @@ def _without_python_loops(_: object, node: Apply) -> list[Var] | None:
 
 # The position puts this after all of PyTensor's own rewrites.
 _CHECKING = INTERPRETED.register((in2out(_without_python_loops), 99))
+# This draws the same random numbers as the interpreter, which Numba does not.
+_DRAWING = Mode("cvm", "fast_run")
 
 
 class DrawByDraw:
@@ -74,11 +77,20 @@ class DrawByDraw:
 
     Most of these functions see only the few draws of a check, so the graph is interpreted at first.
     It is compiled once interpreting has taken about as long as compiling would.
+
+    Random `generators` are seeded anew for each draw. PyMC does not advance those of every graph,
+    and would then use the same random numbers for all draws.
     """
 
     def __init__(
-        self, model: Model, outputs: Sequence[Var], roots: Mapping[str, Var], data: Sequence[Var]
+        self,
+        model: Model,
+        outputs: Sequence[Var],
+        roots: Mapping[str, Var],
+        data: Sequence[Var],
+        generators: Sequence[Var] = (),
     ) -> None:
+        self._generators = generators
         self._model, self._outputs, self._roots, self._data = model, list(outputs), roots, data
         self._function: Function | None = None
         self._spent, self._lock = 0.0, threading.Lock()
@@ -91,11 +103,13 @@ class DrawByDraw:
         with GRAPH_LOCK if native else graph_work(), self._model:
             outputs = clone_replace(self._outputs, inputs) if inputs else self._outputs
             arguments = [*self._roots.values(), *inputs.values()]
-            mode = None if native else _CHECKING
+            mode = (_DRAWING if self._generators else None) if native else _CHECKING
             return compile_graphs(arguments, outputs, mode=mode, on_unused_input="ignore")
 
-    def __call__(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
-        """Evaluate each output, giving (draws, ...)."""
+    def __call__(
+        self, data: Sequence[ArrayLike], draws: Draws, rng: np.random.Generator | None = None
+    ) -> list[Array]:
+        """Evaluate each output, giving (draws, ...). The generators get their seeds from `rng`."""
         fixed = [np.asarray(x, var.dtype) for var, x in zip(self._data, data, strict=True)]
         columns = [np.array(draws[name], var.dtype) for name, var in self._roots.items()]
         rows = []
@@ -104,6 +118,9 @@ class DrawByDraw:
             for i in range(draws.size):
                 checkpoint()
                 start = time.thread_time()
+                for generator in self._generators:
+                    assert rng is not None
+                    generator.set_value(rng.spawn(1)[0], borrow=True)
                 values = self._function(*(column[i, ...] for column in columns), *fixed)
                 rows.append(list(map(np.array, values)))
                 self._spent += time.thread_time() - start

@@ -16,8 +16,6 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.pytensorf import compile as compile_graphs
-from pymc.pytensorf import find_rng_nodes
-from pytensor import shared
 from pytensor.graph.replace import clone_replace
 
 from pymc_multiis.core.arrays import Array, blocks, without_overflow
@@ -27,7 +25,7 @@ from pymc_multiis.model.batched import Batched, prepared
 from pymc_multiis.model.checked import CheckedDensity, Setting
 from pymc_multiis.model.graphs.extract import ModelGraphs
 from pymc_multiis.model.graphs.gaussian import gaussian_parameters, gaussian_terms
-from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
+from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work, with_own_generators
 from pymc_multiis.model.graphs.supports import winds
 from pymc_multiis.model.graphs.total import Total
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled
@@ -103,19 +101,19 @@ class _Maps:
             return np.array([np.concatenate(function(*fixed), axis=None) for _ in range(count)])
 
     def _prior_function(self, names: tuple[str, ...]) -> tuple[Function, list[Var]]:
-        """Compile one draw. It gets generators of its own, so the user's model keeps its state."""
+        """Compile one draw, and list the generators that it uses."""
         model, outputs = self._graphs.model, []
         for rv in (model[name] for name in names):
             transform = model.rvs_to_transforms[rv]
             value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
             outputs.append(value.values if is_labelled(value) else value)
-        generators = {old: shared(np.random.default_rng(0)) for old in find_rng_nodes(outputs)}
+        outputs, generators = with_own_generators(outputs)
         inputs = {var: var.type() for var in self._data}
-        outputs = clone_replace(outputs, generators | inputs)
+        outputs = clone_replace(outputs, inputs)
         function = compile_graphs(
             [*inputs.values()], outputs, mode=INTERPRETED, on_unused_input="ignore"
         )
-        return function, list(generators.values())
+        return function, generators
 
     def _terms(self) -> list[Var]:
         """Write the terms of the log density, Jacobians included."""

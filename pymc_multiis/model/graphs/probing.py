@@ -16,9 +16,6 @@ from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import compile as compile_graphs
-from pymc.pytensorf import find_rng_nodes
-from pytensor import shared
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
@@ -32,6 +29,7 @@ from pymc_multiis.model.graphs.rewriting import (
     shape_of,
     substituted,
     value_of,
+    with_own_generators,
 )
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
 
@@ -182,7 +180,7 @@ def sampler(
 
     def draws() -> list[list[Array]]:
         rng, found = np.random.default_rng(0), []
-        for generator in own.values():
+        for generator in generators:
             generator.set_value(rng.spawn(1)[0], borrow=True)
         for _ in range(_DRAWS):
             with suppress(ValueError, *_UNDRAWABLE), np.errstate(all="ignore"):
@@ -192,10 +190,9 @@ def sampler(
     with graph_work(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         graphs = [var.values if is_labelled(var) else var for var in substituted(graphs, fixed)]
-        # Generators of its own leave the user's model in its state.
-        own = {old: shared(np.random.default_rng(0)) for old in find_rng_nodes(graphs)}
+        graphs, generators = with_own_generators(graphs)
         try:
-            function = compile_graphs([], clone_replace(graphs, own), mode=INTERPRETED)
+            function = compile_graphs([], graphs, mode=INTERPRETED)
             with suppress(ValueError):
                 function()
         except _UNDRAWABLE:

@@ -18,7 +18,7 @@ from pytensor.compile.mode import Mode, get_default_mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 from scipy import sparse
@@ -128,6 +128,17 @@ def substituted(outputs: Sequence[Var], given: Mapping[Var, Var]) -> list[Var]:
             for old, var in zip(node.outputs, clone.outputs, strict=True):
                 new.setdefault(old, var)
     return [new.get(var, var) for var in outputs]
+
+
+def with_own_generators(outputs: Sequence[Var]) -> tuple[list[Var], list[Var]]:
+    """Copy graphs with new random generators, and list those. The user's own keep their state."""
+    # PyMC's own search passes over the generators of `pm.dims`.
+    own = {
+        old: type(old)(type=old.type, value=np.random.default_rng(0), strict=False)
+        for old in graph_inputs(outputs)
+        if isinstance(old.type, RandomType) and hasattr(old, "get_value")
+    }
+    return substituted(outputs, own), list(own.values())
 
 
 def simplify(outputs: Sequence[Var], keep: tuple[type, ...] = ()) -> list[Var]:
