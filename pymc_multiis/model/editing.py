@@ -8,10 +8,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 
 from pymc import Model
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 from pymc.model.core import MODEL_MANAGER
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_multiis.model.graphs.rewriting import substituted
+from pymc_multiis.model.graphs.variables import is_random, untruncated
 
 # Takes the copy of a variable, and a function that gives the copy of any other graph.
 Change = Callable[[Variable, Callable[[Variable], Variable]], Variable]
@@ -92,7 +97,10 @@ def copy_model(
                 continue
             clone = node.clone_with_new_inputs([seen.get(v, v) for v in node.inputs], strict=False)
             for old, var in zip(node.outputs, clone.outputs, strict=True):
-                own[old] = var = change[old](var, copied) if old in change else var
+                if old in change:
+                    current = _current_parameters(var)
+                    (var,) = substituted([change[old](var, copied)], current)
+                own[old] = var
                 if old in kept:
                     var.name = rename.get(kept[old], kept[old])
                     vars(var.tag).update(marks(old))
@@ -127,6 +135,22 @@ def copy_model(
             (copy.potentials if old in model.potentials else copy.data_vars).append(var)
         copy.add_named_variable(var, dims=model.named_vars_to_dims.get(name))
     return copy
+
+
+def _current_parameters(rv: Variable) -> dict[Variable, Variable]:
+    """Map the first parameters of each `CustomDist` inside `rv` to those that it has now.
+
+    PyMC goes back to the first ones when it resizes such a component, as remaking `rv` does.
+    """
+    found: dict[Variable, Variable] = {}
+    named = [var for var in ancestors(rv.owner.inputs) if var.name]
+    parts = [var for var in ancestors(rv.owner.inputs, named) if is_random(var) and not var.name]
+    for part in map(untruncated, [rv, *parts]):
+        if part is not rv and isinstance(part.owner.op, CustomSymbolicDistRV):
+            first = change_dist_size(part, (), expand=True).owner.inputs
+            pairs = zip(first[1:], part.owner.inputs[1:], strict=True)
+            found |= {a: b for a, b in pairs if a is not b and hasattr(a, "dtype")}
+    return found
 
 
 def labelled_like(var: Variable, like: Variable) -> Variable:

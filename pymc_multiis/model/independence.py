@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymc import Model, logp
-from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.pytensorf import compile as compile_graphs
 
 from pymc_multiis.fallback import attempt
@@ -22,7 +21,7 @@ from pymc_multiis.model.graphs.rewriting import (
     substituted,
     value_of,
 )
-from pymc_multiis.model.graphs.supports import distributions, is_foreign
+from pymc_multiis.model.graphs.supports import distributions, is_foreign, is_users_graph
 from pymc_multiis.model.graphs.variables import Var, whole_of
 from pymc_multiis.model.piecewise import Piecewise, is_elementwise
 
@@ -34,7 +33,7 @@ def has_separate_terms(model: Model, rv: Var) -> bool:
     if isinstance(rv.owner.op, Piecewise):
         return is_elementwise(rv)
     parts = distributions(model, rv)
-    if not any(is_foreign(v) or isinstance(v.owner.op, CustomSymbolicDistRV) for v in parts):
+    if not any(is_foreign(v) or is_users_graph(v.owner.op) for v in parts):
         return True
     if rv not in _separate:
         with graph_work(), np.errstate(all="ignore"):

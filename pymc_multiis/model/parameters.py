@@ -14,7 +14,14 @@ from pytensor.graph.basic import Apply, Constant
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.rewriting import shape_of
-from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_labelled, is_random
+from pymc_multiis.model.graphs.variables import (
+    Var,
+    constant,
+    drawing_node,
+    is_labelled,
+    is_random,
+    untruncated,
+)
 
 _SELECTIONS = (ops.Subtensor, ops.AdvancedSubtensor, ops.AdvancedSubtensor1)
 _MOVES = (*_SELECTIONS, ops.DimShuffle, ops.Alloc)
@@ -28,7 +35,7 @@ def parameters(rv: Var) -> list[Var]:
         plain = at_the_operands(partial(_unlabelled, rv.type.dims))
         return list(map(plain, node.inputs[1 + len(op.extra_dims) :]))
     if hasattr(op, "base_rv_op"):
-        return [op.base_rv_op.make_node(*node.inputs[:-2]).default_output(), *node.inputs[-2:]]
+        return [untruncated(rv), *node.inputs[-2:]]
     if is_lkj(rv):
         return [constant(0), LKJ(rv).eta, node.inputs[-1]]
     given = list(op.dist_params(node))

@@ -13,7 +13,8 @@ from pymc_multiis import fallback
 from pymc_multiis.model import make_density
 from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs import ops
-from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.graphs.kernels import kernel
+from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
 from pymc_multiis.model.plain import starting_draw
 from pymc_multiis.model.space import Space
 from tests.exact import assert_within
@@ -130,3 +131,11 @@ def test_draws_are_not_added_where_a_given_cholesky_factor_turns_negative():
     fit = {"s": np.random.default_rng(0).choice(grid, (4, 1000), p=mass[0])}
     result = pmi.sweep(fit, {"s__sigma": widths}, model=model, progressbar=False)
     assert_within(result["mean/s"], mass[1:] @ grid, result["mcse_mean/s"])
+
+
+def test_eigenvectors_have_pytensors_signs():
+    roots = np.random.default_rng(0).normal(size=(20, 3, 3))
+    matrices, matrix = roots @ roots.transpose(0, 2, 1), pytensor.tensor.dmatrix()
+    _, vectors = pytensor.tensor.linalg.eigh(matrix)
+    theirs = [vectors.eval({matrix: own}, mode=INTERPRETED) for own in matrices]
+    np.testing.assert_allclose(kernel(vectors.owner)(matrices)[1], theirs, atol=1e-9)

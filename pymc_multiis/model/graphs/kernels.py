@@ -242,11 +242,15 @@ def _make_solve(op: Op, node: Apply) -> Kernel | None:
 
 def _make_eigh(op: Op, node: Apply) -> Kernel | None:
     """Make a symmetric eigendecomposition that gives NaN for a matrix that is not finite."""
+    # The signs of the eigenvectors depend on the LAPACK routine, and NumPy has only one.
+    driver = getattr(op, "driver", "evd")
+    one_by_one = np.vectorize(partial(linalg.eigh, driver=driver), signature="(n,n)->(n),(n,n)")
+    decompose = np.linalg.eigh if driver == "evd" else one_by_one
 
     def eigh(matrices: Array) -> tuple[Array, Array]:
         finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
         with _factoring(matrices):
-            values, vectors = np.linalg.eigh(np.where(finite[..., None], matrices, 0.0))
+            values, vectors = decompose(np.where(finite[..., None], matrices, 0.0))
         return np.where(finite, values, np.nan), vectors
 
     lower = getattr(op, "lower", getattr(op, "UPLO", "L") == "L")

@@ -17,6 +17,7 @@ from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array, blocks
@@ -31,6 +32,7 @@ from pymc_multiis.model.graphs.variables import (
     frozen,
     is_labelled,
     is_random,
+    untruncated,
     whole_of,
 )
 
@@ -93,18 +95,24 @@ def has_own_transform(model: Model, rv: Var) -> bool:
     return rv in model.free_RVs and used != parts_of(_default_transform(rv.owner.op, rv))
 
 
+def is_users_graph(op: Op | None) -> bool:
+    """Say whether a distribution is defined by a user's function of other distributions."""
+    # Of PyMC's own, only the censored ones leave their density to be derived.
+    derived = getattr(op, "inline_logprob", False) and "censored" not in type(op).__module__
+    return derived or isinstance(op, CustomSymbolicDistRV)
+
+
 def distributions(model: Model, rv: Var) -> list[Var]:
     """List `rv` and the distributions that it is made of, those in a user's function included."""
     others = [var for var in model.basic_RVs if var is not rv]
     found = [var for var in ancestors([rv], others) if is_random(var) and var not in others]
     # The list grows as it is read, which follows one function into another.
     for node in (var.owner for var in found):
-        if isinstance(node.op, CustomSymbolicDistRV):
+        base = getattr(node.op, "base_rv_op", None)
+        if is_users_graph(node.op):
             found += filter(is_random, ancestors(node.op.inner_outputs))
-        elif isinstance(
-            base := getattr(node.op, "base_rv_op", None), Flat.rv_type | HalfFlat.rv_type
-        ):
-            found.append(base.make_node(*node.inputs[:-2]).default_output())
+        elif is_users_graph(base) or isinstance(base, Flat.rv_type | HalfFlat.rv_type):
+            found.append(untruncated(node.default_output()))
     return found
 
 

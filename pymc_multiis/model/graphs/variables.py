@@ -53,6 +53,12 @@ def whole_of(rv: Var) -> Var:
     return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
 
+def untruncated(rv: Var) -> Var:
+    """Give the distribution that `rv` truncates, which is not among its inputs, or else `rv`."""
+    base = getattr(rv.owner.op, "base_rv_op", None)
+    return rv if base is None else base.make_node(*rv.owner.inputs[:-2]).default_output()
+
+
 def is_random(var: Var) -> bool:
     """Say whether `var` is the value of a distribution."""
     drawn = var.owner is not None and hasattr(var, "dtype")
