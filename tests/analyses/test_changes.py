@@ -77,6 +77,7 @@ def test_scenarios_of_a_model_function_and_of_a_log_density():
     check(sweep, [{}, {"sigma": 0.6}, {"mu": [0, 0, 1]}])
 
 
+@pytest.mark.slow
 def test_sampled_scenarios_reopen_with_their_changes(tmp_path):
     labels = ["As fitted", "Hopeful", "Sceptical"]
     skeleton, model = {"scenario": {k: GRID["scenario"][k] for k in labels}}, CASE.model()

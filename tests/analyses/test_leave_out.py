@@ -61,6 +61,7 @@ def test_labels_and_masks_that_overlap_cross_with_priors():
 
 
 @pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.slow
 def test_the_trials_of_the_bcg_vaccine(centred):
     model = bcg.model(centred)
     fit = pm.sample(model=model, nuts_sampler="pymc" if centred else "nutpie", **NUTS)

@@ -92,6 +92,7 @@ def test_a_discrete_variable_with_a_compound_step():
     assert_within(sweep["mean/on"], w * on / m, sweep["mcse_mean/on"])
 
 
+@pytest.mark.slow
 def test_a_vector_hyperparameter():
     counts = np.array([3, 1, 6])
     grid = np.array([[1, 1, 1], [1.5, 1.2, 2], [2, 1, 2.5]])

@@ -94,6 +94,7 @@ def tau_under(prior):
     return np.log(moment(0)), moment(1) / moment(0)
 
 
+@pytest.mark.slow
 def test_whole_priors_are_swept_saved_and_resumed(fit, model):
     priors = {"own": None, "gamma": pm.Gamma.dist(4, 3), "uniform": pm.Uniform.dist(0, 2)}
     frozen = stats.halfnorm(0, 2), stats.gamma(4, scale=1 / 3), stats.uniform(0, 2)
@@ -176,6 +177,7 @@ def test_a_variational_fit_is_marked(model):
             assert not pmi.sweep(fit, {"x__sigma": 1}, **QUIET)["reliable"].any()
 
 
+@pytest.mark.slow
 def test_bambi_as_it_comes():
     entry = GALLERY["bambi_groups"]
     model, options = entry.build(), {"chains": 2, "cores": 1, "target_accept": 0.9, **QUIET}

@@ -96,6 +96,7 @@ def test_an_executor_gives_the_same(runs, model, sweep):
         assert_same(pmi.sweep(runs, {"h": GRID}, **options, **QUIET), sweep)
 
 
+@pytest.mark.slow
 def test_the_other_methods_use_it(runs, model):
     with model:
         best, there = runs.multiis.empirical_bayes({"h": (1, 8)}), runs.multiis.resample({"h": 5.6})

@@ -135,6 +135,7 @@ def test_executors_give_the_serial_results(model, serial, pool):
     assert_same(sweep, serial.multiis.sweep(grid, **options))
 
 
+@pytest.mark.slow
 def test_dask_gives_the_serial_results_though_a_worker_is_killed(model, serial, tmp_path):
     from distributed import Client, LocalCluster
 
