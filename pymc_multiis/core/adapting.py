@@ -39,6 +39,14 @@ class Students:
             covariances.append(np.atleast_2d(np.cov(rows.T, aweights=weights)))
         return cls(np.array(means), np.array(covariances), settled)
 
+    def of_the_tails(self, rows: Array, log_weights: Array) -> "Students":
+        """Match each target times the sum of z^4, where z is a variable in the target's sds.
+
+        That is where the error of an estimated sd comes from. In a funnel, it is far out.
+        """
+        z = (rows - self.means[:, None]) / self._sds[:, None]
+        return self.fit(rows, log_weights + np.log((z**4).sum(axis=2)))
+
     def _parts(self) -> tuple[list[stats.rv_continuous], Array]:
         parts = [
             stats.multivariate_t(np.zeros(len(mean)), width**2 * cov / np.outer(sd, sd), df)
@@ -66,7 +74,7 @@ class Students:
         parts, shares = self._parts()
         places = (np.repeat(x, len(_SHARES), axis=0) for x in (self.means, self._sds))
         logs = [
-            part.logpdf((rows - mean) / sd) - np.log(sd).sum()
+            np.atleast_1d(part.logpdf((rows - mean) / sd)) - np.log(sd).sum()
             for part, mean, sd in zip(parts, *places, strict=True)
         ]
         return np.asarray(special.logsumexp(logs, axis=0, b=shares[:, None]))

@@ -9,7 +9,7 @@ from pymc.exceptions import ImputationWarning
 from scipy import stats
 
 import pymc_multiis as pmi
-from tests import bcg
+from tests import bcg, few_groups
 from tests.exact import as_fit, assert_within
 from tests.groups import Mixed
 from tests.regression import Regression
@@ -136,6 +136,19 @@ def test_a_mode_that_one_observation_hides_is_found_or_marked():
     result = pmi.leave_out(fit, model=model, **QUIET)
     assert result["reliable"].all()
     assert_within(result["mean/x"], [5, 5, 5, 0], result["mcse_mean/x"])
+
+
+@pytest.mark.slow
+def test_the_mouth_of_a_funnel_is_covered_and_not_taken_for_a_hidden_mode():
+    model, exact = few_groups.model(), few_groups.exact()
+    # The search takes the mouth for a mode in about a quarter of the fits.
+    for seed in range(10):
+        result = pmi.leave_out(few_groups.fit(seed), "site", model=model, **QUIET)
+        assert result.attrs["fallbacks"] == "[]"
+        assert result["reliable"].all()
+        assert not result["diagnostics/transported"].any()
+        for path, values in exact.items():
+            assert_within(result[path], values, result[f"mcse_{path}"])
 
 
 def test_what_stays_out_of_reach_is_marked_or_refitted():

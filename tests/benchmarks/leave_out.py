@@ -1,6 +1,7 @@
 """Leaving data out: coverage, and a comparison with ``az.loo`` and with refitting.
 
 python -m tests.benchmarks.leave_out coverage 100 [regression poisson logistic]
+python -m tests.benchmarks.leave_out funnel 100
 python -m tests.benchmarks.leave_out peers [groups rows]
 """
 
@@ -17,6 +18,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_multiis as pmi
+from tests import few_groups
 from tests.benchmarks.gallery import peak_gigabytes, timed
 from tests.exact import ar1
 from tests.groups import SLOPE_SD, Mixed
@@ -65,6 +67,17 @@ def coverage(name, repeats):
     for kind, z in (("change", np.concatenate(of_change)), ("elpd", np.concatenate(of_elpd))):
         row |= {f"{kind} covered": np.mean(z < 1.96), f"{kind} beyond 4": np.mean(z > 4)}
     return row
+
+
+def funnel(repeats):
+    model, exact, rows = few_groups.model(), few_groups.exact(), []
+    for seed in range(repeats):
+        result = pmi.leave_out(few_groups.fit([SEED, seed]), "site", model=model, **QUIET)
+        z = {path: (result[path] - own) / result[f"mcse_{path}"] for path, own in exact.items()}
+        rows.append(pd.DataFrame(z)[result["reliable"].values].abs())
+    z = pd.concat(rows)
+    reliable = len(z) / (repeats * len(few_groups.Y))
+    return {"reliable": reliable, "covered": (z < 1.96).mean(), "largest": z.max()}
 
 
 def fitted(model):
@@ -167,6 +180,8 @@ if __name__ == "__main__":
         for name in names[1:] or ["regression", "poisson", "logistic"]:
             table[name] = coverage(name, int(names[0]))
             print(name, table[name], flush=True)
+    elif mode == "funnel":
+        table = funnel(int(names[0]))
     else:
         table = {
             name: peers({"groups": Groups, "rows": Rows}[name]())

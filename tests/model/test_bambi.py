@@ -56,6 +56,8 @@ def test_whatever_predict_overwrites_is_a_helper():
     assert is_helper(from_bambi(model)["hsgp(x)"])
 
 
+# With five sites, some fits have one that is marked. Both models must then mark the same one.
+@pytest.mark.filterwarnings("ignore::pymc_multiis.WeightWarning")
 @pytest.mark.slow
 def test_dropped_rows_and_sparse_products_change_nothing_that_is_left_out(monkeypatch):
     complete = bmb.Model("y ~ x + (1|site)", DATA.drop([3, 20]))

@@ -17,7 +17,7 @@ from pymc_multiis.diagnostics import causes
 from pymc_multiis.diagnostics.verdict import Spoils
 from pymc_multiis.engine.answer import Answer
 from pymc_multiis.engine.leaving.around import Around
-from pymc_multiis.engine.leaving.hidden import hidden_modes, improper
+from pymc_multiis.engine.leaving.hidden import Hidden, hidden_modes, improper
 from pymc_multiis.engine.leaving.likelihoods import Likelihoods
 from pymc_multiis.engine.leaving.reweighted import Reweighted
 from pymc_multiis.engine.pipeline import answer_from
@@ -71,19 +71,19 @@ def answer_without(likelihoods: Likelihoods, redrawn: set[str], work: Work) -> I
         base, here = proposals[i], Points.of([whole])
         density = Reweighted(likelihoods, base.pool, whole)
         search = attempt("searching without some data", hidden_modes, likelihoods, base, whole)
-        hidden, missed = search or (np.zeros(count, bool), False)
+        hidden = search or Hidden(np.zeros(count, bool))
         near = _spread(density.table, base.pool.at(whole).values[0]) < NEAR_A_RUN
         flat, far = np.zeros(count, bool), np.flatnonzero(~near)
         tested = attempt("testing whether a posterior is proper", improper, likelihoods, whole, far)
         flat[far] = True if tested is None else tested
-        step = _Step(likelihoods, whole, redrawn, hidden | base.unreached(here)[0], missed, flat)
+        step = _Step(likelihoods, whole, redrawn, hidden, base.unreached(here)[0], flat)
         looked = base.sample.searched(here)[0] or not here.outside(base.runs.skeleton)[0]
         parts = []
         for index in np.array_split(np.arange(count), -(-count // _REWEIGHTED)):
             parts.append(step.reweighted(base, density, index, near & looked & bool(search)))
             work.advance(len(index))
         if search and not problem.quantities.fixed_to_runs:
-            around = Around(likelihoods, base.runs, whole, density.owners)
+            around = Around(likelihoods, base.runs, whole, density.owners, hidden)
             parts = step.improved(parts, ~near, partial(step.surrounded, around), _SURROUNDED)
         if not problem.quantities.fixed_to_runs:
             parts = step.improved(parts, np.zeros(count, bool), step.explored, _EXPLORED)
@@ -103,15 +103,15 @@ def _spread(table: Array, weights: Array) -> Array:
 class _Step:
     """The ways to answer groups under the prior of `whole`.
 
-    `unreached` flags the groups that may hide a mode, and `missed` says if the fit has missed one.
+    Some modes are `hidden` by a group. One may be `unreached` with the whole data too.
     Without a group that is flagged as `improper`, there is no posterior.
     """
 
     likelihoods: Likelihoods
     whole: Point
     redrawn: set[str]
-    unreached: Array
-    missed: bool
+    hidden: Hidden
+    unreached: bool
     improper: Array
 
     def reweighted(
@@ -120,12 +120,13 @@ class _Step:
         """Answer the groups at `index` from the draws of `proposal`, whose `density` lacks them."""
         problem, pool, sample = self.likelihoods.problem, proposal.pool, proposal.sample
         labels, here = self.likelihoods.groups.labels, Points.of([self.whole])
+        unreached = self.hidden.groups | self.unreached
         sample = replace(
             sample,
             searched=partial(
                 _flags, dict(zip(labels, searched, strict=True)), sample.searched(here)[0]
             ),
-            unreached=partial(_flags, dict(zip(labels, self.unreached, strict=True)), False),
+            unreached=partial(_flags, dict(zip(labels, unreached, strict=True)), False),
             outrun=partial(_flags, {}, sample.outrun(here)[0]),
         )
         quantities = replace(pool.quantities, stale={*pool.quantities.stale, *self.redrawn})
@@ -141,10 +142,12 @@ class _Step:
             found := attempt("draws around the posteriors without some data", around.sample, index)
         ) is None:
             return None
-        sample = replace(found[0], searched=everywhere)
+        sample, table, hiding = found
+        sample = replace(sample, searched=everywhere)
         proposal = Proposal.of(around.given, sample, self.likelihoods.problem.baseline)
-        density = Reweighted(self.likelihoods, proposal.pool, self.whole, (found[1], around.owners))
-        return self.reweighted(proposal, density, index, np.ones(len(self.unreached), bool))
+        density = Reweighted(self.likelihoods, proposal.pool, self.whole, (table, around.owners))
+        step = replace(self, hidden=replace(self.hidden, groups=hiding))
+        return step.reweighted(proposal, density, index, np.ones(len(hiding), bool))
 
     def explored(self, index: Array) -> Part:
         """Answer the groups at `index` from the model without their terms, as a sweep would."""
@@ -198,7 +201,7 @@ class _Step:
         unknown = ~found.verdict.reliable_expectations[-1] & found.verdict.reliable
         verdict = found.verdict.adding(causes.BAD_BASELINE, unknown, Spoils.BAYES_FACTOR)
         verdict = verdict.adding(causes.IMPROPER_POSTERIOR, np.append(self.improper[index], False))
-        found = replace(found, verdict=verdict.adding(causes.MISSED_MODE, self.missed))
+        found = replace(found, verdict=verdict.adding(causes.MISSED_MODE, self.hidden.missed))
         return Part(index, found.take(slice(-1)), np.concatenate(logs), error)
 
 

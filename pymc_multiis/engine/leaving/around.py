@@ -7,9 +7,12 @@ Each group's own effects are then drawn given phi, which follows any funnel that
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pymc_multiis.core.adapting import Students
 from pymc_multiis.core.arrays import Array, without_overflow
+from pymc_multiis.core.defensive import Blend, Distribution
+from pymc_multiis.engine.leaving.hidden import Hidden
 from pymc_multiis.engine.leaving.integrating import OwnEffects, Owners
 from pymc_multiis.engine.leaving.likelihoods import Likelihoods
 from pymc_multiis.engine.proposals.order import with_added_run
@@ -18,11 +21,14 @@ from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.fallback import GiveWay
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.space import Space
+from pymc_multiis.thresholds import MAX_WEIGHT_AT_A_MODE
 
 # Independent draws fade beyond this many shared variables. A map must then carry the estimate.
 _MAX_SHARED = 40
 # The draws of a pilot round, the most rounds, and the draws that are kept.
 _PILOT, _MAX_ROUNDS, _ADDED = 1000, 8, 4000
+# The share of those that is set aside for the tails, and again for any modes that a group may hide.
+_ASIDE = 0.25
 # A weight this far below the large ones, on the log scale, can change no result.
 _NEGLIGIBLE = 200.0
 
@@ -50,9 +56,13 @@ class Around:
     given: SolvedRuns
     whole: Point
     owners: list[Owners]
+    hidden: Hidden
 
-    def sample(self, groups: Array) -> tuple[Sample, Array]:
-        """Cover the posteriors without each of `groups`. Also give all groups' log likelihoods."""
+    def sample(self, groups: Array) -> tuple[Sample, Array, Array]:
+        """Cover the posteriors without each of `groups`.
+
+        Also give the log likelihoods of all groups, and flag those that may still hide a mode.
+        """
         problem, runs, space = (
             self.likelihoods.problem,
             self.given.runs,
@@ -66,12 +76,16 @@ class Around:
         if not 0 < len(shared) <= _MAX_SHARED or not np.isfinite(rows).all():
             raise GiveWay(f"the groups share {len(shared)} variables, or some lie on an edge")
 
-        def fitted(batch: _Batch, proposed: Array) -> Students:
+        def log_weights(batch: _Batch, proposed: Array) -> Array:
+            """Weigh draws for each posterior without a group, and last for the whole data."""
             without = np.vstack([batch.table[groups], np.zeros(len(proposed))])
             with np.errstate(invalid="ignore"):
-                return Students.fit(batch.rows[:, shared], batch.whole - without - proposed)
+                return np.asarray(batch.whole - without - proposed)
 
-        def drawn(mixture: Students, count: int) -> _Batch:
+        def density(batch: _Batch, mixture: Distribution) -> Array:
+            return np.asarray(mixture.log_density(batch.rows[:, shared]) + batch.rest)
+
+        def drawn(mixture: Distribution, count: int) -> _Batch:
             new = np.tile(rows[0], (count, 1))
             new[:, shared] = mixture.draw(rng, count)
             return self._batch(new, own, rng, afresh=True)
@@ -79,19 +93,27 @@ class Around:
         old, stage = self._batch(rows, own, rng, afresh=False), self.given.stages[0]
         # The first run gives the start. Later rounds rest on draws that are then discarded.
         first = np.arange(len(rows)) < runs.slices[0].stop
-        mixture = fitted(old, np.where(first, stage.log_density[0], np.inf))
+        logs = log_weights(old, np.where(first, stage.log_density[0], np.inf))
+        bulk = Students.fit(old.rows[:, shared], logs)
         for _ in range(_MAX_ROUNDS):
-            pilot = drawn(mixture, _PILOT)
-            mixture = fitted(pilot, mixture.log_density(pilot.rows[:, shared]) + pilot.rest)
-            if mixture.settled:
+            pilot = drawn(bulk, _PILOT)
+            logs = log_weights(pilot, density(pilot, bulk))
+            if (bulk := Students.fit(pilot.rows[:, shared], logs)).settled:
                 break
+        mixture = adapted = _beside(bulk, bulk.of_the_tails(pilot.rows[:, shared], logs))
+        hiding = self.hidden.groups.copy()
+        if hiding[groups].any():
+            mixture = _beside(adapted, self.hidden.cover(shared))
         new = drawn(mixture, _ADDED)
-        added = np.concatenate(
-            [mixture.log_density(b.rows[:, shared]) + b.rest for b in (old, new)]
-        )
-        with np.errstate(invalid="ignore"):
-            logs = new.whole - added[len(rows) :] - np.vstack([new.table[groups], 0 * new.whole])
-        logs = without_overflow(logs)
+        added = np.concatenate([density(old, mixture), density(new, mixture)])
+        logs = without_overflow(log_weights(new, added[len(rows) :]))
+        if hiding[groups].any():
+            # The modes are those without half of the groups, so their parts fit only roughly. That
+            # is enough for one that the other parts reach too, such as the mouth of a funnel.
+            centres = self._batch(np.array(self.hidden.centres), own, rng, afresh=False)
+            highest = log_weights(centres, density(centres, adapted)).max(axis=1)
+            excess = highest - special.logsumexp(logs, axis=1, b=1 / _ADDED)
+            hiding[groups] &= ~(excess[:-1] < np.log(MAX_WEIGHT_AT_A_MODE))
         # Heavy tails reach values at which quantities overflow. Those keep their place, weightless.
         dropped = ~(
             logs > np.quantile(logs, 0.9, 1, keepdims=True, method="lower") - _NEGLIGIBLE
@@ -106,7 +128,7 @@ class Around:
             np.hstack([stage.log_density, at_new]), without_overflow(added), dropped
         )
         sample = Sample(pooled, problem.density, problem.quantities, densities, _ADDED)
-        return sample, np.hstack([old.table, new.table[:, index]])
+        return sample, np.hstack([old.table, new.table[:, index]]), hiding
 
     def _batch(
         self, rows: Array, own: OwnEffects | None, rng: np.random.Generator, afresh: bool
@@ -121,3 +143,7 @@ class Around:
             if own:
                 table[own.groups] = marginal
             return _Batch(rows, natural, table, whole, conditional - jacobian)
+
+
+def _beside(main: Distribution, other: Distribution) -> Blend:
+    return Blend([main, other], [1 - _ASIDE, _ASIDE])

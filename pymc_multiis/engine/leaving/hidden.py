@@ -1,7 +1,11 @@
 """What appears only once some data are left out: a further mode, or no posterior at all."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
+from pymc_multiis.core.adapting import Students
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.engine.exploring.explore import explore
 from pymc_multiis.engine.leaving.likelihoods import Likelihoods
@@ -14,11 +18,30 @@ from pymc_multiis.model.space import Space
 from pymc_multiis.points.points import Points
 from pymc_multiis.thresholds import MIN_MODE_EFFECT
 
+# The draws that show the spread of each mode.
+_PER_MODE = 1000
 
-def hidden_modes(
-    likelihoods: Likelihoods, proposal: Proposal, whole: Point
-) -> tuple[Array, bool] | None:
-    """Flag the groups that may each hide a mode, and say whether the fit itself has missed one.
+
+@dataclass(frozen=True)
+class Hidden:
+    """Flags for the `groups` that may each hide a mode, and whether the fit has `missed` one.
+
+    Each mode has one of the `centres` and one array of the `draws`, as rows of the space.
+    """
+
+    groups: Array
+    missed: bool = False
+    centres: Sequence[Array] = ()
+    draws: Sequence[Array] = ()
+
+    def cover(self, columns: Array) -> Students:
+        """Put heavy-tailed parts at the modes, in some `columns` of the space."""
+        covariances = [np.atleast_2d(np.cov(rows[:, columns].T)) for rows in self.draws]
+        return Students(np.array(self.centres)[:, columns], np.array(covariances), settled=True)
+
+
+def hidden_modes(likelihoods: Likelihoods, proposal: Proposal, whole: Point) -> Hidden | None:
+    """Look for modes that appear without one group.
 
     A mode that appears without one group also appears without half of them, if that group is in the
     half. So two searches serve, however many groups there are. Gives None if there is no search.
@@ -33,22 +56,22 @@ def hidden_modes(
     found = explore(problem.at(points), proposal.runs)
     if not found.sites:
         return None
-    hidden = np.zeros(len(groups), bool)
-    if centres := [site.base.forward(m.normal.centre) for site in found.sites for m in site.modes]:
-        space, usual = (
-            Space.of(likelihoods.density),
-            found.draws.rows[found.draws.training[0][0][:50]],
-        )
-        rows = np.vstack([*centres, usual])
-        each = np.hstack(
-            [own for _, own in likelihoods.plain(whole, space.backward(whole, rows, {})[0])]
-        )
-        with np.errstate(invalid="ignore"):
-            logs = space.log_density(whole, rows, {}, check=False) - each
-        gain = logs[:, : len(centres)].max(axis=1) - np.median(logs[:, len(centres) :], axis=1)
-        # A far mode may be wider than the main one, so it counts from a much lower height.
-        hidden = ~(gain < 2 * np.log(MIN_MODE_EFFECT))
-    return hidden, any(site.missed for site in found.sites)
+    missed = any(site.missed for site in found.sites)
+    if not (modes := [(site.base, mode.normal) for site in found.sites for mode in site.modes]):
+        return Hidden(np.zeros(len(groups), bool), missed)
+    space, rng = Space.of(likelihoods.density), found.draws.rng(0)
+    centres = [base.forward(normal.centre) for base, normal in modes]
+    rows = np.vstack([*centres, found.draws.rows[found.draws.training[0][0][:50]]])
+    each = np.hstack(
+        [own for _, own in likelihoods.plain(whole, space.backward(whole, rows, {})[0])]
+    )
+    with np.errstate(invalid="ignore"):
+        logs = space.log_density(whole, rows, {}, check=False) - each
+    gain = logs[:, : len(centres)].max(axis=1) - np.median(logs[:, len(centres) :], axis=1)
+    # A far mode may be wider than the main one, so it counts from a much lower height.
+    hidden = ~(gain < 2 * np.log(MIN_MODE_EFFECT))
+    draws = [base.forward(normal.draw(rng, _PER_MODE)) for base, normal in modes]
+    return Hidden(hidden, missed, centres, draws)
 
 
 def improper(likelihoods: Likelihoods, whole: Point, groups: Array) -> Array:
