@@ -43,6 +43,9 @@ EDGE_QUANTILE = 0.02
 MIN_MODE_EFFECT = 1e-4
 # A run of a few thousand draws should have visited a mode with this share of its posterior.
 MIN_MISSED_MASS = 2e-3
+# Mass that is rounded onto a bound, or that no draw reaches, lowers a log Bayes factor by as much.
+# This much is half the MCSE of 2,500 draws whose weights have a variance of one.
+MAX_LOST_MASS = 0.01
 # A mode with no part of its own among the added draws is covered if its weights are under this many
 # times the highest ordinary weight.
 MAX_WEIGHT_AT_A_MODE = 20.0

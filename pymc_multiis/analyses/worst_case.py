@@ -77,7 +77,7 @@ def worst_case(
     verdict = verdict.adding(causes.UNDEFINED, verdict.reliable & ~np.isfinite(estimate))
     advice = replace(Advice.on(found), verdict=verdict, given=box.problem.given)
     advice.warn_of_runs()
-    others = [causes.STORED_VALUES, causes.MISSED_MODE, causes.UNDEFINED]
+    others = [causes.STORED_VALUES, causes.MISSED_MODE, causes.ROUNDED_MASS, causes.UNDEFINED]
     advice.warn_of(others)
     for i in np.flatnonzero(~verdict.reliable & ~verdict.where(*causes.RUN_FAULTS, *others)):
         point = {f"{name}__width": w for name, w in zip(box.priors, chosen[i], strict=True)}

@@ -7,6 +7,7 @@ written for a standard variable z, and normal fits then carry it to its place.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -58,12 +59,14 @@ class Profiles:
 
     A new prior on many elements can give each one a shoulder or a second mode of its own. Those lie
     along the axes, where a spherical distribution in many dimensions puts next to no draws.
-    The histograms have `chances` (m, cells) between their `edges`.
+    The histograms have `chances` (m, cells) between their `edges`. The density that they follow has
+    the logarithm `heights` at the middles of the cells, scaled to a mass of one along each.
     """
 
     directions: Array
     edges: Array
     chances: Array
+    heights: Array
 
     @classmethod
     def along(
@@ -81,13 +84,32 @@ class Profiles:
         parts = blocks(count, cells.shape[1] * directions.shape[1])
         rays = (cells[part, :, None] * directions[part, None] for part in parts)
         logs = np.concatenate([log_density(np.vstack(ray)) for ray in rays]).reshape(cells.shape)
-        mass = special.softmax(np.maximum(logs + safe_log(np.diff(edges)), -1e300), axis=1)
+        log_mass = np.maximum(logs + safe_log(np.diff(edges)), -1e300)
+        mass = special.softmax(log_mass, axis=1)
         # Far mass matters to a variance or a quantile even when it is small. In each draw about
         # one element comes from its tails, by their share of its variance.
         tails = (mass + 1e-300 * np.diff(edges)) * cells**2 * (np.abs(cells) > _TAIL)
         share = 1 / (2 + count)
         chances = (1 - share) * mass + share * tails / tails.sum(axis=1, keepdims=True)
-        return cls(directions, edges, chances)
+        return cls(directions, edges, chances, logs - special.logsumexp(log_mass, axis=1)[:, None])
+
+    def cliffs(self) -> tuple[Array, Array]:
+        """Find where a profile drops to zero, and how much mass its tail would have had beyond.
+
+        Gives a row (d,) just past each cliff, and that mass. The tail is taken to be exponential,
+        with the rate that it has over the outer half of the way to the cliff.
+        """
+        middles, rows, masses = (self.edges[:, 1:] + self.edges[:, :-1]) / 2, [], []
+        for i, side in product(np.flatnonzero(np.isinf(self.heights).any(axis=1)), (1, -1)):
+            out = side * middles[i, ::side]
+            out, logs = out[out > 0], self.heights[i, ::side][out > 0]
+            if first := int(np.isinf(logs).argmax()):
+                last, cliff = out[first - 1], out[first - 1 : first + 1].mean()
+                inner, outer = np.interp([last / 2, last], out[:first], logs[:first])
+                rate = max((inner - outer) / (last / 2), 1 / cliff)
+                rows.append(side * out[first] * self.directions[i])
+                masses.append(np.exp(outer - rate * (cliff - last)) / rate)
+        return np.reshape(rows, (len(rows), self.directions.shape[1])), np.array(masses)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Draw (count, d)."""

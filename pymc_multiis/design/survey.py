@@ -113,13 +113,14 @@ class Survey:
         # Where transport links the runs, a point that stays apart is one that it did not reach.
         linked = self.proposal.transported and not self.groups.any()
         apart = self.verdict.where(causes.NO_OVERLAP) & ~self.good & linked
-        return np.asarray(beyond | (self.factors.ess == 0) | apart)
+        beyond = beyond | (self.factors.ess == 0) | apart
+        return np.asarray(beyond & ~self.verdict.where(causes.ROUNDED_MASS))
 
     @property
     def needy(self) -> Array:
         """The points that are out of reach, or rest on too few draws."""
         few = self.verdict.where(causes.LOW_ESS, causes.THIN_TAIL, causes.UNEVEN_FOLDS)
-        return np.asarray(self.out_of_reach | few)
+        return np.asarray(self.out_of_reach | (few & ~self.verdict.where(causes.ROUNDED_MASS)))
 
     @property
     def least_sizes(self) -> Array:

@@ -70,6 +70,14 @@ MISSED_MODE = Cause(
     "{points}: the posterior has a mode that no chain visited. Start chains in more places, or "
     "remove a symmetry, for example by ordering the parts of a mixture.",
 )
+ROUNDED_MASS = Cause(
+    "rounded_mass",
+    "mass that rounds onto a bound",
+    SupportWarning,
+    "{points}: part of the posterior is closer to a bound than floating point can tell, and a "
+    "refit would lose it too. Try a prior that piles up less there, or write the model on the "
+    "logit or log scale.",
+)
 IMPROPER_POSTERIOR = Cause(
     "improper_posterior",
     "no posterior without these data",

@@ -73,8 +73,8 @@ class Advice:
         for cause in among:
             where = self.verdict.where(cause) & ~(tainted & (cause in _EXPLAINED_BY_FAULTS))
             if cause in causes.OF_WEIGHTS:
-                # No run at another point would help values that belong to this fit.
-                where &= ~self.verdict.where(causes.STORED_VALUES)
+                # No run at another point would help values that belong to this fit, or rounding.
+                where &= ~self.verdict.where(causes.STORED_VALUES, causes.ROUNDED_MASS)
             if where.any():
                 groups.setdefault(cause.advice, {})[cause] = where
         for advice, found in groups.items():

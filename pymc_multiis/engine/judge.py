@@ -93,7 +93,11 @@ def _of_support(proposal: Proposal, points: Points) -> Verdict:
     """Test whether a point allows values that no run could have drawn."""
     assert proposal.runs.support is not None
     uncovered, _ = proposal.runs.support.uncovered(points)
-    return Verdict(len(points)).adding(causes.UNCOVERED_SUPPORT, uncovered)
+    return (
+        Verdict(len(points))
+        .adding(causes.UNCOVERED_SUPPORT, uncovered)
+        .adding(causes.ROUNDED_MASS, proposal.rounded(points))
+    )
 
 
 def _of_overlap(overlap: Overlap, weight: Array, baseline: Array) -> Verdict:

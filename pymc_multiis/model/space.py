@@ -210,6 +210,17 @@ class Space:
             jacobian[np.abs(values).reshape(len(rows), -1).max(axis=1, initial=0) > _HUGE] = -np.inf
         return Draws(arrays | dict(zip(maps.changed, natural, strict=True)), genuine), jacobian
 
+    def is_rounded(self, point: Point, rows: Array) -> Array:
+        """Flag the rows whose draws floating point has put on a bound, or made too large to use.
+
+        A probability is exactly 1 from a logit of 37 on, and its density then cannot be computed.
+        """
+        with np.errstate(all="ignore"):
+            draws = self.backward(point, rows, {})[0]
+            again = self.forward(point, draws)
+        huge = [np.abs(draws[name]).reshape(len(rows), -1) > _HUGE for name in self.names]
+        return np.asarray(~np.isfinite(again).all(axis=1) | np.hstack(huge).any(axis=1))
+
     def log_density(
         self, point: Point, rows: Array, others: Mapping[str, Array], check: bool = True
     ) -> Array:

@@ -8,6 +8,7 @@ from pymc_multiis.blas import products_on
 from pymc_multiis.core.arrays import Array, thinned
 from pymc_multiis.core.folds import FOLDS
 from pymc_multiis.engine.exploring.sites import Site, search_site
+from pymc_multiis.engine.exploring.tails import Standard
 from pymc_multiis.engine.exploring.transport import Maps, fit_maps
 from pymc_multiis.engine.exploring.unconstrained import Unconstrained
 from pymc_multiis.engine.problem import Problem
@@ -57,6 +58,19 @@ class Exploration:
         beside = apart <= REACH_OF_SITE * apart.min(axis=1, keepdims=True)
         exempt = self.scaling.distances(points, self.draws.runs.skeleton.joined(self.cleared))
         return np.asarray((beside & flags).any(axis=1) & (exempt.min(axis=1) > 1e-12))
+
+    def rounded(self, points: Points) -> Array:
+        """Say at which `points` mass is rounded away. Those beside such a site are each tried."""
+        flags = np.array([site.rounded for site in self.sites], bool)
+        if not flags.any():
+            return np.zeros(len(points), bool)
+        found = self.near(points, flags.tolist())
+        nearest = np.where(flags, self.scaling.distances(points, self.points), np.inf).argmin(1)
+        for i in np.flatnonzero(found):
+            posterior = Standard(self.draws, self.maps[0], points[i])
+            profiles = posterior.profiles(self.sites[nearest[i]].profiles.directions)
+            found[i] = posterior.is_rounded(profiles)
+        return found
 
 
 def explore(problem: Problem, given: SolvedRuns) -> Exploration:
@@ -113,8 +127,8 @@ def _jointly(
     density.check_domain(list(corners))
     points = corners.joined(beyond.take(~near))
     found = _searched(_mapped(draws, scaling, points), points, within)
-    if any(site.modes or site.crowded for site in found.sites[: len(corners)]):
-        raise GiveWay("the posterior has further modes, so each point is searched")
+    if any(site.modes or site.crowded or site.rounded for site in found.sites[: len(corners)]):
+        raise GiveWay("the posterior has further mass, so each point is searched")
     return replace(found, cleared=beyond.take(near))
 
 

@@ -12,11 +12,12 @@ import numpy as np
 
 from pymc_multiis import thresholds
 from pymc_multiis.core.arrays import Array, thinned
-from pymc_multiis.core.defensive import Blend, Map, Profiles, around_a_mode
+from pymc_multiis.core.defensive import Blend, Inverse, Map, Profiles, around_a_mode
 from pymc_multiis.core.maps import Slope, Steering
 from pymc_multiis.core.modes import Mode, search
 from pymc_multiis.core.references import Normal
 from pymc_multiis.core.ridges import find_ridges, follow_ridge
+from pymc_multiis.engine.exploring.tails import Standard
 from pymc_multiis.engine.exploring.transport import Maps
 from pymc_multiis.engine.exploring.unconstrained import Unconstrained
 from pymc_multiis.fallback import attempt
@@ -25,6 +26,8 @@ from pymc_multiis.model.base import Point
 # The elements that get a profile, and those of them that are pushed out one at a time. The second
 # number holds for each hyperparameter that has moved, up to the third.
 _MAX_PROFILES, _PUSHED, _MAX_PUSHED = 64, 12, 256
+# The elements that are also followed while all others stay.
+_MOVED_ALONE = 4
 # Ridges are followed in up to this many dimensions. In more, a row of a few normals has gaps.
 _MAX_SIZE_OF_RIDGE = 64
 # For a costly density, none is followed if the log weights have less than this variance.
@@ -52,9 +55,11 @@ class Site:
     modes : list of Mode
         Further modes, in the standard form of `base`. Each `log_mass` is against the main mode's.
     crowded : bool
-        Whether there are still more modes, which nothing covers.
+        Whether there are still more modes, or a long tail, which nothing covers.
     missed : bool
         Whether the nearest run has such a mode too, and yet has no draw in it.
+    rounded : bool
+        Whether some of the posterior lies closer to a bound than floating point can tell.
     """
 
     base: Normal
@@ -63,6 +68,7 @@ class Site:
     modes: list[Mode]
     crowded: bool = False
     missed: bool = False
+    rounded: bool = False
 
     def cover(self, main: Sequence[Map], others: Sequence[Map]) -> Blend:
         """Cover all that was found with heavy tails, for the added draws.
@@ -112,11 +118,8 @@ def search_site(
         gaps = np.nan_to_num(gaps).clip(-1e6, 1e6)
     from_prior = gaps @ np.linalg.pinv(directions).T
 
-    def log_density(rows: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return draws.space.log_density(point, base.forward(normal.forward(rows)), {}, False)
-
-    profiles = Profiles.along(directions, log_density, from_prior[: _PRIOR_DRAWS // 2])
+    posterior = Standard(draws, maps, point)
+    profiles = Profiles.along(directions, posterior.log_density, from_prior[: _PRIOR_DRAWS // 2])
     pushed = np.vstack([directions[:count], profiles.directions.sum(axis=0)])
     one = np.arange(len(gaps)) % min(len(changed), count)
     singly = gaps[np.arange(len(gaps)), one, None] * directions[one]
@@ -133,19 +136,21 @@ def search_site(
         if not (draws.costly or uneven < thresholds.NEAR_A_RUN):
             # A new prior can lead along the funnel of another variable, whose own prior stays.
             choices = [_directions(base, normal, np.arange(size))[0], directions]
-        for own in find_ridges(log_density, choices, steering.z):
+        for own in find_ridges(posterior.log_density, choices, steering.z):
             ridges += follow_ridge(slope, normal, own, replace(steering, rough=draws.costly))
-    site = Site(base, profiles, ridges, [])
-    if not found.modes:
-        return site
-    main, seen = Mode.of(maps.at(run), at_run, z), base.inverse(draws.rows)
-    missed = [_is_missed(mode, main, at_run, steering.z, seen) for mode in found.modes]
-    modes = [replace(m, log_mass=m.log_mass - known.log_mass) for m in found.modes]
-    site = replace(site, modes=[m for m, own in zip(modes, missed, strict=True) if not own])
-    total = known.ceiling + np.logaddexp.reduce([0.0, *(mode.log_mass for mode in modes)])
-    weights = found.values - site.cover([normal], []).log_density(found.left) - total
-    crowded = bool((weights > np.log(thresholds.MAX_WEIGHT_AT_A_MODE)).any())
-    return replace(site, crowded=crowded, missed=any(missed))
+    site = Site(base, profiles, ridges, [], rounded=posterior.is_rounded(profiles))
+    if found.modes:
+        main, seen = Mode.of(maps.at(run), at_run, z), base.inverse(draws.rows)
+        missed = [_is_missed(mode, main, at_run, steering.z, seen) for mode in found.modes]
+        modes = [replace(m, log_mass=m.log_mass - known.log_mass) for m in found.modes]
+        site = replace(site, modes=[m for m, own in zip(modes, missed, strict=True) if not own])
+        total = known.ceiling + np.logaddexp.reduce([0.0, *(mode.log_mass for mode in modes)])
+        weights = found.values - site.cover([normal], []).log_density(found.left) - total
+        crowded = bool((weights > np.log(thresholds.MAX_WEIGHT_AT_A_MODE)).any())
+        site = replace(site, crowded=crowded, missed=any(missed))
+    cover = site.cover([], [Inverse(normal)])
+    outrun = any(posterior.outruns(cover, element) for element in changed[:_MOVED_ALONE])
+    return replace(site, crowded=site.crowded or outrun)
 
 
 def _directions(base: Normal, normal: Normal, elements: Array) -> tuple[Array, Array]:

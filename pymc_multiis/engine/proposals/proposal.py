@@ -182,6 +182,10 @@ class Proposal:
             beyond = beyond | found.near(points, [bool(site.modes) for site in found.sites])
         return beyond
 
+    def rounded(self, points: Points) -> Array:
+        """Say at which `points` the search found mass that no draws at all could weigh."""
+        return self.exploration.rounded(points) if self.exploration else nowhere(points)
+
     def by_given_run(self, shares: Array) -> Array:
         """Share the added draws' part of `shares` (..., runs) among the runs, by their sizes.
 
