@@ -3,22 +3,35 @@
 None of those libraries is imported here: an object is known by where its class comes from.
 """
 
+import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.editing import outside_any_model
 from pymc_multiis.model.graphs.variables import Var
 
-# The labels along each dimension of the variable that gets the prior, or None for no labels.
+# The labels along each dimension of a variable, or None for no labels.
 Axes = Mapping[str, Sequence[object] | None]
+
+
+@dataclass(frozen=True)
+class Place:
+    """The variable that gets a prior: its `axes`, its `shape` and the parts of its transform."""
+
+    axes: Axes = field(default_factory=dict)
+    shape: tuple[int, ...] = ()
+    transforms: Sequence[Transform] = ()
+
 
 # For each of SciPy's families: PyMC's, from the shape parameters, the location and the scale.
 _SHIFTED: dict[str, Callable[..., Var]] = {
@@ -66,11 +79,11 @@ class _Foreign(Protocol):
     def to_pymc(self) -> Var: ...
 
 
-def as_pymc(prior: object, axes: Axes | None = None) -> object:
+def as_pymc(prior: object, place: Place | None = None) -> object:
     """Translate another library's prior. Any other object is returned as it is."""
     readers: dict[str, Callable[[_Foreign], Var]] = {
-        "bambi": lambda own: _of_bambi(own, list(axes or ())),
-        "pymc_extras": lambda own: _of_extras(own, axes or {}),
+        "bambi": lambda own: _of_bambi(own, place or Place()),
+        "pymc_extras": lambda own: _of_extras(own, place or Place()),
         "preliz": lambda own: own.to_pymc(),
         "scipy": _of_scipy,
     }
@@ -102,23 +115,44 @@ def _fixed(parameters: Mapping[str, object], prior: object) -> Mapping[str, obje
     return parameters
 
 
-def _of_bambi(prior: _Foreign, dims: Sequence[str]) -> Var:
+def _made(family: type[pm.Distribution], arguments: Mapping[str, object], place: Place) -> Var:
+    """Make a distribution. These libraries leave its length to the variable, as for a zero sum."""
+    lengths = {"support_shape", "steps"} & set(inspect.signature(family.dist).parameters)
+    return family.dist(**({"shape": place.shape} if lengths else {}) | dict(arguments))
+
+
+def _of_bambi(prior: _Foreign, place: Place) -> Var:
     family, arguments = prior.dist or getattr(pm, prior.name), dict(_fixed(prior.args, prior))
+    # Bambi hands these to the variable, and not to its distribution.
+    arguments.pop("initval", None)
+    for transform in (arguments.pop(name, None) for name in ("transform", "default_transform")):
+        if transform is not None and transform not in place.transforms:
+            raise ValueError(
+                f"{prior!r} has a transform that the fitted variable lacks. If that is meant to "
+                "cut the prior, write pm.Truncated.dist(...) instead. Otherwise leave it out."
+            )
+    dims = list(place.axes)
     # A common term has a column for each level of a categorical or multivariate response. Bambi
     # lays a vector down its rows, which are the predictor's, where NumPy would lay it across.
     if len(dims) == 2 and re.fullmatch(r".*(?<!__factor)(?<!__expr)_dim", str(dims[0])):
         for name, value in arguments.items():
             if (array := np.asarray(value)).ndim == 1:
                 arguments[name] = array[:, None]
-    return family.dist(**arguments)  # type: ignore[operator]
+    return _made(family, arguments, place)  # type: ignore[arg-type]
 
 
-def _of_extras(prior: _Foreign, axes: Axes) -> Var:
+def _of_extras(prior: _Foreign, place: Place) -> Var:
     parameters = {
-        name: _aligned(value, prior.dims or (), axes)
+        name: _aligned(value, prior.dims or (), place.axes)
         for name, value in _fixed(prior.parameters, prior).items()
     }
-    dist = getattr(pm, prior.distribution).dist(**parameters)
+    dist = _made(getattr(pm, prior.distribution), parameters, place)
+    tied = getattr(dist.owner.op, "ndim_supp", 0)
+    if tied and prior.dims and place.axes and list(prior.dims[-tied:]) != [*place.axes][-tied:]:
+        raise ValueError(
+            f"{prior!r} ties the elements along its last dimensions, but its variable has "
+            f"{list(place.axes)}. Give it those, in that order."
+        )
     if prior.transform is None:
         return dist
     return (getattr(pt, prior.transform, None) or getattr(pm.math, prior.transform))(dist)

@@ -9,7 +9,7 @@ from itertools import product
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from pymc import Model, logp
+from pymc import Model
 from pymc.pytensorf import compile as compile_graphs
 
 from pymc_multiis.fallback import attempt
@@ -22,7 +22,7 @@ from pymc_multiis.model.graphs.rewriting import (
     value_of,
 )
 from pymc_multiis.model.graphs.supports import distributions, is_foreign, is_users_graph
-from pymc_multiis.model.graphs.variables import Var, whole_of
+from pymc_multiis.model.graphs.variables import Var, log_terms, whole_of
 from pymc_multiis.model.piecewise import Piecewise, is_elementwise
 
 _separate: WeakKeyDictionary[Var, bool] = WeakKeyDictionary()
@@ -51,7 +51,7 @@ def _tried(model: Model, rv: Var) -> bool:
     if whole_of(rv) is not rv:
         own = np.resize(own, shape_of(whole_of(rv)))
     value = dist.type()
-    terms = compile_graphs([value], logp(dist, value, warn_rvs=False), mode=INTERPRETED)
+    terms = compile_graphs([value], log_terms(dist, value), mode=INTERPRETED)
     own = own.astype(value.dtype)
     before = terms(own)
     rows, places = own.reshape(math.prod(before.shape), -1), np.arange(before.size)

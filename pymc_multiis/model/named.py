@@ -12,13 +12,15 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import SCENARIO, Point, Prior
 from pymc_multiis.model.editing import title
 from pymc_multiis.model.graphs.normalisers import is_flat
 from pymc_multiis.model.graphs.rewriting import shape_of
-from pymc_multiis.model.graphs.variables import Var, whole_of
+from pymc_multiis.model.graphs.variables import Var, drawing_node, is_labelled, whole_of
+from pymc_multiis.model.identities import random_parents
 from pymc_multiis.model.independence import has_separate_terms
 from pymc_multiis.model.offsets import chosen_priors
 from pymc_multiis.model.ordinal import Ordinal
@@ -171,6 +173,12 @@ def find(model: pm.Model, name: str) -> list[Handle]:
             "what it depends on, or hold that variable fixed. If you wrote it as a number, make "
             f"it a pm.Data. Choose from {known}."
         )
+    if handle is not None and handle.reading and (twin := _borrower(model, handle.rv)) is not None:
+        raise ValueError(
+            f"The Potential {twin.name!r} uses a constant of {title(handle.rv)!r} too, as one made "
+            f"by pm.logcdf does, and {name!r} would not change it there. Make that constant a "
+            "pm.Data, and sweep that."
+        )
     if handle is not None:
         return [handle]
     if name == ALL_WIDTHS:
@@ -182,6 +190,16 @@ def find(model: pm.Model, name: str) -> list[Handle]:
     raise ValueError(
         f"The model has no pm.Data, free variable or argument {name!r}. {choices(name, known)}"
     )
+
+
+def _borrower(model: pm.Model, rv: Var) -> Var | None:
+    """Find a Potential that was built from the constant arguments of an observed `rv`."""
+    if not model.potentials or rv not in model.observed_RVs or Reading.of(rv) is None:
+        return None
+    given = drawing_node(rv).inputs if is_labelled(rv) else rv.owner.op.dist_params(rv.owner)
+    fixed = {var for var in given if not var.name and not random_parents(var)}
+    using = (p for p in model.potentials if not fixed.isdisjoint(ancestors([p], model.basic_RVs)))
+    return next(using, None)
 
 
 def _whole(model: pm.Model, name: str) -> Handle | None:

@@ -6,7 +6,6 @@ It gives one element of an array another prior, and it takes some observations o
 from collections.abc import Sequence
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
@@ -18,7 +17,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.graphs.rewriting import substituted
-from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_random
+from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_random, log_terms
 
 
 class Piecewise(MeasurableOp, Op):
@@ -55,7 +54,7 @@ def _selected(choice: Var, options: Sequence[Var], otherwise: Var) -> Var:
 
 @_logprob.register(Piecewise)
 def _log_density(op: Piecewise, values: list[Var], choice: Var, *dists: Var, **_: object) -> Var:
-    terms = [pm.logp(dist, values[0], warn_rvs=False) for dist in dists]
+    terms = [log_terms(dist, values[0]) for dist in dists]
     return _selected(choice, [_shared_out(own, choice) for own in terms], constant(0.0))
 
 

@@ -8,13 +8,15 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Prior, Scenario
 from pymc_multiis.model.editing import copy_model
-from pymc_multiis.model.foreign import Axes, as_pymc
+from pymc_multiis.model.foreign import Place, as_pymc
+from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import graph_work, lengths_of, shape_of, substituted
 from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform, parts_of
@@ -34,17 +36,20 @@ from pymc_multiis.model.saving import plain_values, restore
 Copied = Callable[[Var], Var]
 
 
-def distribution(prior: Prior, axes: Axes | None = None) -> Var:
+def distribution(prior: Prior, place: Place | None = None) -> Var:
     """Give the distribution that a label stands for, or a function of distributions."""
     given = prior.source
-    source: Var = restore(given) if isinstance(given, Mapping) else as_pymc(given, axes)
+    source: Var = restore(given) if isinstance(given, Mapping) else as_pymc(given, place)
+    if isinstance(source, tuple) and source and isinstance(source[0], Variable):
+        # LKJCholeskyCov gives its factor, correlations and scales, all made from one variable.
+        source = next(filter(is_lkj, outermost_random(source[0])), source)
     if not hasattr(source, "owner") or not outermost_random(source):
         raise TypeError(
             f"The prior {str(prior)!r} must be a distribution such as pm.HalfNormal.dist(5), or "
             f"None for the model's own, not {source!r}."
         )
     if is_labelled(source):
-        return _plain(source)
+        return _plain(source, _dims_for(prior, source, place))
     if not is_distribution(source):
         try:
             pm.logp(source, source.type(), warn_rvs=False)
@@ -54,6 +59,19 @@ def distribution(prior: Prior, axes: Axes | None = None) -> Var:
                 "or a one-to-one function of one."
             ) from error
     return source
+
+
+def _dims_for(prior: Prior, dist: Var, place: Place | None) -> Sequence[str]:
+    """Give the dimensions along which a distribution of `pm.dims` is laid out in its `place`."""
+    own = dist.type.dims
+    if not own or (place is not None and not place.axes):
+        return own
+    if place is None or not set(own) <= set(place.axes):
+        raise ValueError(
+            f"The prior {str(prior)!r} has the dimensions {list(own)}, but its variable has "
+            f"{list(place.axes) if place else []}. Give it some of those."
+        )
+    return list(place.axes)
 
 
 def describe(prior: Prior) -> object:
@@ -132,7 +150,9 @@ def _in_model(model: pm.Model, dist: Var) -> Var:
 def _resized(model: pm.Model, rv: Var, prior: Prior) -> Var:
     """Give the distribution of `prior` in the shape of `rv`."""
     axes = {dim: model.coords.get(dim) for dim in model.named_vars_to_dims.get(rv.name, ())}
-    dist, shape = _in_model(model, distribution(prior, axes)), shape_of(rv)
+    transform, shape = model.rvs_to_transforms[rv], shape_of(rv)
+    place = Place(axes, shape, getattr(transform, "transform_list", [transform]))
+    dist = _in_model(model, distribution(prior, place))
     inner, own = outermost_random(dist), shape_of(dist)
     batch = len(shape) - max(var.owner.op.ndim_supp for var in inner)
     fits = batch >= 0 and len(own) <= len(shape)
@@ -160,8 +180,11 @@ def _resized(model: pm.Model, rv: Var, prior: Prior) -> Var:
     return at_the_operands(widened)(dist)
 
 
-def _plain(rv: Var) -> Var:
-    """Give the distribution of `rv` without a name, and without the dimensions of `pm.dims`."""
+def _plain(rv: Var, dims: Sequence[str] | None = None) -> Var:
+    """Give the distribution of `rv` without a name, and without the dimensions of `pm.dims`.
+
+    Its axes are then those of `dims`, by default its own.
+    """
     if not is_labelled(rv):
         dist = rv.owner.clone().outputs[rv.index]
         dist.name = None
@@ -170,7 +193,7 @@ def _plain(rv: Var) -> Var:
         raise ValueError(
             f"The distribution of {rv} in pm.dims is not known. Write it without dims."
         )
-    return reading.unlabelled()
+    return reading.unlabelled(rv.type.dims if dims is None else dims)
 
 
 def _piecewise(model: pm.Model, pieces: Sequence[tuple[str, np.ndarray, Var]]) -> pm.Model:
@@ -218,7 +241,9 @@ def with_kept_rows(model: pm.Model, flags: Mapping[str, Var]) -> pm.Model:
     def masked(name: str, var: Var, _: Copied) -> Var:
         if model[name] in model.potentials:
             return pm.math.switch(flags[name], var.values if is_labelled(var) else var, 0.0)
-        return Piecewise()(flags[name].astype("int64") - 1, _plain(var))
+        # Only the density is needed here, which PyMC derives for any family of `pm.dims`.
+        unknown = is_labelled(var) and Reading.of(var) is None
+        return Piecewise()(flags[name].astype("int64") - 1, var.values if unknown else _plain(var))
 
     copy = copy_model(model, {model[name]: partial(masked, name) for name in flags})
     for var in copy.potentials:

@@ -5,7 +5,7 @@ module convert back, so that `named` can offer ``x__tau`` as well as ``x__sigma`
 """
 
 import copy
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 
 import numpy as np
@@ -324,10 +324,17 @@ class Reading:
             arguments["sigma"] = sigma.squeeze() if sigma.ndim <= axes else sigma
         return make(**arguments, **family.settings(self.rv.owner), shape=lengths_of(self.rv))
 
-    def unlabelled(self) -> Var:
-        """Make the plain distribution that has the arguments of this `pm.dims` variable."""
-        arguments = {keyword: self.arguments[keyword] for keyword in self.forms[0][1]}
-        return getattr(pm, self.family.name).dist(**arguments, shape=shape_of(self.rv))
+    def unlabelled(self, dims: Sequence[str]) -> Var:
+        """Make a plain distribution with this `pm.dims` variable's arguments, along `dims`."""
+        own = self.rv.type.dims
+        order = [own.index(dim) if dim in own else "x" for dim in dims]
+        arguments = {
+            keyword: pt.atleast_Nd(self.arguments[keyword], n=len(own)).dimshuffle(order)
+            for keyword in self.forms[0][1]
+        }
+        lengths = dict(zip(own, shape_of(self.rv), strict=True))
+        shape = [lengths.get(dim, 1) for dim in dims]
+        return getattr(pm, self.family.name).dist(**arguments, shape=shape)
 
     def _mixture(self, weights: Var, parts: list[Var]) -> Var:
         """Make this mixture again. Its components have their full shapes already."""

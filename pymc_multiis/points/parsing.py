@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.model.base import SCENARIO, Point, Prior, Scenario, expanded
 from pymc_multiis.points.points import Points, as_column
 
@@ -123,7 +124,7 @@ def _stacked(values: Iterable[object], name: str) -> Array:
     """Stack one value per point into an array (points, ...).
 
     An array-valued hyperparameter is read by position. A labelled array is therefore refused, since
-    its labels would be ignored.
+    its labels would be ignored. One that has only names for its dimensions gets a warning.
     """
     listed = list(values)
     if (labels := _labels(listed, name)) is not None:
@@ -136,6 +137,14 @@ def _stacked(values: Iterable[object], name: str) -> Array:
                     f"A value of {name!r} has labels, but arrays are read by position. Put it in "
                     "the model's order and drop them, as in value.loc[labels].to_numpy()."
                 )
+    arrays = (value for value in listed if isinstance(value, xr.DataArray) and value.size > 1)
+    if named := next((v.dims for v in arrays if not str(v.dims[0]).startswith("dim_")), None):
+        warn(
+            f"A value of {name!r} has the dimensions {list(named)}, but arrays are read by "
+            "position, as NumPy would. Give it all the variable's dimensions in their order, and "
+            "drop the names, as in value.transpose(...).to_numpy().",
+            ModelWarning,
+        )
     return numbers(listed, name)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.model.base import Prior
@@ -137,3 +138,55 @@ def test_data_that_enter_only_their_own_row_are_left_out(written):
     fit = {"mu": np.random.default_rng(0).normal(Y.sum() / 6, 6**-0.5, (4, 1000))}
     without = pmi.leave_out(fit, model=model, progressbar=False)
     assert_within(without["mean/mu"], (Y.sum() - Y) / 5, without["mcse_mean/mu"])
+
+
+def labelled(kind):
+    """Build a model of `pm.dims`, and give the log likelihood of each row at some values of x."""
+    import pymc.dims as pmd
+
+    rows, coords = {"dims": ("row",)}, {"row": range(5), "k": range(2), "k2": range(2)}
+    with pm.Model(coords=coords) as model:
+        x = pmd.Normal("x")
+        if kind == "censored":
+            observed = pmd.as_xtensor(Y, **rows)
+            pmd.Censored("y", pmd.Normal.dist(x, 3), upper=3.0, observed=observed)
+            return model, lambda x: np.where(
+                Y < 3, stats.norm.logpdf(Y, x, 3), stats.norm.logsf(3, x, 3)
+            )
+        slopes = x * pmd.as_xtensor(np.array([0, 0.5]), dims=("k",))
+        if kind == "categorical":
+            observed = pmd.as_xtensor((Y > 1).astype(int), **rows)
+            pmd.Categorical("y", logit_p=slopes, core_dims="k", observed=observed)
+            return model, lambda x: stats.bernoulli.logpmf(Y > 1, special.expit(x / 2))
+        pmd.MvNormal(
+            "y",
+            slopes,
+            cov=pmd.as_xtensor(4 * np.eye(2), dims=("k", "k2")),
+            core_dims=("k", "k2"),
+            observed=pmd.as_xtensor(np.c_[np.zeros(5), Y], dims=("row", "k")),
+        )
+        return model, lambda x: stats.norm.logpdf(Y, x / 2, 2)
+
+
+def marginalised():
+    """Do the same for a mixture whose labels pymc-extras has summed out."""
+    extras = pytest.importorskip("pymc_extras")
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x") * pm.Bernoulli("label", 0.5, shape=5), 2, observed=Y)
+    return extras.marginalize(model, ["label"]), lambda x: np.logaddexp(
+        stats.norm.logpdf(Y, x, 2), stats.norm.logpdf(Y, 0, 2)
+    )
+
+
+@pytest.mark.parametrize("kind", ["censored", "categorical", "multivariate", "marginalised"])
+def test_rows_are_left_out_of_a_family_whose_keywords_are_unknown(kind):
+    model, terms = marginalised() if kind == "marginalised" else labelled(kind)
+    x = np.linspace(-7, 7, 14001)
+    each = terms(x[:, None])
+    whole = stats.norm.logpdf(x) + each.sum(axis=1)
+    chances = np.random.default_rng(0).random((4, 1000))
+    fit = {"x": np.interp(chances, special.softmax(whole).cumsum(), x)}
+    found = pmi.leave_out(fit, model=model, progressbar=False)
+    assert found["reliable"].all()
+    exact = x @ special.softmax(whole[:, None] - each, axis=0)
+    assert_within(found["mean/x"], exact, found["mcse_mean/x"])

@@ -30,3 +30,18 @@ def test_each_role_of_a_variable_counts(recorded, times):
     found = pmi.evidence(fit, **options)
     assert_within(found["log_evidence"], exact, found["mcse_log_evidence"])
     assert len(model.potentials) == times
+
+
+def test_a_keyword_that_a_potential_has_borrowed_is_refused():
+    def swept(survival):
+        with pm.Model():
+            mu = pm.Normal("mu")
+            pm.Potential("censored", survival(pm.Normal("y", mu, 1.0, observed=Y), mu))
+            return pmi.sweep(fit, {"y__sigma": [1.1]}, progressbar=False)
+
+    fit = {"mu": np.random.default_rng(0).normal(Y.sum() / 6, 6**-0.5, (4, 1000))}
+    with pytest.raises(ValueError, match=r"'censored' uses a constant of 'y'.*pm\.Data"):
+        swept(lambda y, mu: pm.math.log1mexp(pm.logcdf(y, np.full(5, -20.0))))
+    # This one has a distribution of its own, and is as good as zero.
+    found = swept(lambda y, mu: pm.logcdf(pm.Normal.dist(mu, 1.0), 20.0))
+    assert_within(found["mean/mu"], Y.sum() / (5 + 1.1**2), found["mcse_mean/mu"])

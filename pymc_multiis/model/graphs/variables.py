@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc import logp
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.type import RandomType
@@ -46,6 +47,13 @@ def drawing_node(rv: Var) -> Apply:
         if isinstance(rv.owner.op, Transpose) and is_random(rv.owner.inputs[0]):
             return rv.owner.inputs[0].owner
     return rv.owner
+
+
+def log_terms(dist: Var, value: Var) -> Var:
+    """Write the log density of `dist`. One that others were summed out of gives it in a tuple."""
+    terms = logp(dist, value, warn_rvs=False)
+    (terms,) = terms if isinstance(terms, list | tuple) else [terms]
+    return terms
 
 
 def whole_of(rv: Var) -> Var:

@@ -1,0 +1,82 @@
+"""A whole prior means what it would mean to the library that it was written for."""
+
+import bambi as bmb
+import numpy as np
+import pymc as pm
+import pymc.dims as pmd
+import pytest
+import xarray as xr
+from scipy import stats
+
+import pymc_multiis as pmi
+from pymc_multiis.model.base import Prior
+from pymc_multiis.model.changes import edit
+from pymc_multiis.model.graphs.rewriting import INTERPRETED
+from pymc_multiis.model.priors import describe
+
+ORDERED = pm.distributions.transforms.ordered
+
+
+def density(model, prior, value, name="x"):
+    edited = edit(model, {f"{name}__prior": Prior.of("new", prior)})
+    return pm.logp(edited[name], value).eval(mode=INTERPRETED)
+
+
+@pytest.mark.parametrize("family", [pm.Normal, pmd.Normal])
+@pytest.mark.parametrize("geos", [2, 3])
+def test_a_prior_of_pm_dims_is_laid_out_by_name(family, geos):
+    with pm.Model(coords={"geo": range(geos), "channel": range(2)}) as model:
+        family("x", 0, 1, dims=("geo", "channel"))
+    mu, sigma = np.arange(geos) / 2, 1.0 + np.arange(2 * geos).reshape(2, geos)
+    along = pmd.as_xtensor(mu, dims=("geo",))
+    value = np.random.default_rng(0).normal(size=(geos, 2))
+    found = density(model, pmd.Normal.dist(along, 1), value)
+    np.testing.assert_allclose(found, stats.norm.logpdf(value, mu[:, None]))
+    prior = pmd.Normal.dist(0, pmd.as_xtensor(sigma, dims=("channel", "geo")))
+    np.testing.assert_allclose(density(model, prior, value), stats.norm.logpdf(value, 0, sigma.T))
+    # A saved description has no names, so it would be laid out otherwise when it is opened.
+    assert describe(Prior.of("new", prior)) == "unknown"
+    with pytest.raises(ValueError, match=r"has the dimensions \['week'\]"):
+        density(model, pmd.Normal.dist(pmd.as_xtensor(mu, dims=("week",)), 1), value)
+
+
+def test_the_names_of_an_arrays_dimensions_are_not_dropped_silently():
+    with pm.Model(coords={"geo": range(2), "channel": range(2)}):
+        pm.Normal("x", dims=("geo", "channel"))
+        fit = {"x": np.random.default_rng(0).normal(size=(4, 500, 2, 2))}
+        with pytest.warns(pmi.ModelWarning, match="read by position"):
+            pmi.sweep(fit, [{"x__mu": xr.DataArray([0, 0.1], dims="geo")}], progressbar=False)
+
+
+def test_a_transform_in_a_bambi_prior_must_be_the_variables_own():
+    with pm.Model() as model:
+        pm.Normal("x", [-1, 1], shape=2, transform=ORDERED)
+        pm.Normal("free", shape=2)
+    prior, value = bmb.Prior("Normal", sigma=2, transform=ORDERED, initval=[0, 1]), np.arange(2.0)
+    np.testing.assert_allclose(density(model, prior, value), stats.norm.logpdf(value, 0, 2))
+    edited = edit(model, {"x__prior": Prior.of("new", prior)})
+    assert edited.rvs_to_transforms[edited["x"]] is ORDERED
+    with pytest.raises(ValueError, match="a transform that the fitted variable lacks"):
+        density(model, prior, value, "free")
+
+
+@pytest.mark.parametrize("library", ["bambi", "pymc_extras.prior"])
+def test_a_zero_sum_takes_its_length_from_the_variable(library):
+    with pm.Model(coords={"h": range(3), "g": range(3)}) as model:
+        pm.ZeroSumNormal("x", dims=("h", "g"))
+    make, value = pytest.importorskip(library).Prior, np.tile([-1.0, 0.25, 0.75], (3, 1))
+    exact = stats.multivariate_normal(cov=2.25 * (np.eye(3) - 1 / 3), allow_singular=True)
+    found = density(model, make("ZeroSumNormal", sigma=1.5), value)
+    np.testing.assert_allclose(found, exact.logpdf(value))
+    if library != "bambi":
+        with pytest.raises(ValueError, match="in that order"):
+            density(model, make("ZeroSumNormal", sigma=1.5, dims=("g", "h")), value)
+
+
+def test_an_lkj_prior_may_come_with_its_correlations():
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("x", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
+    arguments, value = {"n": 2, "eta": 3, "sd_dist": pm.HalfNormal.dist()}, np.array([1, 0.3, 0.8])
+    exact = pm.logp(pm.LKJCholeskyCov.dist(**arguments, compute_corr=False), value)
+    found = density(model, pm.LKJCholeskyCov.dist(**arguments), value)
+    np.testing.assert_allclose(found, exact.eval(mode=INTERPRETED))
