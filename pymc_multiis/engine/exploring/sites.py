@@ -149,7 +149,8 @@ def search_site(
         crowded = bool((weights > np.log(thresholds.MAX_WEIGHT_AT_A_MODE)).any())
         site = replace(site, crowded=crowded, missed=any(missed))
     cover = site.cover([], [Inverse(normal)])
-    outrun = any(posterior.outruns(cover, element) for element in changed[:_MOVED_ALONE])
+    log_mass = float(np.logaddexp.reduce([mode.log_mass for mode in (known, *found.modes)]))
+    outrun = any(posterior.outruns(cover, element, log_mass) for element in changed[:_MOVED_ALONE])
     return replace(site, crowded=site.crowded or outrun)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from pymc_multiis import thresholds
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.core.defensive import Distribution, Profiles
-from pymc_multiis.core.references import standard_log_density
 from pymc_multiis.engine.exploring.transport import Maps
 from pymc_multiis.engine.exploring.unconstrained import Unconstrained
 from pymc_multiis.model.base import Point
@@ -46,11 +45,12 @@ class Standard:
             lost = lost[self.draws.space.is_rounded(self.point, self.rows(past))]
         return bool(lost.sum() > thresholds.MAX_LOST_MASS)
 
-    def outruns(self, cover: Distribution, element: int) -> bool:
+    def outruns(self, cover: Distribution, element: int, log_mass: float) -> bool:
         """Say whether `element`, moved while all others stay, has mass that `cover` never draws.
 
         A non-centred scale can fall towards zero with no change in the others. Their regression on
-        it, which the cover follows, leads out of that tail.
+        it, which the cover follows, leads out of that tail. `log_mass` normalises the density in
+        the base's standard form, with all of its modes.
         """
         base, normal = self.maps.base, self.maps.at(self.point)
         moved = self.rows(np.zeros((1, len(base.centre))))
@@ -58,12 +58,10 @@ class Standard:
         axis = normal.inverse(base.inverse(moved))
         profile = self.profiles(axis / np.linalg.norm(axis))
         (edges,), (heights,) = profile.edges, profile.heights
-        middles = (edges[1:] + edges[:-1]) / 2
-        # The posterior's peak is taken to be as high as that of its normal approximation.
-        z = middles[:, None] * profile.directions
+        z = (edges[1:, None] + edges[:-1, None]) / 2 * profile.directions
         with np.errstate(invalid="ignore"):
-            logs = heights - heights.max() + standard_log_density(0 * axis)
-            weights = logs - cover.log_density(z)
+            peak = self.log_density(z[[heights.argmax()]]) + normal.log_volume - log_mass
+            weights = heights - heights.max() + peak - cover.log_density(z)
         # One draw there would outweigh all the others.
         unseen = weights > np.log(len(self.draws.rows))
         return bool((np.exp(heights) * np.diff(edges))[unseen].sum() > thresholds.MAX_LOST_MASS)
