@@ -8,6 +8,7 @@ from scipy import special, stats
 import pymc_multiis as pmi
 from pymc_multiis.core.defensive import Profiles
 from tests.exact import assert_within
+from tests.hard_priors import CASES
 
 SHAPE, QUIET = (4, 1000), {"progressbar": False}
 ROUNDED = "mass that rounds onto a bound"
@@ -91,6 +92,14 @@ def test_the_long_tail_of_a_non_centred_scale_is_right_or_marked():
         good = found["reliable"].values
         assert good[-1]
         assert_within(found["log_bf"][good], exact[good], found["mcse_log_bf"][good])
+
+
+def test_the_neck_of_a_funnel_is_no_long_tail():
+    case = CASES["eight_schools"]()
+    grid = {"mu__width": [0.5, 2], "tau__width": [0.5, 2]}
+    for rng in np.random.default_rng(0).spawn(8):
+        found = pmi.sweep(case.fit(rng), grid, model=case.model, var_names="mu", **QUIET)
+        assert found["reliable"].all()
 
 
 def test_a_bound_that_the_model_sets_loses_nothing():

@@ -7,6 +7,7 @@ magnitude, wherever the data do not rule out the bound.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pymc_multiis import thresholds
 from pymc_multiis.core.arrays import Array
@@ -14,6 +15,9 @@ from pymc_multiis.core.defensive import Distribution, Profiles
 from pymc_multiis.engine.exploring.transport import Maps
 from pymc_multiis.engine.exploring.unconstrained import Unconstrained
 from pymc_multiis.model.base import Point
+
+# The draws that weigh a tail.
+_AROUND_A_LINE = 1000
 
 
 @dataclass(frozen=True)
@@ -53,15 +57,26 @@ class Standard:
         the base's standard form, with all of its modes.
         """
         base, normal = self.maps.base, self.maps.at(self.point)
+        constant = normal.log_volume - log_mass
+
+        def unseen(z: Array, logs: Array) -> Array:
+            # One draw there would outweigh all the others.
+            with np.errstate(invalid="ignore"):
+                return np.asarray(logs - cover.log_density(z) > np.log(len(self.draws.rows)))
+
         moved = self.rows(np.zeros((1, len(base.centre))))
         moved[0, element] += base.scale[element]
         axis = normal.inverse(base.inverse(moved))
         profile = self.profiles(axis / np.linalg.norm(axis))
         (edges,), (heights,) = profile.edges, profile.heights
-        z = (edges[1:, None] + edges[:-1, None]) / 2 * profile.directions
+        line = (edges[1:, None] + edges[:-1, None]) / 2 * profile.directions
         with np.errstate(invalid="ignore"):
-            peak = self.log_density(z[[heights.argmax()]]) + normal.log_volume - log_mass
-            weights = heights - heights.max() + peak - cover.log_density(z)
-        # One draw there would outweigh all the others.
-        unseen = weights > np.log(len(self.draws.rows))
-        return bool((np.exp(heights) * np.diff(edges))[unseen].sum() > thresholds.MAX_LOST_MASS)
+            logs = heights - heights.max() + self.log_density(line[[heights.argmax()]]) + constant
+        if (np.exp(heights) * np.diff(edges))[unseen(line, logs)].sum() <= thresholds.MAX_LOST_MASS:
+            return False
+        # The line may lead up the neck of a funnel, which is dense but holds little. So the mass is
+        # estimated by importance sampling, with the other elements spread around the line.
+        z = profile.draw(self.draws.rng(0), _AROUND_A_LINE)
+        logs = self.log_density(z) + constant
+        lost = special.logsumexp(np.where(unseen(z, logs), logs - profile.log_density(z), -np.inf))
+        return bool(lost > np.log(_AROUND_A_LINE * thresholds.MAX_LOST_MASS))
