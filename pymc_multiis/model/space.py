@@ -16,6 +16,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.pytensorf import compile as compile_graphs
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
 
 from pymc_multiis.core.arrays import Array, blocks, without_overflow
@@ -29,7 +30,7 @@ from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work, with_ow
 from pymc_multiis.model.graphs.supports import winds
 from pymc_multiis.model.graphs.total import Total
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled
-from pymc_multiis.model.plain import Function
+from pymc_multiis.model.plain import DrawByDraw, Function
 
 # The most dimensions in which a gradient is taken by differences. Each costs one more evaluation.
 _MAX_DIFFERENCES = 12
@@ -51,6 +52,7 @@ class _Maps:
         self._graphs, self._data, model = graphs, data, graphs.model
         self._names = names
         self._slope: Total | None = None
+        self._plain_slope: DrawByDraw | None = None
         self._priors: dict[tuple[str, ...], tuple[Function, list[Var]]] = {}
         self._roots = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
         # Variables without a transform are passed through, which saves two copies of them.
@@ -120,20 +122,41 @@ class _Maps:
         model = self._graphs.model
         variables = model.basic_RVs + model.potentials
         terms = dict(zip(variables, model.logp(variables, sum=False), strict=True))
-        # PyMC's own terms repeat with every turn of a circle.
+        return [*(terms | gaussian_terms(model)).values(), *self._turns()]
+
+    def _turns(self) -> list[Var]:
+        """Write the terms that keep one turn of a circle. PyMC's own repeat with each turn."""
+        model = self._graphs.model
         turns = [self._one_turn(rv) for rv in model.free_RVs if winds(model, rv)]
-        turns = model.replace_rvs_by_values(turns) if turns else []
-        return [*(terms | gaussian_terms(model)).values(), *turns]
+        return model.replace_rvs_by_values(turns) if turns else []
 
     def slope(self, data: Sequence[ArrayLike], draws: Draws) -> tuple[Array, Array]:
-        """Evaluate the log density and its gradient (n, d) by the fast path, unchecked."""
+        """Evaluate the log density and its gradient (n, d), unchecked.
+
+        The search needs the gradient. So where the fast path gives way, PyMC's own is taken.
+        """
+        what = "vectorised gradient of the log density"
+        found = None if self._plain_slope else attempt(what, self._fast_slope, data, draws)
+        if found is None:
+            with graph_work():
+                self._plain_slope = self._plain_slope or self._pymcs_slope()
+            found = self._plain_slope(data, draws)
+        return found[0], np.hstack([part.reshape(draws.size, -1) for part in found[1:]])
+
+    def _pymcs_slope(self) -> DrawByDraw:
+        """Differentiate PyMC's own graph, which raises an error if that has no gradient."""
+        total = rewrite_pregrad(self._graphs.model.logp() + sum(self._turns()))
+        wanted = [self._roots[name] for name in self._names]
+        outputs = [total, *pt.grad(total, wanted, disconnected_inputs="ignore")]
+        return DrawByDraw(self._graphs.model, outputs, self._roots, self._data)
+
+    def _fast_slope(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         with graph_work():
             if self._slope is None:
                 given = dict(zip(self._data, data, strict=True))
                 density = prepared(self._terms(), self._roots, given, draws)
                 self._slope = density.total(self._names)
-        value, *parts = (found[0] for found in self._slope([data], draws))
-        return value, np.hstack([part.reshape(draws.size, -1) for part in parts])
+        return [found[0] for found in self._slope([data], draws)]
 
 
 class Space:
@@ -236,14 +259,13 @@ class Space:
     def slope(
         self, point: Point, rows: Array, others: Mapping[str, Array], spread: Array | None = None
     ) -> tuple[Array, Array] | None:
-        """Evaluate the log density and its gradient (n, d), if the fast path can.
+        """Evaluate the log density and its gradient (n, d), if the model has one.
 
         The results only shape a transport map or a reference distribution. A poor shape costs
         precision but causes no bias, so they are not checked against PyMC. `spread` is the scale of
         each column, by default that of the rows.
         """
-        what = "vectorised gradient of the log density"
-        return attempt(what, self._slope, point, rows, others, spread)
+        return attempt("gradient of the log density", self._slope, point, rows, others, spread)
 
     def _slope(
         self, point: Point, rows: Array, others: Mapping[str, Array], spread: Array | None

@@ -12,6 +12,9 @@ from contextlib import contextmanager
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.mixture import MixtureTransformWarning
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import Transform
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_default_mode
@@ -60,6 +63,13 @@ def shape_of(var: Var) -> tuple[int, ...]:
     with graph_work():
         lengths = pt.as_tensor(var.values.shape if is_labelled(var) else var.shape)
         return tuple(map(int, pytensor.function([], lengths, mode=INTERPRETED)()))
+
+
+def default_transform(op: Op | None, rv: Var) -> Transform | None:
+    """Give the transform that PyMC would choose for `rv`, without its advice to the modeller."""
+    with graph_work():
+        warnings.simplefilter("ignore", MixtureTransformWarning)
+        return _default_transform(op, rv)
 
 
 def lengths_of(rv: Var) -> tuple[int | Var, ...]:
@@ -218,18 +228,44 @@ def value_of(var: Var, given: Mapping[Var, Var] | None = None) -> np.ndarray:
 
 
 def _sparse_product(node: Apply, inputs: list[Var]) -> list[Var] | None:
-    """Write a constant sparse matrix times a dense one by indexing, which can be vectorised."""
-    if type(node.op) not in ops.SPARSE_PRODUCTS or type(inputs[1].type) is not pt.TensorType:
+    """Write a product of a constant sparse matrix and a dense one so that it can be vectorised."""
+    if type(node.op) not in ops.SPARSE_PRODUCTS:
         return None
-    if not hasattr(matrix := getattr(inputs[0], "data", None), "nnz") or inputs[1].ndim != 2:
-        return None
-    rows = sparse.csr_array(matrix)
+    left, right = (getattr(var, "data", None) for var in inputs)
+    dense = [type(var.type) is pt.TensorType for var in inputs]
+    if sparse.issparse(left) and dense[1]:
+        return [_by_indexing(sparse.csr_array(left), inputs[1])]
+    if sparse.issparse(right) and dense[0]:
+        return [_by_indexing(sparse.csr_array(right).T.tocsr(), inputs[0].T).T]
+    return None
+
+
+def _by_indexing(rows: sparse.csr_array, dense: Var) -> Var:
+    """Multiply the sparse `rows` by a `dense` vector or matrix."""
     counts = np.diff(rows.indptr)
     # Shorter rows are padded with zeros.
     filled = np.arange(counts.max(initial=0)) < counts[:, None]
     values, columns = np.zeros(filled.shape), np.zeros(filled.shape, int)
     values[filled], columns[filled] = rows.data, rows.indices
-    return [(values[..., None] * inputs[1][columns]).sum(axis=1)]
+    return (pt.shape_padright(values, dense.ndim - 1) * dense[columns]).sum(axis=1)
+
+
+def without_sliced_updates(outputs: Sequence[Var]) -> list[Var]:
+    """Write updates such as that of ``x[g, :]``, a gradient of indexing, by flat positions.
+
+    PyTensor 2 keeps the slice as an input that is no array, and cannot vectorise the update then.
+    """
+
+    def rule(node: Apply, inputs: list[Var]) -> list[Var] | None:
+        op, arrays = node.op, all(isinstance(var.type, pt.TensorType) for var in inputs)
+        if type(op) is not ops.AdvancedIncSubtensor or arrays:
+            return None
+        x, y, *index = inputs
+        positions = ops.AdvancedSubtensor()(pt.arange(x.size).reshape(x.shape), *index)
+        y = pt.broadcast_to(y, positions.shape)
+        return simplify([op(x.ravel(), y.ravel(), positions.ravel()).reshape(x.shape)])
+
+    return rebuild(outputs, rule)
 
 
 def as_tensors(outputs: list[Var], roots: Mapping[Var, Var]) -> list[Var]:

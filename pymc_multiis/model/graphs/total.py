@@ -13,7 +13,12 @@ from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs.ordinary import MANY_ROWS, ordinary_form
 from pymc_multiis.model.graphs.program import Program
-from pymc_multiis.model.graphs.rewriting import graph_work, simplify, stabilised
+from pymc_multiis.model.graphs.rewriting import (
+    graph_work,
+    simplify,
+    stabilised,
+    without_sliced_updates,
+)
 from pymc_multiis.model.graphs.roles import MIXED, Roles
 from pymc_multiis.model.graphs.variables import Var, constant
 
@@ -78,7 +83,7 @@ class Total:
         outputs = simplify([value])
         if wanted := [self._values[name] for name in self._names]:
             slopes = pt.grad(smooth, wanted, disconnected_inputs="ignore")
-            outputs = stabilised(simplify([value, *slopes]))
+            outputs = without_sliced_updates(stabilised(simplify([value, *slopes])))
         return Program(outputs, self._values, self._inputs)
 
     @cached_property
