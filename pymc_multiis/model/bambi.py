@@ -5,14 +5,18 @@ predictors under the same name. Its PyMC model would give the stored draws a wro
 therefore uses a copy in which the two intercepts have separate names.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_multiis import compat
+from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Centring
 from pymc_multiis.model.editing import copy_model
 from pymc_multiis.model.graphs.rewriting import shape_of
@@ -39,6 +43,14 @@ class _Component(Protocol):
     common_terms: dict[str, _Term]
 
 
+class _Likelihood(Protocol):
+    params: Sequence[str]
+
+
+class _Family(Protocol):
+    likelihood: _Likelihood
+
+
 class _Backend(Protocol):
     model: pm.Model
 
@@ -50,6 +62,7 @@ class BambiModel(Protocol):
     data: pd.DataFrame
     center_predictors: bool
     backend: _Backend
+    family: _Family
 
     def build(self) -> None:
         """Make the PyMC model."""
@@ -86,7 +99,23 @@ def from_bambi(model: BambiModel) -> pm.Model:
         # `predict` overwrites all of these, the contribution of an HSGP among them.
         if var.name in by_row or "__obs__" in copy.named_vars_to_dims.get(var.name, ()):
             var.tag.multiis_helper = True
+    for rv in copy.observed_RVs:
+        rv.tag.multiis_tied = _tied(model.family)
     return copy
+
+
+def _tied(family: _Family) -> set[str]:
+    """Name the parameters of `family` from which Bambi computes other arguments of the likelihood.
+
+    The scale of a Weibull, for example, is computed from its mean and its shape.
+    """
+    given = {name: pt.constant(np.ones(2)) for name in family.likelihood.params}
+    convert = getattr(family, "transform_backend_kwargs", dict)
+    made = attempt("Bambi's parametrisation", convert, given | {"observed": np.ones((2, 2))})
+    if made is None:
+        return set(given)
+    computed = [v for k, v in made.items() if isinstance(v, Variable) and v is not given.get(k)]
+    return {name for name, var in given.items() if var in set(ancestors(computed))}
 
 
 def uncentred(model: pm.Model, centring: Centring) -> pm.Model:

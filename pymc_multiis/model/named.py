@@ -87,9 +87,14 @@ class Handle:
         return float(tidy[0]) if len(np.unique(tidy)) == 1 else values
 
     @property
+    def is_tied(self) -> bool:
+        """Whether the library that built the model computed other arguments from this one."""
+        return self.keyword in getattr(self.rv.tag, "multiis_tied", ())
+
+    @property
     def usable(self) -> bool:
-        """Whether the model has a finite value, or a label, for this name."""
-        value = self.value()
+        """Whether this name can be changed alone, and the model has a finite value or a label."""
+        value = None if self.is_tied else self.value()
         return isinstance(value, str) or (value is not None and bool(np.isfinite(value).all()))
 
 
@@ -172,6 +177,12 @@ def find(model: pm.Model, name: str) -> list[Handle]:
             f"{name!r} is random in this model, so it cannot be swept. Sweep the prior of "
             "what it depends on, or hold that variable fixed. If you wrote it as a number, make "
             f"it a pm.Data. Choose from {known}."
+        )
+    if handle is not None and handle.is_tied:
+        raise ValueError(
+            f"Bambi computes other arguments of {title(handle.rv)!r} from its {handle.keyword}, "
+            f"and {name!r} would not change those. As the model, give a function that takes "
+            f"`{handle.keyword}` and builds the Bambi model, and sweep {handle.keyword!r}."
         )
     if handle is not None and handle.reading and (twin := _borrower(model, handle.rv)) is not None:
         raise ValueError(

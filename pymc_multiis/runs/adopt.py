@@ -52,7 +52,8 @@ def adopt(
     if source is None:
         return list(fits), make_density(None, log_density, points)
     density = source.density(points)
-    whole = [_completed(fit, density, point) for fit, point in zip(fits, points, strict=True)]
+    whole = [_uncentred(fit, density, point) for fit, point in zip(fits, points, strict=True)]
+    whole = [_completed(fit, density, point) for fit, point in zip(whole, points, strict=True)]
     whole = [_unrounded(fit, density, p) for fit, p in zip(whole, points, strict=True)]
     whole = [_without_predictions(fit, density, p) for fit, p in zip(whole, points, strict=True)]
     if centring := _hidden_centring(whole[0], density, points[0]):
@@ -65,6 +66,30 @@ def adopt(
         for fit, point in zip(whole, points, strict=True):
             checks.check_restored_data(fit, density, point)
     return whole, density
+
+
+def _uncentred(fit: xr.DataTree, density: Density, point: Point) -> xr.DataTree:
+    """Uncentre the intercepts of a fit that a sampler drew straight from Bambi's PyMC model.
+
+    Otherwise Bambi's own `fit` has done that, and has named itself in the attributes.
+    """
+    layout, posterior = density.layout(), whole_posterior(fit)
+    assert layout is not None
+    if "modeling_interface" in posterior.attrs or "inference_library" not in posterior.attrs:
+        return fit
+    lacking = (layout.helpers & set(layout.shapes)) - set(posterior.data_vars)
+    names = {n: f"{n}_centered" for n in posterior.data_vars if f"{n}_centered" in lacking}
+    if not names:
+        return fit
+    posterior = posterior.rename_vars(names)
+    run = Runs(
+        [fit.assign(posterior=xr.DataTree(posterior))], Points.of([point]), Effects(), layout
+    )
+    for name, values in density.deterministics([*map(str, names)], point, run.draws).items():
+        centred = run.posteriors[0][names[name]]
+        shifted = centred.copy(data=values.reshape(centred.shape))
+        posterior[name] = _like(shifted, run.posteriors[0], posterior)
+    return fit.assign(posterior=xr.DataTree(posterior))
 
 
 def _completed(fit: xr.DataTree, density: "CheckedDensity", point: Point) -> xr.DataTree:

@@ -72,3 +72,30 @@ def test_dropped_rows_and_sparse_products_change_nothing_that_is_left_out(monkey
     assert found.attrs["fallbacks"] == "[]"
     assert (found["reliable"] == expected["reliable"]).all()
     assert_within(found["elpd"], expected["elpd"], expected["mcse_elpd"])
+
+
+@pytest.mark.parametrize("family", ["gamma", "hurdle_gamma", "weibull"])
+def test_a_fixed_shape_is_not_changed_apart_from_what_bambi_computes_from_it(family):
+    model = bmb.Model("x ~ y", DATA, family=family, link="log", priors={"alpha": 2.0})
+    assert "x__alpha" not in pmi.hyperparameters(model).index
+    with pytest.raises(ValueError, match="give a function that takes `alpha`"):
+        edit(from_bambi(model), {"x__alpha": 3.0})
+
+
+def test_a_fixed_parameter_that_bambi_passes_on_as_it_is_can_be_changed():
+    priors = {"alpha": 2.0, "psi": 0.9}
+    model = bmb.Model("x ~ y", DATA, family="hurdle_gamma", link="log", priors=priors)
+    assert "x__psi" in pmi.hyperparameters(model).index
+
+
+def test_a_fit_straight_from_bambis_pymc_model_has_centred_intercepts():
+    normal = bmb.Prior("Normal", mu=0, sigma=1)
+    model = bmb.Model("y ~ x", DATA, priors={"Intercept": normal, "x": normal, "sigma": 1.0})
+    model.build()
+    with model.backend.model:
+        fit = pm.sample(500, tune=100, step=pm.Slice(), chains=2, cores=1, random_seed=1, **QUIET)
+    widths = np.array([0.2, 1.0])
+    sweep = pmi.sweep(fit, {"Intercept__sigma": widths}, model=model, **QUIET)
+    x, y = DATA["x"] - DATA["x"].mean(), DATA["y"]
+    exact = y.sum() / (40 + widths**-2) - DATA["x"].mean() * (x @ y) / (x @ x + 1)
+    assert_within(sweep["mean/Intercept"], exact, sweep["mcse_mean/Intercept"])
