@@ -106,12 +106,20 @@ def _vector(var: Var) -> Var:
     return bare if (bare := _bare(var)).ndim else var
 
 
+def _data_in(graphs: list[Var]) -> set[Var]:
+    """Collect the shared data, and the generators of the random variables, that `graphs` read."""
+    return {var for var in ancestors(graphs) if hasattr(var, "get_value")}
+
+
 def _same(p: Var, make: Callable[..., Var], arguments: Arguments) -> bool:
     """Say whether `make` gives `p`, at random values of the variables that it depends on.
 
     A large predictor puts every row in one category, whatever the arguments. So values of several
     sizes are tried, until some probability lies well between zero and one.
     """
+    # Data that hold the value of one of PyMC's own constants must not be mistaken for it.
+    if _data_in([*arguments.values()]) != _data_in([p]):
+        return False
     rng = np.random.default_rng(0)
     for size in _SIZES:
         given = {}

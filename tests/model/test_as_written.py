@@ -12,6 +12,7 @@ from pymc_multiis.model.changes import edit
 from pymc_multiis.model.describing import offsets, priors_in_words
 from pymc_multiis.model.graphs.rewriting import INTERPRETED
 from pymc_multiis.model.named import own_values
+from pymc_multiis.model.ordinal import Ordinal
 from pymc_multiis.model.source import Source
 from pymc_multiis.model.widths import Widths
 from tests.exact import assert_within
@@ -209,6 +210,12 @@ def test_an_ordered_probit_with_pinned_cutpoints():
         pm.OrderedProbit("y", pm.Normal("eta"), cutpoints, sigma, observed=[0, 1, 3])
 
     assert_as_if_built(build, "y__sigma", 2.0, 2.5)
+
+
+def test_a_probits_scale_of_two_is_not_taken_for_pymcs_own_constant():
+    with pm.Model() as model:
+        pm.OrderedProbit("y", pm.Normal("eta"), [-0.5, 0.5], pm.Data("s", 2.0), observed=[0, 1, 2])
+    assert Ordinal.of(model["y"]).arguments["sigma"] is model["s"]
 
 
 @pytest.mark.parametrize("family", ["ZeroInflatedNegativeBinomial", "HurdleNegativeBinomial"])
