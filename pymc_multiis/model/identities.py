@@ -104,12 +104,12 @@ def _equal(first: Array, second: Array) -> bool:
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-11, atol=0))
 
 
-def _without_templates(var: Var) -> Var:
+def without_templates(var: Var) -> Var:
     """Drop what lends `var` only a shape, as a covariance does to the mean of an MvNormal."""
     if ops.op_class(var) is ops.Second:
-        return pt.broadcast_to(_without_templates(var.owner.inputs[1]), shape_of(var))
+        return pt.broadcast_to(without_templates(var.owner.inputs[1]), shape_of(var))
     if ops.op_class(var) in (ops.Cast, ops.DimShuffle):
-        inner = _without_templates(var.owner.inputs[0])
+        inner = without_templates(var.owner.inputs[0])
         return var if inner is var.owner.inputs[0] else remake(var.owner, [inner])[0]
     return var
 
@@ -122,7 +122,7 @@ def _has_extreme_constant(graph: Var) -> bool:
 
 def constant_value(graph: Var) -> Array | None:
     """Evaluate `graph`, or give None if its value depends on a random variable."""
-    if not random_parents(graph := _without_templates(graph)):
+    if not random_parents(graph := without_templates(graph)):
         return value_of(graph)
     inputs, uses = _formula(graph, random_parents)
     # A random part can cancel only if it is used twice.

@@ -11,7 +11,6 @@ from functools import cached_property, reduce
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogOddsTransform, LogTransform
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.traversal import ancestors
@@ -21,9 +20,20 @@ from pymc_multiis.model.families import BY_NAME, Arguments, Family, family_of
 from pymc_multiis.model.forms import written_form
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.lkj import is_lkj
-from pymc_multiis.model.graphs.rewriting import lengths_of, shape_of, value_of
-from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_labelled, is_random
-from pymc_multiis.model.identities import as_written, constant_value, random_parents
+from pymc_multiis.model.graphs.rewriting import default_transform, lengths_of, shape_of, value_of
+from pymc_multiis.model.graphs.variables import (
+    Var,
+    constant,
+    drawing_node,
+    is_labelled,
+    is_random,
+)
+from pymc_multiis.model.identities import (
+    as_written,
+    constant_value,
+    random_parents,
+    without_templates,
+)
 from pymc_multiis.model.parameters import parameters, unpadded
 
 WIDTH = "width"
@@ -140,7 +150,7 @@ class Reading:
     @property
     def is_constant(self) -> bool:
         """Whether no parameter is random, here or inside."""
-        parts = [p for p in self._given if not _is_part(p)]
+        parts = [without_templates(p) for p in self._given if not _is_part(p)]
         inside = [Reading.of(p) for p in self._given if _is_part(p)]
         return not any(map(random_parents, parts)) and all(r.is_constant for r in inside if r)
 
@@ -226,7 +236,7 @@ class Reading:
             inside = {WIDTH: width[..., None]}
         if not self.family.name.startswith("Truncated") or (at_zero := self._at_zero()) is None:
             return own, inside
-        proportion = type(_default_transform(core.op, core.rv)) is LogOddsTransform
+        proportion = type(default_transform(core.op, core.rv)) is LogOddsTransform
         if core.family.location is None and (proportion or core._at_zero() is None):
             return own, inside
         # A positive variable is stretched about zero, not about its location. Each element and
@@ -247,7 +257,7 @@ class Reading:
             ends.append(reduce(pt.minimum, (part._lower() for part in self._components if part)))
         if keyword := next((k for k in ("lower", "m") if k in self.keywords), None):
             ends.append(self.arguments[keyword])
-        elif type(_default_transform(self.op, self.rv)) in (LogTransform, LogOddsTransform):
+        elif type(default_transform(self.op, self.rv)) in (LogTransform, LogOddsTransform):
             ends.append(constant(0.0))
         return reduce(pt.maximum, ends) if ends else constant(-np.inf)
 

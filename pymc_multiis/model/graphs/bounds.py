@@ -10,16 +10,21 @@ from collections.abc import Mapping
 import numpy as np
 from pymc import Model
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.transforms import LogExpM1, Ordered, _default_transform
+from pymc.distributions.transforms import LogExpM1, Ordered
 from pymc.logprob.transforms import ChainedTransform, IntervalTransform, LogTransform
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.model.families import family_of
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.normalisers import potentials
-from pymc_multiis.model.graphs.rewriting import value_of
+from pymc_multiis.model.graphs.rewriting import default_transform, value_of
 from pymc_multiis.model.graphs.supports import parts_of
-from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
+from pymc_multiis.model.graphs.variables import (
+    Var,
+    constant,
+    is_labelled,
+    is_random,
+)
 
 
 def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, float] | None:
@@ -72,7 +77,7 @@ def describe_cuts(model: Model, given: Mapping[Var, Var]) -> str:
 def _added_transforms(model: Model, rv: Var) -> set[type]:
     """Name the classes of the transforms that `rv` has besides those of its family."""
     used = dict(parts_of(model.rvs_to_transforms.get(rv)).keys())
-    own = dict(parts_of(_default_transform(rv.owner.op, rv)).keys()) if used else {}
+    own = dict(parts_of(default_transform(rv.owner.op, rv)).keys()) if used else {}
     custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
     if (custom and family_of(rv.owner.op) is None) or is_labelled(rv):
         return set(used) & {Ordered}

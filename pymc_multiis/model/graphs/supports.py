@@ -14,7 +14,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pymc import Censored, DiracDelta, Flat, HalfFlat, Model
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
@@ -24,7 +23,7 @@ from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.probing import Probe
-from pymc_multiis.model.graphs.rewriting import graph_work
+from pymc_multiis.model.graphs.rewriting import default_transform, graph_work
 from pymc_multiis.model.graphs.signature import content
 from pymc_multiis.model.graphs.variables import (
     Var,
@@ -88,11 +87,11 @@ def has_own_transform(model: Model, rv: Var) -> bool:
         and not hasattr(transform, "lower")
     ):
         # `pm.dims` has its own class of the same name for each transform without bounds.
-        usual = _default_transform(getattr(rv.owner.op, "core_op", None), rv)
+        usual = default_transform(getattr(rv.owner.op, "core_op", None), rv)
         if type(usual).__name__ == type(transform).__name__:
             return False
     used = parts_of(transform)
-    return rv in model.free_RVs and used != parts_of(_default_transform(rv.owner.op, rv))
+    return rv in model.free_RVs and used != parts_of(default_transform(rv.owner.op, rv))
 
 
 def is_users_graph(op: Op | None) -> bool:
