@@ -9,13 +9,17 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched
 from pymc_multiis.model.checked import CheckedDensity, Setting
+from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.extract import FACTOR
+from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.rewriting import graph_work, value_of
+from pymc_multiis.model.graphs.supports import distributions
 from pymc_multiis.model.graphs.variables import Var, is_labelled, whole_of
 from pymc_multiis.model.independence import has_separate_terms
 from pymc_multiis.model.indexing import indexes_along
@@ -57,10 +61,19 @@ class Observed:
         return self.rows(values)
 
 
+def _dims_of(terms: Var, var: Var) -> tuple[str, ...]:
+    """List the dimensions that the labelled `terms` of `var` have, in the order of the variable."""
+    return tuple(dim for dim in var.type.dims if dim in terms.type.dims)
+
+
+def in_order(terms: Var, var: Var) -> Var:
+    """Give the `terms` of `var` as a plain tensor. Those of `pm.dims` may come transposed."""
+    return terms.transpose(*_dims_of(terms, var)).values if is_labelled(terms) else terms
+
+
 def pointwise(at: Setting, names: Sequence[str]) -> Batched:
     """Prepare the terms of the log likelihood, without summing them."""
-    graphs = [at.graphs.graphs[FACTOR, name] for name in names]
-    outputs = [var.values if is_labelled(var) else var for var in graphs]
+    outputs = [in_order(at.graphs.graphs[FACTOR, name], at.model[name]) for name in names]
     return Batched("the pointwise likelihood", at.model, list(at.data), at.graphs.values, outputs)
 
 
@@ -83,8 +96,7 @@ def observations(
     names, found = [known[title].name for title in titles], []
     terms = pointwise(at, names)(list(at.data.values()), draws.take(draws.spread(3)))
     for title, name, values in zip(titles, names, terms, strict=True):
-        with graph_work():
-            _check_independent(at, model[name], title, values.shape[1:], draws)
+        check_droppable(at, name, title, values.shape[1:], draws)
         present = np.ones(values.shape[1:], bool)
         if title != name:
             one, hidden = draws.take([0]), f"{title}_unobserved"
@@ -97,20 +109,35 @@ def observations(
                 axis=tuple(range(-getattr(model[name].owner.op, "ndim_supp", 0), 0))
             )
         dims = tuple(model.named_vars_to_dims.get(title) or [None] * present.ndim)
+        if is_labelled(graph := at.graphs.graphs[FACTOR, name]):
+            dims = _dims_of(graph, model[name])
         found.append(Observed(name, values.shape[1:], title, dims[: present.ndim], present))
     return found
 
 
 def _title(model: pm.Model, var: Var) -> str:
+    """Name the variable from which PyMC has set missing values apart, or else `var` itself."""
     stem = var.name.removesuffix("_observed")
-    return stem if f"{stem}_unobserved" in model.named_vars else var.name
+    if not {stem, f"{stem}_unobserved"} <= set(model.named_vars):
+        return var.name
+    # Users may choose such names too, but PyMC fills one array with both parts.
+    steps = ancestors([model[stem]], model.basic_RVs)
+    filled = {own.owner.inputs[1] for own in steps if ops.op_class(own) in ops.UPDATES}
+    return stem if {var, model[f"{stem}_unobserved"]} <= filled else var.name
 
 
-def _check_independent(
-    at: Setting, var: Var, title: str, shape: tuple[int, ...], draws: Draws
+def lacks_constant(model: pm.Model, rv: Var) -> bool:
+    """Say whether `rv` is of, or is made of, a family that PyMC may not normalise."""
+    spatial = pm.CAR.rv_type, pm.ICAR.rv_type
+    return any(is_lkj(var) or ops.op_class(var) in spatial for var in distributions(model, rv))
+
+
+@graph_work()
+def check_droppable(
+    at: Setting, name: str, title: str, shape: tuple[int, ...], draws: Draws
 ) -> None:
-    """Refuse a variable from whose density a term cannot simply be dropped."""
-    model = at.model
+    """Refuse a variable from whose density, `at` one point, a term cannot simply be dropped."""
+    model, var = at.model, at.model[name]
     if isinstance(var.owner.op, MinibatchRandomVariable):
         raise ValueError(
             f"{title!r} has a total_size, so its rows stand for others. Leave that out."
@@ -120,8 +147,14 @@ def _check_independent(
         raise ValueError(_DEPENDENT.format(name=title, why=why))
     if var in model.potentials:
         return
-    if not has_separate_terms(model, var):
-        why = "the density of one depends on others, as in a time series"
+    if lacks_constant(model, var):
+        raise ValueError(
+            f"{title!r} has a CAR, ICAR or LKJ density, which PyMC may not normalise, so its terms "
+            "are not the densities of its rows. Refit without those rows, or write a CAR as an "
+            "MvNormal."
+        )
+    if not has_separate_terms(model, var, at.data, draws):
+        why = "the density of one may depend on others, as in a time series"
         raise ValueError(_DEPENDENT.format(name=title, why=why))
     if whole_of(var) is not var and whole_of(var).owner.op.ndim_supp:
         raise ValueError(

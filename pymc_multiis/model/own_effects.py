@@ -11,17 +11,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from pymc import Model
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched, prepared
-from pymc_multiis.model.graphs.normalisers import is_improper
+from pymc_multiis.model.graphs.extract import FACTOR
+from pymc_multiis.model.graphs.normalisers import correction, is_improper, unknown_constant
 from pymc_multiis.model.graphs.rewriting import graph_work
-from pymc_multiis.model.graphs.supports import examine
+from pymc_multiis.model.graphs.supports import examine, winds
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
 from pymc_multiis.model.independence import has_separate_terms
-from pymc_multiis.model.observations import Observed
+from pymc_multiis.model.observations import Observed, in_order, lacks_constant
 from pymc_multiis.model.space import Space
 
 # The owner of an element that several groups share, and of one that no observation depends on.
@@ -30,6 +32,17 @@ SHARED, _UNUSED = -1, -2
 _PROBES = 64
 # Beyond this many effects in a group, a few random values no longer integrate them well.
 _MAX_EFFECTS = 12
+
+
+def _is_integrable(model: Model, rv: Var) -> bool:
+    """Say whether each term of the prior, with its known constant, integrates to one by itself."""
+    if not has_separate_terms(model, rv) or is_improper(model, rv):
+        return False
+    # An angle's density repeats with every turn. To cut it to one would bias the integral, whose
+    # few random values must not all be impossible.
+    if (found := examine(model, rv)).fault or found.cut or winds(model, rv):
+        return False
+    return not (lacks_constant(model, rv) and unknown_constant(model, rv))
 
 
 @dataclass(frozen=True)
@@ -51,14 +64,7 @@ class Candidates:
         with graph_work():
             parents = set(ancestors([x for v in others for x in v.owner.inputs], model.basic_RVs))
             rvs = [model[name] for name in self.space.names if model[name] not in parents]
-            rvs = [rv for rv in rvs if has_separate_terms(model, rv)]
-            return [
-                rv.name
-                for rv in rvs
-                if not (
-                    is_improper(model, rv) or examine(model, rv).fault or examine(model, rv).cut
-                )
-            ]
+            return [rv.name for rv in rvs if _is_integrable(model, rv)]
 
     @cached_property
     def _graphs(self) -> tuple[dict[str, Var], list[Var]]:
@@ -66,7 +72,11 @@ class Candidates:
         model = self.space.density.setting(self.point).model
         variables = [model[name] for name in (*(own.name for own in self.observed), *self.names)]
         with graph_work():
-            terms = [t.values if is_labelled(t) else t for t in model.logp(variables, sum=False)]
+            terms = list(map(in_order, model.logp(variables, sum=False), variables))
+            for i, rv in enumerate(variables):
+                if rv.name in self.names and (missing := correction(model, rv)) is not None:
+                    # All the terms of a variable lack the same constant.
+                    terms[i] += model.replace_rvs_by_values([missing])[0] / terms[i].size
         return {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}, terms
 
     @cached_property
@@ -94,7 +104,8 @@ class Candidates:
             top = codes.max(axis=1, keepdims=True)
             whole = ((codes == top) | (codes == _UNUSED)).all(axis=1, keepdims=True) & (top >= 0)
             natural = self.space.density.layout().shapes[name]  # type: ignore[union-attr]
-            if whole.any() and natural == found[name].shape:
+            # In `pm.dims`, the elements of one term need not lie on the last axes.
+            if whole.any() and natural == found[name].shape and self._leads(name):
                 owners[name] = np.broadcast_to(np.where(whole, top, SHARED), codes.shape).reshape(
                     natural
                 )
@@ -104,6 +115,12 @@ class Candidates:
             name: np.where(np.isin(own, crowded), SHARED, own) for name, own in owners.items()
         }
         return {name: own for name, own in owners.items() if (own >= 0).any()}
+
+    def _leads(self, name: str) -> bool:
+        """Say whether the axes of a variable's terms are its own first axes."""
+        at = self.space.density.setting(self.point)
+        terms, rv = at.graphs.graphs[FACTOR, name], at.model[name]
+        return not is_labelled(terms) or set(terms.type.dims) == set(rv.type.dims[: terms.ndim])
 
     def _by_gradients(self, point: Point, probes: Draws, codes: Array) -> dict[str, Array]:
         """Give each element the group whose code all its observations have, if there is one."""

@@ -1,10 +1,11 @@
 """The log likelihood of every group, evaluated once for all draws."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array, blocks
 from pymc_multiis.engine.leaving.groups import Groups
@@ -14,7 +15,9 @@ from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched
 from pymc_multiis.model.checked import CheckedDensity
-from pymc_multiis.model.observations import pointwise
+from pymc_multiis.model.graphs.extract import FACTOR
+from pymc_multiis.model.graphs.signature import content
+from pymc_multiis.model.observations import check_droppable, pointwise
 from pymc_multiis.model.own_effects import Candidates
 from pymc_multiis.model.space import Space
 
@@ -44,8 +47,14 @@ class Likelihoods:
             self._prepared[at.graphs] = terms, Candidates(Space.of(self.density), point, observed)
         return self._prepared[at.graphs]
 
+    def _state(self, point: Point) -> Hashable:
+        """Identify the likelihood at `point`. Its data may switch any dependence on or off."""
+        at = self.density.setting(point)
+        read = set(ancestors([at.graphs.graphs[FACTOR, own.name] for own in self.groups.observed]))
+        return at.graphs, *(content(value) for var, value in at.data.items() if var in read)
+
     def owners(self, point: Point) -> list[Owners]:
-        """Find the groups' own effects, for each layer of groups."""
+        """Find the groups' own effects, for each layer of groups. Refuse dependent observations."""
 
         def find() -> list[Owners]:
             space, draws = Space.of(self.density), self.problem.runs.draws
@@ -53,10 +62,12 @@ class Likelihoods:
             values = Draws(space.split(space.forward(point, few), few))
             return [self._at(point)[1].owners(point, values, layer) for layer in self.groups.layers]
 
-        graphs = self.density.setting(point).graphs
-        if graphs not in self._owners:
-            self._owners[graphs] = attempt("finding each group's own effects", find) or []
-        return self._owners[graphs]
+        if (state := self._state(point)) not in self._owners:
+            at = self.density.setting(point)
+            for own in self.groups.observed:
+                check_droppable(at, own.name, own.title, own.shape, self.problem.runs.draws)
+            self._owners[state] = attempt("finding each group's own effects", find) or []
+        return self._owners[state]
 
     def redrawn(self) -> tuple[set[str], set[str]]:
         """Name the variables that hold own effects, and then those that hold mostly such.
@@ -64,7 +75,7 @@ class Likelihoods:
         Both sets include the Deterministics that depend on them.
         """
         some, mostly = set(), set()
-        for point in self.density.distinct(self.problem.points):
+        for point in self.problem.points:
             for owners in self.owners(point):
                 some |= set(owners)
                 mostly |= {name for name, own in owners.items() if np.mean(own >= 0) > 0.5}

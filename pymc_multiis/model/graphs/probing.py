@@ -152,16 +152,19 @@ class Probe:
             return np.array(draw() if draw else [], float).reshape(-1, *self.shape)
 
 
+def starts(model: Model, free: Collection[Var]) -> Callable[[int], dict[str, Array]]:
+    """Make a function from a seed to the model's start, with jitter on the continuous `free`."""
+    # Jitter keeps two of them from being equal by chance.
+    moved = {rv for rv in free if model.rvs_to_transforms[rv] or rv.dtype.startswith("f")}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return make_initial_point_fn(model=model, jitter_rvs=moved, return_transformed=False)
+
+
 def ordinary_values(model: Model, variables: Collection[Var]) -> dict[Var, Var]:
     """Give some of the model's variables a constant each: its start, or else its observed value."""
-    start: dict[str, Array] = {}
-    if free := set(variables) & set(model.free_RVs):
-        # Jitter keeps two of them from being equal by chance.
-        moved = {rv for rv in free if model.rvs_to_transforms[rv] or rv.dtype.startswith("f")}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            begin = make_initial_point_fn(model=model, jitter_rvs=moved, return_transformed=False)
-        start = begin(0)
+    free = set(variables) & set(model.free_RVs)
+    start = starts(model, free)(0) if free else {}
     return {
         rv: rv.type.make_constant(np.asarray(start[rv.name], rv.dtype))
         if rv in free
