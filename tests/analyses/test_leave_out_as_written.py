@@ -132,10 +132,10 @@ def test_data_that_share_out_an_effect_make_it_no_groups_own():
         spilt = pm.Data("spill", 0.0) * theta[np.arange(5) - 1]
         pm.Normal("y", theta + spilt, 2, observed=Y)
     fit = {"theta": normal_draws(Y / 5, 0.8**0.5, (5,))}
-    found = pmi.leave_out(fit, grid={"spill": [0, 0.5]}, model=model, var_names="theta", **QUIET)
-    design = np.eye(5) + 0.5 * np.eye(5)[np.arange(5) - 1]
+    found = pmi.leave_out(fit, grid={"spill": [-0.5, 0]}, model=model, var_names="theta", **QUIET)
+    design = np.eye(5) - 0.5 * np.eye(5)[np.arange(5) - 1]
     exact = elpd_of_normal(Y, design @ design.T + 4 * np.eye(5), np.arange(5))
-    assert_within(found["elpd"][1], exact, found["mcse_elpd"][1])
+    assert_within(found["elpd"][0], exact, found["mcse_elpd"][0])
 
 
 def elpd_of_normal(y, covariance, labels):
