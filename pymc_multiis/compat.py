@@ -4,11 +4,11 @@ import importlib.util
 import json
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
 from types import ModuleType
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import xarray as xr
 
@@ -26,6 +26,7 @@ class InferenceData(Protocol):
 
 
 Fit = xr.DataTree | InferenceData
+_Labels = TypeVar("_Labels")
 
 
 @cache
@@ -52,6 +53,13 @@ def hides_interrupt(error: BaseException) -> bool:
     return isinstance(error, ValueError) and "Not enough samples" in str(error)
 
 
+def is_model(given: object) -> bool:
+    """Say whether `given` is a `pm.Model`, or the frozen model of PyMC 6, which is no subclass."""
+    from pymc.model import core
+
+    return isinstance(given, getattr(core, "BaseModel", core.Model))
+
+
 def bambi_components(model: object) -> str:
     """Name the attribute that holds the parts of a Bambi model that have a formula."""
     renamed = hasattr(model, "conditional_parameters")
@@ -67,6 +75,34 @@ def as_tree(fit: object) -> xr.DataTree | None:
         tree.attrs = dict(fit.attrs)
         return tree
     return None
+
+
+def distinct_dims(dims: Sequence[str | None]) -> tuple[str | None, ...]:
+    """Turn (k, k), which PyMC accepts and xarray cannot work with, into (k, k__2)."""
+    turns = (dims[: i + 1].count(dim) for i, dim in enumerate(dims))
+    return tuple(
+        f"{dim}__{n}" if dim and n > 1 else dim for dim, n in zip(dims, turns, strict=True)
+    )
+
+
+def repeated_labels(
+    all_dims: Iterable[Sequence[str | None]], labels: Mapping[str, _Labels]
+) -> dict[str, _Labels]:
+    """Give each name that `distinct_dims` makes the `labels` of the dimension that it repeats."""
+    pairs = (pair for dims in all_dims for pair in zip(dims, distinct_dims(dims), strict=True))
+    return {str(new): labels[old] for old, new in pairs if old and new != old and old in labels}
+
+
+def with_distinct_dims(group: xr.Dataset) -> xr.Dataset:
+    """Give the variables of `group` their `distinct_dims`, with labels."""
+    repeating = {n: v for n, v in group.variables.items() if len(set(v.dims)) < v.ndim}
+    if not repeating:
+        return group
+    dims = {name: list(map(str, var.dims)) for name, var in repeating.items()}
+    labels = repeated_labels(dims.values(), {str(d): v for d, v in group.indexes.items()})
+    renamed = {n: (distinct_dims(dims[n]), v.data, v.attrs) for n, v in repeating.items()}
+    coords = {dim: (dim, index.to_flat_index()) for dim, index in labels.items()}
+    return group.assign(renamed).assign_coords(coords)
 
 
 def as_fit(tree: xr.DataTree) -> Fit:

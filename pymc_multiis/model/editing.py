@@ -12,7 +12,7 @@ from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 from pymc.model.core import MODEL_MANAGER
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_multiis.model.graphs.rewriting import substituted
@@ -82,8 +82,9 @@ def copy_model(
 
     The variables in `afresh` get the default transform and start of their new family, and those in
     `transforms` get that one. The rest of the model sees a variable through its function in
-    `stand_ins`, if it has one. The copy shares the data, except for those replaced by `data`.
-    PyMC's own copies cannot keep initial values or replace a prior.
+    `stand_ins`, if it has one. The copy shares the data, except for those replaced by `data`,
+    which may also turn a free variable into data. PyMC's own copies cannot keep initial values or
+    replace a prior, and their new data are not those that a user's function reads by closure.
     """
     change, rename = change or {}, rename or {}
     stand_ins, transforms = stand_ins or {}, transforms or {}
@@ -95,7 +96,7 @@ def copy_model(
         for node in list(toposort([graph], blockers=list(seen))):
             if node.outputs[0] in seen:
                 continue
-            clone = node.clone_with_new_inputs([seen.get(v, v) for v in node.inputs], strict=False)
+            clone = _cloned(node, [seen.get(v, v) for v in node.inputs])
             for old, var in zip(node.outputs, clone.outputs, strict=True):
                 if old in change:
                     current = _current_parameters(var)
@@ -116,7 +117,9 @@ def copy_model(
         if name in afresh:
             copy.register_rv(var, var.name, dims=model.named_vars_to_dims.get(name))
             continue
-        if old in model.free_RVs:
+        if data and old in data:
+            copy.data_vars.append(var)
+        elif old in model.free_RVs:
             copy.free_RVs.append(var)
             transform = transforms.get(name, model.rvs_to_transforms[old])
             copy.create_value_var(var, default_transform=None, transform=transform)
@@ -135,6 +138,34 @@ def copy_model(
             (copy.potentials if old in model.potentials else copy.data_vars).append(var)
         copy.add_named_variable(var, dims=model.named_vars_to_dims.get(name))
     return copy
+
+
+def _cloned(node: Apply, inputs: list[Variable]) -> Apply:
+    """Copy `node` with `inputs`, whose types may know more or less of their shapes."""
+    # A strict copy gives the inputs their old types. An axis of length one needs that to broadcast,
+    # and so does a distribution that PyMC cannot make again for other types.
+    shapes = (
+        [getattr(v.type, "shape", ()) for v in pair]
+        for pair in zip(node.inputs, inputs, strict=True)
+    )
+    strict = any((1, None) in zip(old, new, strict=False) for old, new in shapes)
+    try:
+        return node.clone_with_new_inputs(inputs, strict=strict)
+    except NotImplementedError:
+        return node.clone_with_new_inputs(inputs, strict=True)
+
+
+def variables_named(model: Model, graph: Variable) -> set[Variable]:
+    """Find the variables in `graph` that stand for those of `model`, which may be a copy."""
+
+    def is_length(var: Variable) -> bool:
+        # A dimension's length has its name, which PyMC 5 lets a variable have too.
+        length, own = model.dim_lengths.get(var.name), model[var.name]
+        if length is None or var is own:
+            return False
+        return var is length or var.type == length.type != own.type
+
+    return {v for v in ancestors([graph]) if v.name in model.named_vars and not is_length(v)}
 
 
 def _current_parameters(rv: Variable) -> dict[Variable, Variable]:

@@ -22,6 +22,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws, Point, expanded, identity, structure
 from pymc_multiis.model.batched import Batched
+from pymc_multiis.model.editing import variables_named
 from pymc_multiis.model.graphs.rewriting import (
     as_tensors,
     graph_work,
@@ -45,7 +46,7 @@ class _Graph:
     """
 
     def __init__(self, output: Var, model: pm.Model, point: Point, predicts: bool) -> None:
-        named = {v for v in ancestors([output]) if v.name in model.named_vars}
+        named = variables_named(model, output)
         named -= {output} if predicts else set()
         leaves = [var for var in ancestors([output], named) if var in named]
         for var in ancestors([output], named):

@@ -8,19 +8,18 @@ import pymc as pm
 import xarray as xr
 from pytensor.scalar import Cast
 
+from pymc_multiis import compat
 from pymc_multiis.model.editing import copy_model, shallow_copy
-from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.model.graphs.variables import Var, is_labelled
 
 
 def as_fitted(model: pm.Model, fit: xr.DataTree) -> pm.Model:
     """Copy `model` with the data and the labels that `fit` records."""
     names = [name for name in ("observed_data", "constant_data") if name in fit.children]
-    stored = {str(n): v for name in names for n, v in fit[name].to_dataset().data_vars.items()}
+    groups = [compat.with_distinct_dims(fit[name].to_dataset()) for name in names]
+    stored = {str(n): v for group in groups for n, v in group.data_vars.items()}
     # The observed values are stored under the name of their variable, and not of their container.
-    observed = {model.rvs_to_values[rv]: rv.name for rv in model.observed_RVs}
-    for values, name in list(observed.items()):
-        if values.owner is not None and isinstance(getattr(values.owner.op, "scalar_op", 0), Cast):
-            observed[values.owner.inputs[0]] = name
+    observed = {_container(model.rvs_to_values[rv]): rv.name for rv in model.observed_RVs}
     data: dict[Var, Var] = {}
     coords: dict[str, tuple[object, ...]] = {}
     for var in model.data_vars:
@@ -28,7 +27,8 @@ def as_fitted(model: pm.Model, fit: xr.DataTree) -> pm.Model:
         if found is None or not hasattr(var, "get_value") or found.ndim != var.ndim:
             continue
         dims = model.named_vars_to_dims.get(var.name, ())
-        found = found.transpose(*dims) if set(dims) == set(found.dims) else found
+        order = compat.distinct_dims(dims)
+        found = found.transpose(*order) if set(order) == set(found.dims) else found
         if not np.array_equal(found.values, var.get_value()):
             data[var] = _holding(var, found.values)
             coords |= {dim: tuple(found.get_index(dim)) for dim in dims if dim in found.dims}
@@ -40,6 +40,15 @@ def as_fitted(model: pm.Model, fit: xr.DataTree) -> pm.Model:
     relabelled = shallow_copy(model)
     relabelled._coords = {d: coords.get(d, own) if own else own for d, own in model.coords.items()}
     return copy_model(relabelled, data=data)
+
+
+def _container(values: Var) -> Var:
+    """Look through the casts, and the transpositions by name, that PyMC puts on observed data."""
+    op = values.owner.op if values.owner else None
+    transposed = is_labelled(values) and type(op).__name__ == "Transpose"
+    if transposed or isinstance(getattr(op, "scalar_op", None), Cast):
+        return _container(values.owner.inputs[0])
+    return values
 
 
 def _holding(var: Var, value: np.ndarray) -> Var:

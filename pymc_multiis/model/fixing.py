@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc import Model
 from pytensor.graph.basic import Variable
@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Point
-from pymc_multiis.model.editing import copy_model, marks, shallow_copy
+from pymc_multiis.model.editing import copy_model
 from pymc_multiis.model.graphs.normalisers import is_improper
 from pymc_multiis.model.graphs.variables import is_labelled
 
@@ -28,14 +28,12 @@ def hold_fixed(model: Model, values: Point) -> tuple[Model, list[str]]:
     needs (the orphans), and Potentials that act only on the fixed variables and orphans. Also
     returns the names of those Potentials, so that the user can be told.
     """
-    # PyMC cannot copy a model that has initial values.
-    bare = shallow_copy(model)
-    bare.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
-    data = {name: np.asarray(value, model[name].dtype) for name, value in values.items()}
-    for name in data:
-        if hasattr(model[name].type, "dims"):
+    data = {}
+    for name, value in values.items():
+        if is_labelled(rv := model[name]):
             raise ValueError(f"{name!r} is a pm.dims variable. Make it data, to hold it fixed.")
-    fixed = pm.do(bare, data)
+        data[rv] = pytensor.shared(np.array(value, rv.dtype), name=name, shape=rv.type.shape)
+    fixed = copy_model(model, data=data)
 
     above = set(ancestors([model[name] for name in values]))
     orphans = {rv.name for rv in model.free_RVs if rv in above} - set(values)
@@ -58,11 +56,6 @@ def hold_fixed(model: Model, values: Point) -> tuple[Model, list[str]]:
     dropped = prior | {name for name, names in inherited.items() if names & orphans}
     if dropped:
         fixed = copy_model(fixed, drop=dropped)
-    for rv, start in model.rvs_to_initial_values.items():
-        if rv.name in random - dropped and not isinstance(start, Variable):
-            fixed.rvs_to_initial_values[fixed[rv.name]] = start
-    for name in set(fixed.named_vars) - set(values):
-        vars(fixed[name].tag).update(marks(model[name]))
     return fixed, sorted(prior)
 
 

@@ -121,12 +121,21 @@ def _made(family: type[pm.Distribution], arguments: Mapping[str, object], place:
     return family.dist(**({"shape": place.shape} if lengths else {}) | dict(arguments))
 
 
+def _alike(a: object, b: object) -> bool:
+    """Compare transforms by type and attributes, since Bambi's models hold copies of them."""
+    if isinstance(a, Transform):
+        return type(a) is type(b) and _alike(sorted(vars(a).items()), sorted(vars(b).items()))
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_alike, a, b))
+    return a is b or np.array_equal(a, b)  # type: ignore[arg-type]
+
+
 def _of_bambi(prior: _Foreign, place: Place) -> Var:
     family, arguments = prior.dist or getattr(pm, prior.name), dict(_fixed(prior.args, prior))
     # Bambi hands these to the variable, and not to its distribution.
     arguments.pop("initval", None)
     for transform in (arguments.pop(name, None) for name in ("transform", "default_transform")):
-        if transform is not None and transform not in place.transforms:
+        if transform is not None and not any(_alike(transform, t) for t in place.transforms):
             raise ValueError(
                 f"{prior!r} has a transform that the fitted variable lacks. If that is meant to "
                 "cut the prior, write pm.Truncated.dist(...) instead. Otherwise leave it out."

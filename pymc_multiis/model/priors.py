@@ -10,11 +10,10 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Prior, Scenario
-from pymc_multiis.model.editing import copy_model
+from pymc_multiis.model.editing import copy_model, variables_named
 from pymc_multiis.model.foreign import Place, as_pymc
 from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.probing import Probe
@@ -143,7 +142,7 @@ def _in_place(dist: Var, _: Var, copied: Copied) -> Var:
 
 def _in_model(model: pm.Model, dist: Var) -> Var:
     """Let `dist` use the variables of `model`, which may be a copy of the one that it names."""
-    parents = {v: model[v.name] for v in ancestors([dist]) if v.name in model.named_vars}
+    parents = {v: model[v.name] for v in variables_named(model, dist)}
     return substituted([dist], {old: new for old, new in parents.items() if old is not new})[0]
 
 

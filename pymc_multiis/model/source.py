@@ -31,7 +31,7 @@ from pymc_multiis.model.checked import CheckedDensity
 from pymc_multiis.model.editing import copy_model, outside_any_model, with_separate_potentials
 from pymc_multiis.model.fitted import as_fitted
 from pymc_multiis.model.function import accepted, defaults, require_all
-from pymc_multiis.model.graphs.extract import Variables
+from pymc_multiis.model.graphs.extract import Variables, dims_of, labels_of
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
 from pymc_multiis.model.model import ModelDensity
 from pymc_multiis.model.reuse import reused
@@ -42,9 +42,7 @@ _FUNCTION = "The model function"
 
 
 def _holds_model(given: ModelLike) -> bool:
-    return is_bambi(given) or any(
-        isinstance(model, pm.Model) for model in (given, getattr(given, "model", None))
-    )
+    return is_bambi(given) or any(map(compat.is_model, (given, getattr(given, "model", None))))
 
 
 class Source:
@@ -74,7 +72,9 @@ class Source:
         if is_bambi(given):
             model = from_bambi(cast(BambiModel, given))
         else:
-            model = given if isinstance(given, pm.Model) else getattr(given, "model", None)
+            model = given if compat.is_model(given) else getattr(given, "model", None)
+            # A frozen model caches its graphs, so a shallow copy of it would not follow a change.
+            model = model if isinstance(model, pm.Model) else copy_model(model)
             model = with_separate_potentials(model)
             if (fit := compat.as_tree(getattr(given, "idata", None))) is not None:
                 model = as_fitted(model, fit)
@@ -105,7 +105,7 @@ class Source:
         """Whether the model's data are replaced by those that its fit records."""
         fit = compat.as_tree(getattr(self.given, "idata", None))
         model = getattr(self.given, "model", self.given)
-        if fit is None or not isinstance(model, pm.Model):
+        if fit is None or not compat.is_model(model):
             return False
         return as_fitted(model, fit) is not model
 
@@ -162,12 +162,12 @@ class Source:
         added = (
             v for v in model.free_RVs + model.deterministics if v.name not in sampled.named_vars
         )
-        dims = model.named_vars_to_dims
-        return {var.name: tuple(dims.get(var.name, ())) for var in (*model.observed_RVs, *added)}
+        dims = dims_of(model)
+        return {var.name: dims.get(var.name, ()) for var in (*model.observed_RVs, *added)}
 
     def labels(self, point: Point) -> dict[str, Sequence[object]]:
         """Give the labels along the model's dimensions, those of its predictions included."""
-        return {dim: own for dim, own in self._built(point).coords.items() if own is not None}
+        return labels_of(self._built(point))
 
     def by_row(self, point: Point) -> list[str]:
         """Name the Deterministics that have a value for each row of the data."""
@@ -198,7 +198,7 @@ class Source:
         if self.holds_fit:
             return ModelDensity(self(first), skeleton)
         own = getattr(self.given, "backend", self.given) if is_bambi(self.given) else self.given
-        model = own if isinstance(own, pm.Model) else own.model  # type: ignore[attr-defined]
+        model = own if compat.is_model(own) else own.model  # type: ignore[attr-defined]
         used = tuple(self._model.named_vars), repr(self.provenance.centring)
         settings = is_bambi(self.given), *used, tuple(skeleton[0]), *map(identity, skeleton)
         return reused(model, settings, lambda: ModelDensity(self(skeleton[0]), skeleton))

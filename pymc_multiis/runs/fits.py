@@ -108,7 +108,8 @@ def _as_dataset(arrays: Mapping[str, ArrayLike]) -> xr.Dataset:
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """Turn what netCDF cannot hold into text."""
+    """Turn what netCDF cannot hold into text, and tell repeated dimensions apart."""
+    group = compat.with_distinct_dims(group)
     stacked = [dim for dim in group.dims if isinstance(group.indexes.get(dim), pd.MultiIndex)]
     group = group.reset_index(stacked).drop_encoding()
     for name, variable in list(group.variables.items()):

@@ -4,7 +4,7 @@ The graphs are written in the natural values of the free variables, as fits stor
 the unconstrained values that samplers use. Each has a `Key`: its kind and its variable's name.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from pymc import Model
@@ -12,6 +12,7 @@ from pymc.data import MinibatchIndexRV, MinibatchOp
 from pymc.distributions.simulator import SimulatorRV
 from pytensor.graph.traversal import ancestors
 
+from pymc_multiis import compat
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Layout
 from pymc_multiis.model.editing import is_helper, shallow_copy
@@ -57,10 +58,8 @@ class Variables:
         observed = set(model.observed_RVs)
         layout = Layout(
             shapes=shapes,
-            dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
-            coords={
-                dim: list(values) for dim, values in model.coords.items() if values is not None
-            },
+            dims=dims_of(model),
+            coords={dim: list(labels) for dim, labels in labels_of(model).items()},
             deterministics=[var.name for var in model.deterministics],
             discrete=discrete,
             helpers=frozenset(name for name, var in model.named_vars.items() if is_helper(var)),
@@ -76,6 +75,17 @@ class Variables:
             for name, shape in shapes.items()
         }
         return cls(layout, values)
+
+
+def dims_of(model: Model) -> dict[str, tuple[str | None, ...]]:
+    """Give the dimensions of each variable that has any, named as in a fit that has been read."""
+    return {name: compat.distinct_dims(dims) for name, dims in model.named_vars_to_dims.items()}
+
+
+def labels_of(model: Model) -> dict[str, Sequence[object]]:
+    """Give the labels along those dimensions that have any."""
+    labels = {dim: own for dim, own in model.coords.items() if own is not None}
+    return labels | compat.repeated_labels(model.named_vars_to_dims.values(), labels)
 
 
 def _first_user(model: Model, var: Var) -> str:

@@ -1,0 +1,39 @@
+"""A variable may have one dimension twice, as a matrix of correlations does. Draws are exact."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_multiis as pmi
+from tests.exact import assert_within
+
+pytestmark = pytest.mark.filterwarnings("ignore:Duplicate dimension names")
+Y, TWICE = np.array([[0.3, -1.2], [2.1, 0.8]]), ("k", "k")
+
+
+@pytest.mark.parametrize("labels", [["a", "b"], ["b", "a"]])
+def test_the_second_occurrence_has_its_own_name_and_the_same_labels(labels, tmp_path):
+    with pm.Model(coords={"k": ["a", "b"]}) as model:
+        x = pm.Normal("x", dims=TWICE)
+        pm.Deterministic("unstored", 2 * x, dims=TWICE)
+        pm.Normal("y", x, pm.Data("noise", np.ones((2, 2)), dims=TWICE), observed=Y, dims=TWICE)
+    y = Y if labels[0] == "a" else Y[::-1, ::-1]
+    draws = np.random.default_rng(1).normal(y / 2, 0.5**0.5, (4, 1000, 2, 2))
+    groups = {
+        "posterior": {"x": (("chain", "draw", *TWICE), draws)},
+        "observed_data": {"y": (TWICE, y)},
+        "constant_data": {"noise": (TWICE, np.ones((2, 2)))},
+    }
+    fit = xr.DataTree.from_dict({n: xr.Dataset(g, {"k": labels}) for n, g in groups.items()})
+    holder, factors = SimpleNamespace(model=model, idata=fit), {"x": 1, "unstored": 2, "y": 1}
+    found = pmi.sweep(holder, {"x__sigma": [0.9]}, var_names=list(factors), progressbar=False)
+    for name, factor in factors.items():
+        mean = found["mean"][name]
+        assert mean.dims[1:] == ("k", "k__2")
+        assert list(mean["k__2"].values) == ["a", "b"]
+        assert_within(mean, factor * Y * 0.81 / 1.81, found["mcse_mean"][name])
+    assert "x[b, a]" in str(pmi.summary(found))
+    found.to_netcdf(tmp_path / "sweep.nc")
