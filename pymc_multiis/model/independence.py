@@ -9,14 +9,12 @@ make the density zero, so several are tried.
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
-from inspect import getclosurevars, isfunction
 from itertools import product
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymc import Model
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
@@ -25,7 +23,12 @@ from pymc_multiis.model.base import Draws
 from pymc_multiis.model.graphs.probing import starts
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, substituted, value_of
 from pymc_multiis.model.graphs.signature import content
-from pymc_multiis.model.graphs.supports import distributions, is_foreign, is_users_graph
+from pymc_multiis.model.graphs.supports import (
+    density_functions,
+    distributions,
+    is_foreign,
+    is_users_graph,
+)
 from pymc_multiis.model.graphs.variables import (
     Var,
     drawing_node,
@@ -84,17 +87,12 @@ def _is_family(model: Model, rv: Var) -> bool:
 
 
 def _has_pymcs_density(var: Var) -> bool:
-    """Ask the density too for its author, since a user may register one for a stock operation."""
+    """Say whether PyMC wrote the density of `var`, or derives it from a graph of its own."""
     if is_foreign(var) or is_users_graph(var.owner.op):
         return False
     op = untruncated(var).owner.op
-    registered = _logprob.dispatch(type(getattr(op, "core_op", op)))
-    if registered is _logprob.dispatch(object):
-        # The density is derived from an inner graph. That of a `scan` is the user's.
-        return bool(getattr(op, "inline_logprob", False))
-    # A `Distribution` registers a wrapper around its own `logp`.
-    wrapped = getclosurevars(registered).nonlocals.values() if isfunction(registered) else ()
-    return all(f.__module__.startswith("pymc.") for f in [registered, *filter(callable, wrapped)])
+    # A `scan` has neither, and its inner graph is the user's.
+    return bool(density_functions(op) or getattr(op, "inline_logprob", False))
 
 
 def _tried(

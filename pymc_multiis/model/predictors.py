@@ -38,9 +38,15 @@ def is_predictor(at: Setting, rv: Var, whole: Var, draws: Draws) -> bool:
         for var in ancestors([model.rvs_to_values[rv]])
         if var in read and hasattr(var, "get_value")
     ]
-    what, draw = f"following the data of {rv.name!r}", draws.take([0])
+    # A discrete variable may switch a predictor off, so its extremes are tried too.
+    discrete = [draws[var.name] for var in model.free_RVs if not var.dtype.startswith("float")]
+    sums = [values.reshape(draws.size, -1).sum(axis=1) for values in discrete]
+    tried = sorted({0, *(int(i) for own in sums for i in (own.argmin(), own.argmax()))})
+    what = f"following the data of {rv.name!r}"
     return whole in read or not all(
-        attempt(what, _stays_in_its_row, at, rv, data, draw) for data in shared
+        attempt(what, _stays_in_its_row, at, rv, data, draws.take([i]))
+        for data in shared
+        for i in tried
     )
 
 

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
@@ -17,7 +16,13 @@ from pymc_multiis.model.editing import copy_model, variables_named
 from pymc_multiis.model.foreign import Place, as_pymc
 from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.probing import Probe
-from pymc_multiis.model.graphs.rewriting import graph_work, lengths_of, shape_of, substituted
+from pymc_multiis.model.graphs.rewriting import (
+    default_transform,
+    graph_work,
+    lengths_of,
+    shape_of,
+    substituted,
+)
 from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform, parts_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled
 from pymc_multiis.model.named import Handle
@@ -128,11 +133,11 @@ def with_element_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]])
 
 def _with_new_default(model: pm.Model, rv: Var, dist: Var) -> Transform:
     """Keep the user's part of a chain of transforms, after that of the new family `dist`."""
-    transform, old = model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
+    transform, old = model.rvs_to_transforms[rv], default_transform(rv.owner.op, rv)
     first, *own = getattr(transform, "transform_list", [transform])
     if not own or parts_of(first) != parts_of(old):
         return transform
-    parts = [*filter(None, [_default_transform(dist.owner.op, dist)]), *own]
+    parts = [*filter(None, [default_transform(dist.owner.op, dist)]), *own]
     return parts[0] if len(parts) == 1 else type(transform)(parts)
 
 
@@ -224,7 +229,7 @@ def _transform(model: pm.Model, bare: pm.Model, name: str) -> Transform | None:
     transform = model.rvs_to_transforms[rv]
     if is_labelled(rv):
         first = bare[name].owner.inputs[1]
-        transform = _default_transform(first.owner.op, first)
+        transform = default_transform(first.owner.op, first)
     if transform is None:
         return None
     cuts = has_own_transform(model, rv) and examine(model, rv).cut

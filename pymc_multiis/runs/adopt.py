@@ -82,9 +82,8 @@ def _uncentred(fit: xr.DataTree, density: Density, point: Point) -> xr.DataTree:
     if not names:
         return fit
     posterior = posterior.rename_vars(names)
-    run = Runs(
-        [fit.assign(posterior=xr.DataTree(posterior))], Points.of([point]), Effects(), layout
-    )
+    renamed = fit.assign(posterior=xr.DataTree(posterior))
+    run = Runs([renamed], Points.of([point]), Effects(), layout)
     for name, values in density.deterministics([*map(str, names)], point, run.draws).items():
         centred = run.posteriors[0][names[name]]
         shifted = centred.copy(data=values.reshape(centred.shape))

@@ -106,6 +106,17 @@ def test_a_series_is_refused_however_it_is_written(written):
         pmi.leave_out({rv.name: fit[rv.name] for rv in model.free_RVs}, model=model, **QUIET)
 
 
+def test_a_lag_of_the_outcome_is_refused_although_the_first_draw_switches_it_off():
+    with pm.Model() as model:
+        y = pm.Data("data", Y)
+        lag = pm.Bernoulli("on", 0.5) * pt.concatenate([[0], y[:-1]])
+        pm.Normal("y", pm.Normal("mu") + lag, observed=y)
+    fit = {"mu": normal_draws(3, 0.1), "on": np.zeros((4, 1000), int)}
+    fit["on"][:, 1::7] = 1
+    with pytest.raises(ValueError, match="predictor"):
+        pmi.leave_out(fit, model=model, **QUIET)
+
+
 def test_an_observed_function_of_independent_rows_is_left_out():
     with pm.Model() as model:
         pm.Deterministic("y", pt.exp(pm.Normal.dist(pm.Normal("mu"), shape=5)))

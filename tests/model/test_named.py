@@ -202,3 +202,14 @@ def test_a_real_name_wins_and_the_model_is_left_alone():
     np.testing.assert_allclose(found, stats.norm.logpdf(0.3, 3, 4))
     assert list(model.named_vars) == before
     assert model["x__sigma"].get_value() == 1
+
+
+@pytest.mark.filterwarnings("error::pymc.distributions.mixture.MixtureTransformWarning")
+def test_a_mixture_with_its_own_transform_is_read_without_pymcs_advice():
+    parts, transform = [pm.Beta.dist(5, 9), pm.Uniform.dist()], pm.distributions.transforms.logodds
+    with pm.Model():
+        pm.Mixture("p", [0.8, 0.2], parts, default_transform=transform)
+        rng = np.random.default_rng(0)
+        draws = np.where(rng.random((4, 500)) < 0.8, rng.beta(5, 9, (4, 500)), rng.random((4, 500)))
+        found = pmi.evidence({"p": draws})
+    assert abs(found["log_evidence"]) < 4 * found["mcse_log_evidence"]

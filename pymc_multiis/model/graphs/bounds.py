@@ -19,12 +19,7 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.normalisers import potentials
 from pymc_multiis.model.graphs.rewriting import default_transform, value_of
 from pymc_multiis.model.graphs.supports import parts_of
-from pymc_multiis.model.graphs.variables import (
-    Var,
-    constant,
-    is_labelled,
-    is_random,
-)
+from pymc_multiis.model.graphs.variables import Var, constant, is_labelled, is_random
 
 
 def support(model: Model, rv: Var, given: Mapping[Var, Var]) -> tuple[float, float] | None:

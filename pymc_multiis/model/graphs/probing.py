@@ -12,7 +12,6 @@ from functools import cached_property
 
 import numpy as np
 from pymc import Model
-from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import compile as compile_graphs
@@ -25,6 +24,7 @@ from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import (
     INTERPRETED,
     as_tensors,
+    default_transform,
     graph_work,
     shape_of,
     substituted,
@@ -51,7 +51,7 @@ class Probe:
     def __init__(self, model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> None:
         self.model, self.rv, self._given = model, rv, dict(given or {})
         self.transform: Transform | None = model.rvs_to_transforms[rv]
-        self.default: Transform | None = _default_transform(rv.owner.op, rv)
+        self.default: Transform | None = default_transform(rv.owner.op, rv)
         self.shape = shape_of(rv)
         self._value = rv.type()
         self._functions: dict[tuple[str, int], Callable[[Array], Array]] = {}

@@ -9,11 +9,13 @@ one that cannot be examined is reported as such.
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from inspect import getclosurevars, isfunction
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymc import Censored, DiracDelta, Flat, HalfFlat, Model
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
@@ -124,7 +126,19 @@ def is_foreign(var: Var) -> bool:
     module = type(getattr(op, "core_op", op)).__module__
     own = module.startswith(("pymc.", "pytensor.")) and "custom" not in module
     custom = isinstance(op, CustomDistRV) or "Custom" in type(op).__name__
-    return not derived and (custom or not own)
+    # A user may also register a density for one of PyTensor's operations.
+    authors = (str(getattr(f, "__module__", "")) for f in density_functions(op))
+    return not derived and (custom or not own or not all(a.startswith("pymc.") for a in authors))
+
+
+def density_functions(op: Op) -> list[object]:
+    """List the function that is registered as the density of `op`, and any that it wraps."""
+    registered = _logprob.dispatch(type(getattr(op, "core_op", op)))
+    if registered is _logprob.dispatch(object):
+        return []
+    # A `Distribution` registers a wrapper around its own `logp`.
+    wrapped = getclosurevars(registered).nonlocals.values() if isfunction(registered) else ()
+    return [registered, *filter(callable, wrapped)]
 
 
 def examine(model: Model, rv: Var, given: Mapping[Var, Var] | None = None) -> Findings:
