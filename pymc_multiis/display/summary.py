@@ -225,6 +225,10 @@ def _report(view: View, elements: list[Element], reference: Reference) -> pd.Dat
     cells |= {"change": change, "mcse_change": mcse}
     cells["flips"] = side(ends, levels) != side(view.intervals(elements, "baseline_"), levels)
     of_points = {name: view[name] for name in ("elpd", "mcse_elpd") if name in view.root}
+    if of_points:
+        # A missing constant spoils the elpd alone, which must not then stand in a reliable row.
+        spoilt = view.verdict("change")[0] & ~view["reliable"]
+        of_points = {name: np.where(spoilt, np.nan, own) for name, own in of_points.items()}
     table = _by_point_and_element(view, elements, cells, of_points, "change")
     errors = {"mean": view.of_all("mcse_mean", elements)}
     if not flags.all():

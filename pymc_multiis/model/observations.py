@@ -17,9 +17,7 @@ from pymc_multiis.model.batched import Batched
 from pymc_multiis.model.checked import CheckedDensity, Setting
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.extract import FACTOR
-from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.rewriting import graph_work, value_of
-from pymc_multiis.model.graphs.supports import distributions
 from pymc_multiis.model.graphs.variables import Var, is_labelled, whole_of
 from pymc_multiis.model.independence import has_separate_terms
 from pymc_multiis.model.indexing import indexes_along
@@ -126,12 +124,6 @@ def _title(model: pm.Model, var: Var) -> str:
     return stem if {var, model[f"{stem}_unobserved"]} <= filled else var.name
 
 
-def lacks_constant(model: pm.Model, rv: Var) -> bool:
-    """Say whether `rv` is of, or is made of, a family that PyMC may not normalise."""
-    spatial = pm.CAR.rv_type, pm.ICAR.rv_type
-    return any(is_lkj(var) or ops.op_class(var) in spatial for var in distributions(model, rv))
-
-
 @graph_work()
 def check_droppable(
     at: Setting, name: str, title: str, shape: tuple[int, ...], draws: Draws
@@ -147,12 +139,6 @@ def check_droppable(
         raise ValueError(_DEPENDENT.format(name=title, why=why))
     if var in model.potentials:
         return
-    if lacks_constant(model, var):
-        raise ValueError(
-            f"{title!r} has a CAR, ICAR or LKJ density, which PyMC may not normalise, so its terms "
-            "are not the densities of its rows. Refit without those rows, or write a CAR as an "
-            "MvNormal."
-        )
     if not has_separate_terms(model, var, at.data, draws):
         why = "the density of one may depend on others, as in a time series"
         raise ValueError(_DEPENDENT.format(name=title, why=why))

@@ -189,11 +189,20 @@ def test_own_effects_get_the_constant_that_pymc_leaves_out():
     assert_within(found["elpd"], exact, found["mcse_elpd"])
 
 
-def test_rows_whose_density_lacks_its_constant_are_refused():
+def test_rows_whose_density_lacks_its_constant_have_right_means_and_a_marked_elpd():
     with pm.Model() as model:
         pm.CAR("y", pm.Normal("mu") * np.ones(3), LINKS, 0.5, 1.0, observed=np.eye(3))
-    with pytest.raises(ValueError, match="may not normalise"):
-        pmi.leave_out({"mu": normal_draws()}, model=model)
+    weights = (np.diag(LINKS.sum(axis=0)) - LINKS / 2).sum(axis=0)
+    total = weights.sum()
+    fit = {"mu": normal_draws(total / (1 + 3 * total), (1 + 3 * total) ** -0.5)}
+    with pytest.warns(pmi.ModelWarning, match="does not normalise"):
+        found = pmi.leave_out(fit, model=model, **QUIET)
+    assert_within(found["mean/mu"], (total - weights) / (1 + 2 * total), found["mcse_mean/mu"])
+    assert not found["reliable"].any()
+    table = pmi.summary(found)
+    assert table["reliable"].all()
+    assert table["elpd"].isna().all()
+    assert "unreliable terms" in repr(table)
 
 
 @pytest.mark.parametrize("kind", ["core dimension first", "transposed terms"])
