@@ -128,9 +128,12 @@ def leave_out(
         remedy = (
             "Reparameterise, or sample more draws" if refit else "To sample those, give refit=True"
         )
+        why = "which often means that those data matter"
+        if found.verdict.where(causes.FAILED_SEARCH).any():
+            why = f"since {causes.FAILED_SEARCH.reason}, as the attribute 'fallbacks' explains"
         warn(
             f"{far.sum()} of {len(far)} results are out of this fit's reach "
-            f"({typed.describe(far)}), which often means that those data matter. {remedy}.",
+            f"({typed.describe(far)}), {why}. {remedy}.",
             WeightWarning,
         )
     replace(advice, verdict=found.verdict.without(*_OUT_OF_REACH)).warn()

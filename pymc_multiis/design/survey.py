@@ -108,6 +108,7 @@ class Survey:
             causes.HEAVY_TAIL,
             causes.UNSEARCHED_TAIL,
             causes.UNREACHED_MODE,
+            causes.FAILED_SEARCH,
             causes.UNCOVERED_SUPPORT,
         )
         # Where transport links the runs, a point that stays apart is one that it did not reach.

@@ -54,7 +54,17 @@ UNSEARCHED_TAIL = Cause(
 UNEVEN_FOLDS = Cause(HEAVY_TAIL.name, "parts of the draws disagree", WeightWarning, _ADD_A_POINT)
 THIN_TAIL = Cause("thin_tail", "too few draws beyond a quantile", WeightWarning, _ADD_A_POINT)
 UNREACHED_MODE = Cause("unreached_mode", "a mode that no draws reach", WeightWarning, _ADD_A_POINT)
-OF_WEIGHTS = (HEAVY_TAIL, LOW_ESS, UNSEARCHED_TAIL, UNEVEN_FOLDS, THIN_TAIL, UNREACHED_MODE)
+FAILED_SEARCH = Cause(
+    "failed_search",
+    "the search for further mass failed",
+    WeightWarning,
+    "{points}: {reasons}, and the weights alone cannot rule such mass out. The result's attribute "
+    "'fallbacks' says what went wrong. Fit the model near {typical}.{refine}",
+)
+OF_WEIGHTS = (
+    *(HEAVY_TAIL, LOW_ESS, UNSEARCHED_TAIL, UNEVEN_FOLDS, THIN_TAIL),
+    *(UNREACHED_MODE, FAILED_SEARCH),
+)
 STORED_VALUES = Cause(
     "stored_values",
     "stored values cannot follow moved or added draws",

@@ -84,6 +84,7 @@ def _of_weights(proposal: Proposal, points: Points, factors: DiagnosedFactors) -
         Verdict(len(points))
         .adding(causes.HEAVY_TAIL, heavy & ~unsearched)
         .adding(causes.UNSEARCHED_TAIL, doubtful & unsearched)
+        .adding(causes.FAILED_SEARCH, unsearched & proposal.sample.search_failed)
         .adding(causes.UNEVEN_FOLDS, uneven & ~heavy)
         .adding(causes.LOW_ESS, ~(factors.ess_mcmc >= thresholds.MIN_ESS))
     )

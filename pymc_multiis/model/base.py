@@ -153,6 +153,11 @@ class Draws(Mapping[str, Array]):
         ends = np.concatenate([end for array in few for end in (array.argmin(1), array.argmax(1))])
         return thinned(np.unique(ends), 64)
 
+    def extremes_of(self, names: Sequence[str]) -> list[int]:
+        """Locate the first draw, and the lowest and highest of each named variable's sum."""
+        sums = [self[name].reshape(self.size, -1).sum(axis=1) for name in names]
+        return sorted({0, *(int(i) for own in sums for i in (own.argmin(), own.argmax()))})
+
     def spread(self, count: int) -> Array:
         """Pick the positions of up to `count` evenly spaced draws."""
         return thinned(np.arange(self.size), count)

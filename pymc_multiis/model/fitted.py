@@ -10,7 +10,7 @@ from pytensor.scalar import Cast
 
 from pymc_multiis import compat
 from pymc_multiis.model.editing import copy_model, shallow_copy
-from pymc_multiis.model.graphs.variables import Var, is_labelled
+from pymc_multiis.model.graphs.variables import Var, is_transposed
 
 
 def as_fitted(model: pm.Model, fit: xr.DataTree) -> pm.Model:
@@ -45,8 +45,7 @@ def as_fitted(model: pm.Model, fit: xr.DataTree) -> pm.Model:
 def _container(values: Var) -> Var:
     """Look through the casts, and the transpositions by name, that PyMC puts on observed data."""
     op = values.owner.op if values.owner else None
-    transposed = is_labelled(values) and type(op).__name__ == "Transpose"
-    if transposed or isinstance(getattr(op, "scalar_op", None), Cast):
+    if is_transposed(values) or isinstance(getattr(op, "scalar_op", None), Cast):
         return _container(values.owner.inputs[0])
     return values
 

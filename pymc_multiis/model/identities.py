@@ -44,8 +44,7 @@ _EXTREME, _SCALES, _CHANGE = 300.0, (1e-9, 1e-4, 1e4, 1e9), 1e-4
 def random_parents(graph: Var) -> list[Var]:
     """List the nearest random variables whose values, not just shapes, `graph` uses."""
     random = [var for var in ancestors([graph]) if is_random(var)]
-    shapes = [var for var in ancestors([graph]) if ops.op_class(var) in ops.SHAPES]
-    return [var for var in ancestors([graph], blockers=random + shapes) if is_random(var)]
+    return [var for var in ops.value_ancestors([graph], random) if is_random(var)]
 
 
 def _varies(var: Var) -> bool:

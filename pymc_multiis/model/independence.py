@@ -158,8 +158,7 @@ def _values(model: Model, variables: list[Var], draws: Draws | None) -> Iterator
     free = [var for var in variables if var in model.free_RVs]
     if draws is not None:
         # Whatever a variable switches on is likeliest to be on at one of its extremes.
-        sums = [draws[var.name].reshape(draws.size, -1).sum(axis=1) for var in free]
-        for i in sorted({0, *(int(i) for own in sums for i in (own.argmin(), own.argmax()))}):
+        for i in draws.extremes_of([var.name for var in free]):
             yield 0, draws.take([i])
     begin = starts(model, free)
     discrete = {var.name for var in free if not var.dtype.startswith("f")}

@@ -76,8 +76,7 @@ def is_offset(model: pm.Model, reading: Reading) -> bool:
         if bare.isdisjoint(node.inputs) or ops.op_class(output) in ops.SHAPES:
             continue
         operands = [var for var in node.inputs if var not in bare]
-        shapes = [var for var in ancestors(operands) if ops.op_class(var) in ops.SHAPES]
-        random = not others.isdisjoint(ancestors(operands, shapes))
+        random = not others.isdisjoint(ops.value_ancestors(operands))
         if random and _is_product(output) and _is_scale(model, operands, others):
             scaled = True
         elif random or is_random(output) or output in model.potentials:

@@ -11,17 +11,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pymc as pm
 from pymc import Model
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched, prepared
-from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.extract import FACTOR
-from pymc_multiis.model.graphs.lkj import is_lkj
-from pymc_multiis.model.graphs.normalisers import correction, is_improper, unknown_constant
+from pymc_multiis.model.graphs.normalisers import (
+    correction,
+    is_improper,
+    is_unnormalised_family,
+    unknown_constant,
+)
 from pymc_multiis.model.graphs.rewriting import graph_work
 from pymc_multiis.model.graphs.supports import distributions, examine, winds
 from pymc_multiis.model.graphs.variables import Var, is_labelled, placeholder
@@ -45,8 +47,7 @@ def _is_integrable(model: Model, rv: Var) -> bool:
     # few random values must not all be impossible.
     if (found := examine(model, rv)).fault or found.cut or winds(model, rv):
         return False
-    spatial = pm.CAR.rv_type, pm.ICAR.rv_type
-    corrected = any(is_lkj(var) or ops.op_class(var) in spatial for var in distributions(model, rv))
+    corrected = any(map(is_unnormalised_family, distributions(model, rv)))
     return not (corrected and unknown_constant(model, rv))
 
 

@@ -35,7 +35,7 @@ from pymc_multiis.model.graphs.extract import (
 )
 from pymc_multiis.model.graphs.kernels import NumPyOp, kernel
 from pymc_multiis.model.graphs.rewriting import GRAPH_LOCK, INTERPRETED, graph_work
-from pymc_multiis.model.graphs.variables import Var, frozen
+from pymc_multiis.model.graphs.variables import Var, frozen, size_of
 from pymc_multiis.scheduler import checkpoint
 
 Function = Callable[..., list[Array]]
@@ -80,6 +80,9 @@ class DrawByDraw:
 
     Random `generators` are seeded anew for each draw. PyMC does not advance those of every graph,
     and would then use the same random numbers for all draws.
+
+    A user's own operation, such as a solver, may raise an error at values where no sampler goes.
+    At draws that were made up, real-valued outputs are then NaN.
     """
 
     def __init__(
@@ -93,6 +96,9 @@ class DrawByDraw:
         self._generators = generators
         self._model, self._outputs, self._roots, self._data = model, list(outputs), roots, data
         self._function: Function | None = None
+        # The outputs' shapes, if the graphs know them. Otherwise a call that works gives them.
+        known = all(size_of(var) is not None for var in self._outputs)
+        self._shapes = [var.type.shape for var in self._outputs] if known else None
         self._spent, self._lock = 0.0, threading.Lock()
         size = sum(1 for _ in ancestors(self._outputs))
         self._patience = _SECONDS_TO_COMPILE + _SECONDS_PER_VARIABLE * size
@@ -121,8 +127,15 @@ class DrawByDraw:
                 for generator in self._generators:
                     assert rng is not None
                     generator.set_value(rng.spawn(1)[0], borrow=True)
-                values = self._function(*(column[i, ...] for column in columns), *fixed)
-                rows.append(list(map(np.array, values)))
+                try:
+                    values = self._function(*(column[i, ...] for column in columns), *fixed)
+                    rows.append(list(map(np.array, values)))
+                    self._shapes = [value.shape for value in rows[-1]]
+                except (ValueError, ArithmeticError, RuntimeError, AssertionError):
+                    real = all(var.type.dtype.startswith("float") for var in self._outputs)
+                    if draws.genuine or not real or self._shapes is None:
+                        raise
+                    rows.append([np.full(shape, np.nan) for shape in self._shapes])
                 self._spent += time.thread_time() - start
                 if self._spent > self._patience:
                     self._spent = -np.inf  # Compiling is tried only once.

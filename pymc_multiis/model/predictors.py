@@ -31,22 +31,19 @@ def is_predictor(at: Setting, rv: Var, whole: Var, draws: Draws) -> bool:
     """
     model = at.model
     inputs = [x for own in model.basic_RVs for x in own.owner.inputs] + model.potentials
-    shapes = [own for own in ancestors(inputs) if ops.op_class(own) in ops.SHAPES]
-    read = set(ancestors(inputs, shapes))
+    read = set(ops.value_ancestors(inputs))
     shared = [
         var
         for var in ancestors([model.rvs_to_values[rv]])
         if var in read and hasattr(var, "get_value")
     ]
     # A discrete variable may switch a predictor off, so its extremes are tried too.
-    discrete = [draws[var.name] for var in model.free_RVs if not var.dtype.startswith("float")]
-    sums = [values.reshape(draws.size, -1).sum(axis=1) for values in discrete]
-    tried = sorted({0, *(int(i) for own in sums for i in (own.argmin(), own.argmax()))})
+    discrete = [var.name for var in model.free_RVs if not var.dtype.startswith("float")]
     what = f"following the data of {rv.name!r}"
     return whole in read or not all(
         attempt(what, _stays_in_its_row, at, rv, data, draws.take([i]))
         for data in shared
-        for i in tried
+        for i in draws.extremes_of(discrete)
     )
 
 

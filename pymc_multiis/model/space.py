@@ -10,6 +10,7 @@ undoes PyMC's transforms, the density of a row is
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,10 +18,11 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.pytensorf import compile as compile_graphs
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
 from pymc_multiis.core.arrays import Array, blocks, without_overflow
-from pymc_multiis.fallback import attempt
+from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched, prepared
 from pymc_multiis.model.checked import CheckedDensity, Setting
@@ -143,6 +145,16 @@ class _Maps:
             found = self._plain_slope(data, draws)
         return found[0], np.hstack([part.reshape(draws.size, -1) for part in found[1:]])
 
+    @cached_property
+    def has_gradient(self) -> bool:
+        """Whether PyMC can differentiate the model, by the test that it makes before using NUTS."""
+        try:
+            with graph_work():
+                self._pymcs_slope()
+        except (NotImplementedError, NullTypeGradError):
+            return False
+        return True
+
     def _pymcs_slope(self) -> DrawByDraw:
         """Differentiate PyMC's own graph, which raises an error if that has no gradient."""
         total = rewrite_pregrad(self._graphs.model.logp() + sum(self._turns()))
@@ -152,11 +164,15 @@ class _Maps:
 
     def _fast_slope(self, data: Sequence[ArrayLike], draws: Draws) -> list[Array]:
         with graph_work():
-            if self._slope is None:
+            if first := self._slope is None:
                 given = dict(zip(self._data, data, strict=True))
                 density = prepared(self._terms(), self._roots, given, draws)
                 self._slope = density.total(self._names)
-        return [found[0] for found in self._slope([data], draws)]
+        values, *parts = (found[0] for found in self._slope([data], draws))
+        # The first draws are ordinary ones. PyMC's rewrites may cancel a 0 / 0 that arises there.
+        if first and not all(np.isfinite(part[np.isfinite(values)]).all() for part in parts):
+            raise GiveWay("it is not finite where the density is")
+        return [values, *parts]
 
 
 class Space:
@@ -256,6 +272,10 @@ class Space:
                 out[part] = self.density.whole([point], draws)[0] + jacobian
         return without_overflow(out)
 
+    def has_gradient(self, point: Point) -> bool:
+        """Say whether every operation in the model at `point` has a derivative."""
+        return self._at(point)[0].has_gradient
+
     def slope(
         self, point: Point, rows: Array, others: Mapping[str, Array], spread: Array | None = None
     ) -> tuple[Array, Array] | None:
@@ -273,7 +293,7 @@ class Space:
         """Differentiate the graph, or take forward differences where those are cheaper."""
         (maps, data), (count, size) = self._at(point), rows.shape
         if not maps.has_covariance or size > _MAX_DIFFERENCES or self.density.slow:
-            return maps.slope(data, Draws(self.split(rows, others)))
+            return maps.slope(data, Draws(self.split(rows, others), genuine=False))
         # The gradient through a covariance costs many factorisations, and the density one or none.
         steps = _STEP * (rows.std(axis=0) if spread is None else spread)
         moved = (rows + np.vstack([np.zeros(size), np.diag(steps)])[:, None]).reshape(-1, size)

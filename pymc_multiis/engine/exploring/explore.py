@@ -10,7 +10,7 @@ from pymc_multiis.core.folds import FOLDS
 from pymc_multiis.engine.exploring.sites import Site, search_site
 from pymc_multiis.engine.exploring.tails import Standard
 from pymc_multiis.engine.exploring.transport import Maps, fit_maps
-from pymc_multiis.engine.exploring.unconstrained import Unconstrained
+from pymc_multiis.engine.exploring.unconstrained import Unconstrained, space_of
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.fallback import GiveWay, attempt
@@ -92,6 +92,17 @@ def explore(problem: Problem, given: SolvedRuns) -> Exploration:
         unsearched = _mapped(draws, scaling, beyond)
         found = attempt("the search", _searched, unsearched, beyond, within) if searches else None
         return found or unsearched
+
+
+def is_searchable(problem: Problem) -> bool:
+    """Say whether a search is wanted, and the model is of a kind that allows one.
+
+    If such a model goes unsearched, something has failed, and the verdict must say so.
+    """
+    layout = problem.runs.layout
+    if not problem.estimator.adds_draws or layout is None or layout.discrete:
+        return False
+    return space_of(problem.density).has_gradient(problem.runs.skeleton[0])
 
 
 def _mapped(draws: Unconstrained, scaling: Scaling, beyond: Points) -> Exploration:

@@ -140,7 +140,7 @@ def search_site(
             ridges += follow_ridge(slope, normal, own, replace(steering, rough=draws.costly))
     site = Site(base, profiles, ridges, [], rounded=posterior.is_rounded(profiles))
     if found.modes:
-        main, seen = Mode.of(maps.at(run), at_run, z), base.inverse(draws.rows)
+        main, seen = Mode.of(maps.at(run), at_run, z), base.inverse(draws.rows[draws.inside])
         missed = [_is_missed(mode, main, at_run, steering.z, seen) for mode in found.modes]
         modes = [replace(m, log_mass=m.log_mass - known.log_mass) for m in found.modes]
         site = replace(site, modes=[m for m, own in zip(modes, missed, strict=True) if not own])

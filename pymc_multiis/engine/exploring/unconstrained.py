@@ -19,6 +19,15 @@ if TYPE_CHECKING:
     from pymc_multiis.model.space import Space
 
 
+def space_of(density: Density) -> "Space":
+    """Give the space of a PyMC model's density. PyMC is imported only now."""
+    from pymc_multiis.model.checked import CheckedDensity
+    from pymc_multiis.model.space import Space
+
+    assert isinstance(density, CheckedDensity)
+    return Space.of(density)
+
+
 @dataclass(frozen=True)
 class Unconstrained:
     """The draws of `runs` in the unconstrained `space` of their model.
@@ -27,6 +36,8 @@ class Unconstrained:
     ----------
     rows : ndarray (draws, d)
         The continuous variables, each run's under the transforms at its own point.
+    inside : ndarray (draws,)
+        Flags for the finite rows. The others were rounded onto a bound, and train nothing.
     fold : ndarray (draws,)
     training : list
         For each run and fold, the draws on which that fold's approximations may be fitted.
@@ -37,6 +48,7 @@ class Unconstrained:
     runs: Runs
     space: "Space"
     rows: Array
+    inside: Array
     fold: Array
     training: list[list[Array]]
     costly: bool = False
@@ -47,11 +59,7 @@ class Unconstrained:
         runs = given.runs
         if runs.layout is None:
             raise GiveWay("it needs the whole density, which a log_density may leave out")
-        from pymc_multiis.model.checked import CheckedDensity
-        from pymc_multiis.model.space import Space
-
-        assert isinstance(density, CheckedDensity)
-        space = Space.of(density)
+        space = space_of(density)
         if not space.names or min(length for _, length in runs.shapes) < MIN_LENGTH:
             raise GiveWay("the model has no continuous variable, or the chains are too short")
         try:
@@ -59,12 +67,15 @@ class Unconstrained:
             rows = np.vstack([space.forward(point, runs.draws.take(run)) for point, run in pairs])
         except (NotImplementedError, ValueError) as error:
             raise GiveWay(f"the draws cannot be unconstrained ({error})") from error
-        if not np.isfinite(rows).all():
-            raise GiveWay("some draws lie on the edge of their support")
+        inside = np.isfinite(rows).all(axis=1)
+        fold, training = cross_fitting(runs.shapes, given.solved.times)
+        training = [[index[inside[index]] for index in own] for own in training]
+        if not all(len(index) for own in training for index in own):
+            raise GiveWay("the draws lie on the edge of their support")
         # The fast paths are checked on their first use, which should not be at extreme values.
-        few = thinned(np.arange(runs.slices[0].stop), 20)
+        few = thinned(np.flatnonzero(inside[runs.slices[0]]), 20)
         space.log_density(runs.skeleton[0], rows[few], runs.draws.take(few))
-        return cls(runs, space, rows, *cross_fitting(runs.shapes, given.solved.times), costly)
+        return cls(runs, space, rows, inside, fold, training, costly)
 
     def rng(self, stream: int) -> np.random.Generator:
         """Make a generator from the draws, so that the same call gives the same numbers."""

@@ -16,6 +16,7 @@ from pymc_multiis.core.mixture import Influence
 from pymc_multiis.diagnostics import causes
 from pymc_multiis.diagnostics.verdict import Spoils
 from pymc_multiis.engine.answer import Answer
+from pymc_multiis.engine.exploring.explore import is_searchable
 from pymc_multiis.engine.leaving.around import Around
 from pymc_multiis.engine.leaving.hidden import Hidden, hidden_modes, improper
 from pymc_multiis.engine.leaving.likelihoods import Likelihoods
@@ -72,6 +73,8 @@ def answer_without(likelihoods: Likelihoods, redrawn: set[str], work: Work) -> I
         density = Reweighted(likelihoods, base.pool, whole)
         search = attempt("searching without some data", hidden_modes, likelihoods, base, whole)
         hidden = search or Hidden(np.zeros(count, bool))
+        if not search and is_searchable(problem):
+            base = replace(base, sample=replace(base.sample, search_failed=True))
         near = _spread(density.table, base.pool.at(whole).values[0]) < NEAR_A_RUN
         flat, far = np.zeros(count, bool), np.flatnonzero(~near)
         tested = attempt("testing whether a posterior is proper", improper, likelihoods, whole, far)

@@ -44,7 +44,7 @@ def added(order: Order) -> Sample:
     mixtures = [_mixture(found, maps, usable, same) for maps in found.maps]
     new, fold = order.draw_added(mixtures)
     fold = np.concatenate([found.draws.fold[order.index], fold])
-    rows = np.vstack([found.draws.rows[order.index], new])
+    rows = np.vstack([order.rows, new])
 
     # The runs' log densities leave out what all points share, so that of the mixture must too.
     points, count = [*skeleton.unique(), *found.points.take(np.array(usable))], len(rows) - len(new)

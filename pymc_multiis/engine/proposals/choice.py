@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_multiis.blas import products_on
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.engine.exploring.explore import explore
+from pymc_multiis.engine.exploring.explore import explore, is_searchable
 from pymc_multiis.engine.problem import Problem
 from pymc_multiis.engine.proposals.added import added
 from pymc_multiis.engine.proposals.moved import moved
@@ -233,18 +233,20 @@ def _order(problem: Problem, given: SolvedRuns) -> Order:
     wanted = estimator.stage1 is None and (estimator.adds_draws or estimator.transport is not False)
     everything = given.skeleton.joined(problem.points).joined(Points.of([problem.baseline]))
     possible = given.runs.layout is not None and len(everything.unique()) > 1
+    failed = False
     if estimator.transport is True or (wanted and possible):
         found = _tried(problem, "exploring the posterior", explore, problem, given)
+        failed = not (found and found.sites) and is_searchable(problem)
     sites = len(found.sites) if found and not problem.costly else 0
     count = np.clip(_PER_SITE * sites, _MIN_ADDED, _MAX_ADDED)
     count = max(count, given.runs.draws.size // 4, 2 * (estimator.batch_size or 0))
-    return Order(problem, given, found, added=int(count))
+    return Order(problem, given, found, added=int(count), search_failed=failed)
 
 
 def _made(kind: Kind, order: Order) -> Proposal:
     # A mixture takes many small products, each of which would wait for a busy second core.
     with products_on(1):
-        sample = kind(order)
+        sample = replace(kind(order), search_failed=order.search_failed)
     return Proposal.of(order.given, sample, order.problem.baseline, order.exploration)
 
 

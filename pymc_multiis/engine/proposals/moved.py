@@ -81,7 +81,7 @@ def moved(order: Order) -> Sample:
     found, runs = order.explored, order.given.runs
     assert runs.layout is not None
     density, fold = Transport(found.draws.space, found.maps), found.draws.fold[order.index]
-    z = found.draws.rows[order.index].copy()
+    z = order.rows.copy()
     run = order.run
     for i, point in enumerate(runs.skeleton):
         z[run == i] = density.standard(point, z[run == i], fold[run == i])

@@ -32,6 +32,7 @@ class Order:
     index: Array | slice = field(default_factory=lambda: slice(None))
     added: int = 0
     stream: int = 1
+    search_failed: bool = False
 
     @property
     def draws(self) -> Draws:
@@ -51,6 +52,13 @@ class Order:
         if self.exploration is None:
             raise GiveWay("the posterior could not be explored")
         return self.exploration
+
+    @property
+    def rows(self) -> Array:
+        """The wanted draws in the unconstrained space, for a kind that needs every one there."""
+        if not self.explored.draws.inside.all():
+            raise GiveWay("some draws lie on the edge of their support")
+        return self.explored.draws.rows[self.index]
 
     def draw_added(self, by_fold: Sequence[Distribution]) -> tuple[Array, Array]:
         """Make the added draws (n, d), and give the fold of each. The folds take turns."""

@@ -113,6 +113,8 @@ class Sample:
     searched, unreached, outrun : callable
         From points to flags: where the draws cover what a search of the posterior found, where
         the search found mass that they do not cover, and where stored values do not serve.
+    search_failed : bool
+        Whether the posterior should have been searched, and was not.
     """
 
     draws: Draws
@@ -124,6 +126,7 @@ class Sample:
     searched: Callable[[Points], Array] = nowhere
     unreached: Callable[[Points], Array] = nowhere
     outrun: Callable[[Points], Array] = nowhere
+    search_failed: bool = False
 
     def stage(self, shapes: list[Shape], times: Array) -> Stage:
         """Lay the draws out as runs. Added draws are one more run, whose draws are independent."""

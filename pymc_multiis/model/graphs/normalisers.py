@@ -171,11 +171,16 @@ def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = No
     if ops.op_class(whole) is pm.CAR.rv_type and correction(model, whole) is None:
         return f"the CAR prior {rv.name!r} is not normalised in its random weights"
     inside = [var for var in distributions(model, rv) if var is not whole]
-    if any(is_lkj(var) or ops.op_class(var) in (pm.CAR.rv_type, pm.ICAR.rv_type) for var in inside):
+    if any(map(is_unnormalised_family, inside)):
         return f"{rv.name!r} is made of a CAR, ICAR or LKJ density, which PyMC does not normalise"
     if is_lkj(rv) and _is_random(model, LKJ(rv).eta):
         return f"the LKJ prior {rv.name!r} may not be normalised in its random eta"
     return None
+
+
+def is_unnormalised_family(var: Var) -> bool:
+    """Say whether `var` is of a family whose density PyMC writes without part of its constant."""
+    return is_lkj(var) or ops.op_class(var) in (pm.CAR.rv_type, pm.ICAR.rv_type)
 
 
 def is_flat(var: Var) -> bool:
@@ -206,9 +211,8 @@ def only_cuts(model: Model, potential: Var) -> bool:
     dividing by P(A).
     """
     tests = [var for var in ancestors([potential]) if getattr(var, "dtype", "") == "bool"]
-    shapes = [var for var in ancestors([potential]) if ops.op_class(var) in ops.SHAPES]
     free = set(model.free_RVs)
-    direct = ancestors([potential], blockers=[*tests, *shapes])
+    direct = ops.value_ancestors([potential], tests)
     return free.isdisjoint(direct) and not free.isdisjoint(ancestors(tests))
 
 

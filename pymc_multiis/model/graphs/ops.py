@@ -4,6 +4,7 @@ The other modules match these classes exactly. A subclass may compute anything, 
 PyTensor's own implementation.
 """
 
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -12,6 +13,7 @@ from pymc.distributions import transforms
 from pytensor import sparse
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import (
     AND,
     EQ,
@@ -66,6 +68,16 @@ def op_class(var: Variable) -> type:
 
 
 SHAPES = (Shape, Shape_i)
+
+
+def value_ancestors(
+    graphs: Sequence[Variable], blockers: Sequence[Variable] = ()
+) -> list[Variable]:
+    """List the ancestors whose values `graphs` use, and not just their shapes."""
+    shapes = [var for var in ancestors(graphs) if op_class(var) in SHAPES]
+    return list(ancestors(graphs, [*blockers, *shapes]))
+
+
 COMPARISONS = (LT, LE, GT, GE)
 
 # These live in other modules in each release of PyTensor.

@@ -39,13 +39,20 @@ def is_labelled(var: Var) -> bool:
     return hasattr(var.type, "dims")
 
 
+def is_transposed(var: Var) -> bool:
+    """Say whether `var` only puts the named dimensions of another variable in a new order."""
+    if not is_labelled(var) or var.owner is None:
+        return False
+    # Importing this warns, unless a model has done so.
+    from pytensor.xtensor.shape import Transpose
+
+    return isinstance(var.owner.op, Transpose)
+
+
 def drawing_node(rv: Var) -> Apply:
     """Give the node that draws `rv`. In `pm.dims`, a transposition may come after it."""
-    if is_labelled(rv):
-        from pytensor.xtensor.shape import Transpose
-
-        if isinstance(rv.owner.op, Transpose) and is_random(rv.owner.inputs[0]):
-            return rv.owner.inputs[0].owner
+    if is_transposed(rv) and is_random(rv.owner.inputs[0]):
+        return rv.owner.inputs[0].owner
     return rv.owner
 
 
