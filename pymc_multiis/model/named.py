@@ -5,7 +5,8 @@ variable `mu`, ``mu__width`` stretches that prior, and ``mu__prior`` replaces it
 in ``beta[a]__sigma``, a name refers to one element. `changes.edit` applies the names.
 """
 
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -119,10 +120,21 @@ def elements_of(model: pm.Model, rv: Var) -> dict[tuple[object, ...], tuple[int,
     shape = shape_of(rv)
     dims = model.named_vars_to_dims.get(rv.name) or [None] * len(shape)
     axes = [
-        range(size) if model.coords.get(dim) is None else pd.Index(list(model.coords[dim])).values
+        range(size) if model.coords.get(dim) is None else _told_apart(model.coords[dim])
         for dim, size in zip(dims, shape, strict=True)
     ]
     return dict(zip(product(*axes), np.ndindex(shape), strict=True))
+
+
+def _told_apart(coordinates: Sequence[object]) -> list[object]:
+    """List the labels of one dimension. Those that repeat are numbered, as in a#1 and a#2."""
+    labels = pd.Index(list(coordinates))
+    seen: Counter[object] = Counter()
+    found = []
+    for own, repeats in zip(labels.values, labels.duplicated(keep=False), strict=True):
+        seen[own] += 1
+        found.append(f"{own}#{seen[own]}" if repeats else own)
+    return found
 
 
 def by_element(model: pm.Model, handle: Handle) -> Iterator[Handle]:

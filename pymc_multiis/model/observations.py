@@ -11,6 +11,7 @@ import xarray as xr
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 
+from pymc_multiis.compat import distinct_dims, repeated_labels
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched
@@ -109,7 +110,9 @@ def observations(
         dims = tuple(model.named_vars_to_dims.get(title) or [None] * present.ndim)
         if is_labelled(graph := at.graphs.graphs[FACTOR, name]):
             dims = _dims_of(graph, model[name])
-        found.append(Observed(name, values.shape[1:], title, dims[: present.ndim], present))
+        found.append(
+            Observed(name, values.shape[1:], title, distinct_dims(dims[: present.ndim]), present)
+        )
     return found
 
 
@@ -212,9 +215,10 @@ def _arranged(values: object, own: Observed) -> Array:
 
 def _labels(by: object, own: Observed, model: pm.Model, table: object) -> Array:
     """Give each term of one variable its label."""
+    coords = dict(model.coords) | repeated_labels(model.named_vars_to_dims.values(), model.coords)
 
     def along(dim: str | None, size: int) -> Array:
-        known = model.coords.get(dim)
+        known = coords.get(dim)
         return (
             np.arange(size)
             if known is None

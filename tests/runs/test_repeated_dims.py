@@ -37,3 +37,25 @@ def test_the_second_occurrence_has_its_own_name_and_the_same_labels(labels, tmp_
         assert_within(mean, factor * Y * 0.81 / 1.81, found["mcse_mean"][name])
     assert "x[b, a]" in str(pmi.summary(found))
     found.to_netcdf(tmp_path / "sweep.nc")
+
+
+@pytest.mark.parametrize(("by", "axis"), [("k", 1), ("k__2", 0)])
+def test_rows_and_columns_are_left_out_by_their_own_names(by, axis):
+    with pm.Model(coords={"k": ["a", "b"]}) as model:
+        pm.Normal("y", pm.Normal("mu"), observed=Y, dims=TWICE)
+    fit = {"mu": np.random.default_rng(1).normal(Y.sum() / 5, 5**-0.5, (4, 1000))}
+    found = pmi.leave_out(fit, by=by, model=model, progressbar=False)
+    assert list(found["left_out"].values) == ["a", "b"]
+    assert_within(found["mean/mu"], (Y.sum() - Y.sum(axis)) / 3, found["mcse_mean/mu"])
+
+
+def test_a_label_that_repeats_names_no_element_without_its_number():
+    y = np.array([1.0, -2.0, 3.0])
+    with pm.Model(coords={"k": ["a", "b", "a"]}) as model:
+        pm.Normal("y", pm.Normal("x", dims="k"), observed=y)
+    fit = {"x": np.random.default_rng(1).normal(y / 2, 0.5**0.5, (4, 1000, 3))}
+    with pytest.raises(ValueError, match=r"no element for 'x\[a\]__sigma'.*x\[a#\d\]__sigma"):
+        pmi.sweep(fit, {"x[a]__sigma": [0.5]}, model=model, progressbar=False)
+    grid = {"x[a#1]__sigma": [0.5], "x[b]__sigma": [2.0]}
+    found = pmi.sweep(fit, grid, model=model, progressbar=False)
+    assert_within(found["mean/x"], y * [0.2, 0.8, 0.5], found["mcse_mean/x"])
