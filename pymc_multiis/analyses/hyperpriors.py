@@ -135,18 +135,22 @@ def _of_pymc(name: str, dist: object) -> Callable[[Array], Array] | None:
     import pytensor
     import pytensor.tensor as pt
 
+    from pymc_multiis.model.graphs.faults import as_meant, has_wrong_cdf
     from pymc_multiis.model.graphs.rewriting import INTERPRETED, graph_work
 
     if getattr(dist, "ndim", 1) or not str(getattr(dist, "dtype", "")).startswith("float"):
         return None
     x = pt.dvector()
     with graph_work():
+        dist = as_meant(dist, f"The hyperprior of {name!r}", pm.logcdf)
         try:
+            if has_wrong_cdf(dist):
+                raise NotImplementedError
             log_cdf = pytensor.function([x], pm.logcdf(dist, x), mode=INTERPRETED)
         except NotImplementedError as error:
             raise ValueError(
-                f"PyMC has no distribution function for the hyperprior of {name!r}. Give it as a "
-                "frozen SciPy distribution."
+                f"PyMC has no sound distribution function for the hyperprior of {name!r}. Give "
+                "it as a frozen SciPy distribution."
             ) from error
 
     def quantile(scores: Array) -> Array:

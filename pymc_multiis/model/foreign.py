@@ -5,6 +5,7 @@ None of those libraries is imported here: an object is known by where its class 
 
 import inspect
 import re
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -17,8 +18,10 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.exceptions import ModelWarning, warn
 from pymc_multiis.model.editing import outside_any_model
-from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.model.graphs.rewriting import value_of
+from pymc_multiis.model.graphs.variables import Var, is_labelled
 
 # The labels along each dimension of a variable, or None for no labels.
 Axes = Mapping[str, Sequence[object] | None]
@@ -26,11 +29,15 @@ Axes = Mapping[str, Sequence[object] | None]
 
 @dataclass(frozen=True)
 class Place:
-    """The variable that gets a prior: its `axes`, its `shape` and the parts of its transform."""
+    """The variable that gets a prior: its `axes`, its `shape` and the parts of its transform.
+
+    It is `labelled` if it is of `pm.dims`.
+    """
 
     axes: Axes = field(default_factory=dict)
     shape: tuple[int, ...] = ()
     transforms: Sequence[Transform] = ()
+    labelled: bool = False
 
 
 # For each of SciPy's families: PyMC's, from the shape parameters, the location and the scale.
@@ -74,7 +81,9 @@ class _Foreign(Protocol):
     distribution: str
     parameters: dict[str, object]
     dims: tuple[str, ...] | None
+    core_dims: tuple[str, ...]
     transform: str | None
+    params_dict: dict[str, float]
 
     def to_pymc(self) -> Var: ...
 
@@ -84,7 +93,7 @@ def as_pymc(prior: object, place: Place | None = None) -> object:
     readers: dict[str, Callable[[_Foreign], Var]] = {
         "bambi": lambda own: _of_bambi(own, place or Place()),
         "pymc_extras": lambda own: _of_extras(own, place or Place()),
-        "preliz": lambda own: own.to_pymc(),
+        "preliz": _of_preliz,
         "scipy": _of_scipy,
     }
     if (reader := readers.get(_library(prior))) is None:
@@ -152,35 +161,77 @@ def _of_bambi(prior: _Foreign, place: Place) -> Var:
 
 def _of_extras(prior: _Foreign, place: Place) -> Var:
     parameters = {
-        name: _aligned(value, prior.dims or (), place.axes)
+        name: _aligned(value, prior.dims or (), place)
         for name, value in _fixed(prior.parameters, prior).items()
     }
+    # Only for `pm.dims` does pymc-extras read which dimensions are tied.
+    core, axes = getattr(prior, "core_dims", ()) if place.labelled else (), list(place.axes)
+    if core and set(core) != set(axes[-len(core) :]):
+        raise ValueError(
+            f"{prior!r} ties the elements along {list(core)}, and a new prior can tie only the "
+            f"last of its variable's dimensions, {axes}. Put those last in the model."
+        )
+    if core and prior.distribution == "ZeroSumNormal":
+        parameters["n_zerosum_axes"] = len(core)
     dist = _made(getattr(pm, prior.distribution), parameters, place)
-    tied = getattr(dist.owner.op, "ndim_supp", 0)
-    if tied and prior.dims and place.axes and list(prior.dims[-tied:]) != [*place.axes][-tied:]:
+    tied = 0 if core else getattr(dist.owner.op, "ndim_supp", 0)
+    if tied and prior.dims and axes and list(prior.dims[-tied:]) != axes[-tied:]:
         raise ValueError(
             f"{prior!r} ties the elements along its last dimensions, but its variable has "
-            f"{list(place.axes)}. Give it those, in that order."
+            f"{axes}. Give it those, in that order."
         )
-    if prior.transform is None:
+    if (name := prior.transform) is None:
         return dist
-    return (getattr(pt, prior.transform, None) or getattr(pm.math, prior.transform))(dist)
+    registered = getattr(sys.modules["pymc_extras.prior"], "CUSTOM_TRANSFORMS", {})
+    return (registered.get(name) or getattr(pt, name, None) or getattr(pm.math, name))(dist)
 
 
-def _aligned(value: object, dims: Sequence[str], axes: Axes) -> object:
+def _aligned(value: object, dims: Sequence[str], place: Place) -> object:
     """Arrange a parameter that has `dims`, or dimensions of its own, as the variable is."""
+    axes = place.axes
+    if isinstance(value, Variable) and is_labelled(value):
+        value = xr.DataArray(value_of(value), dims=value.type.dims)
     if isinstance(value, Variable) or not np.ndim(value):  # type: ignore[arg-type]
         return value
     if not isinstance(value, xr.DataArray):
         array: Array = np.asarray(value)
         if len(dims) < array.ndim:
             return array
-        value = xr.DataArray(array, dims=dims[len(dims) - array.ndim :])
+        value = xr.DataArray(array, dims=_names_for(array, dims, place))
     if odd := [dim for dim in value.dims if dim not in axes]:
         raise ValueError(f"A prior has the dimensions {odd}, but its variable has {list(axes)}.")
-    labelled = {dim: list(axes[str(dim)] or ()) for dim in value.indexes}
-    value = value.sel({dim: labels for dim, labels in labelled.items() if labels})
-    return value.expand_dims([dim for dim in axes if dim not in value.dims]).transpose(*axes).values
+    ordered = value.sel({dim: list(own) for dim in value.indexes if (own := axes[str(dim)])})
+    if ordered.shape == value.shape and not np.array_equal(ordered, value):
+        warn(
+            "A Prior has its labels in another order than the model has. We follow the labels, but "
+            "pymc-extras goes by position, so a fit with this Prior would differ. Reorder them.",
+            ModelWarning,
+        )
+    more = [dim for dim in axes if dim not in ordered.dims]
+    return ordered.expand_dims(more).transpose(*axes).values
+
+
+def _names_for(array: Array, dims: Sequence[str], place: Place) -> Sequence[str]:
+    """Name the axes of a plain array, which are the last of the prior's `dims`."""
+    last, lengths = dims[len(dims) - array.ndim :], dict(zip(place.axes, place.shape, strict=False))
+    if not place.labelled or array.ndim < 2 or array.shape != tuple(map(lengths.get, last[::-1])):
+        return last
+    warn(
+        f"For pm.dims, pymc-extras reads a plain array along {list(last[::-1])}, in reverse order, "
+        "and so do we. Give a DataArray to say which axis is which.",
+        ModelWarning,
+    )
+    return last[::-1]
+
+
+def _of_preliz(prior: _Foreign) -> Var:
+    # PreliZ hands this family's scale to PyMC, which takes it for a rate.
+    inside = getattr(prior, "dist", [])
+    if "AsymmetricLaplace" in (type(own).__name__ for own in np.ravel(inside)):
+        raise TypeError("PreliZ translates the AsymmetricLaplace inside it wrongly")
+    if type(prior).__name__ == "AsymmetricLaplace":
+        return pm.AsymmetricLaplace.dist(**prior.params_dict | {"b": 1 / prior.params_dict["b"]})
+    return prior.to_pymc()
 
 
 def _of_scipy(frozen: _Foreign) -> Var:

@@ -14,6 +14,7 @@ from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Prior, Scenario
 from pymc_multiis.model.editing import copy_model, variables_named
 from pymc_multiis.model.foreign import Place, as_pymc
+from pymc_multiis.model.graphs.faults import as_meant
 from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.probing import Probe
 from pymc_multiis.model.graphs.rewriting import (
@@ -53,8 +54,8 @@ def distribution(prior: Prior, place: Place | None = None) -> Var:
             f"None for the model's own, not {source!r}."
         )
     if is_labelled(source):
-        return _plain(source, _dims_for(prior, source, place))
-    if not is_distribution(source):
+        source = _plain(source, _dims_for(prior, source, place))
+    elif not is_distribution(source):
         try:
             pm.logp(source, source.type(), warn_rvs=False)
         except (NotImplementedError, RuntimeError, ValueError) as error:
@@ -62,7 +63,7 @@ def distribution(prior: Prior, place: Place | None = None) -> Var:
                 f"PyMC cannot derive the density of the prior {str(prior)!r}. Give a distribution, "
                 "or a one-to-one function of one."
             ) from error
-    return source
+    return as_meant(source, f"The prior {str(prior)!r}")
 
 
 def _dims_for(prior: Prior, dist: Var, place: Place | None) -> Sequence[str]:
@@ -155,7 +156,7 @@ def _resized(model: pm.Model, rv: Var, prior: Prior) -> Var:
     """Give the distribution of `prior` in the shape of `rv`."""
     axes = {dim: model.coords.get(dim) for dim in model.named_vars_to_dims.get(rv.name, ())}
     transform, shape = model.rvs_to_transforms[rv], shape_of(rv)
-    place = Place(axes, shape, getattr(transform, "transform_list", [transform]))
+    place = Place(axes, shape, getattr(transform, "transform_list", [transform]), is_labelled(rv))
     dist = _in_model(model, distribution(prior, place))
     inner, own = outermost_random(dist), shape_of(dist)
     batch = len(shape) - max(var.owner.op.ndim_supp for var in inner)

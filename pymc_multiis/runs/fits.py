@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.exceptions import RunWarning, warn
 from pymc_multiis.files import netcdf_engine
 from pymc_multiis.model.base import Draws, Layout
 from pymc_multiis.points.parsing import numbers
@@ -71,9 +72,35 @@ def read_fit(fit: object) -> xr.DataTree:
             f"or a mapping of arrays (chain, draw, ...), not {type(fit).__name__}."
         )
     groups = {node.relative_to(tree): _storable(node.to_dataset()) for node in tree.subtree}
+    if "posterior" in groups:
+        groups["posterior"] = _without_padding(groups["posterior"])
     if "sample_stats" in groups:
         groups["sample_stats"] = _with_usual_names(groups["sample_stats"])
     return xr.DataTree.from_dict({"/" if path == "." else path: g for path, g in groups.items()})
+
+
+def _without_padding(posterior: xr.Dataset) -> xr.Dataset:
+    """Keep the largest block of chains and draws, if nutpie has filled short chains with NaN."""
+    real = [
+        values.variable.transpose(*SAMPLE_DIMS, ...)
+        for values in posterior.data_vars.values()
+        if values.dtype.kind == "f" and values.size and set(SAMPLE_DIMS) <= set(values.dims)
+    ]
+
+    def drawn(draws: slice) -> Array:
+        parts = (np.isnan(values[:, draws].values) for values in real)
+        return ~np.all([part.reshape(*part.shape[:2], -1).all(axis=2) for part in parts], axis=0)
+
+    if not real or drawn(slice(-1, None)).all() or not (flags := drawn(slice(None))).any():
+        return posterior
+    lengths = (flags * np.arange(1, flags.shape[1] + 1)).max(axis=1)
+    length = max(lengths, key=lambda n: n * (lengths >= n).sum())
+    warn(
+        f"The chains have {lengths.tolist()} draws, as after an interrupt. The first {length} are "
+        "used, of each chain that has so many.",
+        RunWarning,
+    )
+    return posterior.isel(chain=lengths >= length, draw=slice(length))
 
 
 def _with_usual_names(statistics: xr.Dataset) -> xr.Dataset:

@@ -188,7 +188,9 @@ def test_a_prior_of_pymc_extras_is_arranged_by_its_dimensions():
     extras = pytest.importorskip("pymc_extras.prior")
     sigma = xr.DataArray([0.2, 2, 0.5], {"term": ["age", "base", "treated"]})
     grid = {"beta__prior": {"own": extras.Prior("Normal", mu=0, sigma=sigma, dims="term")}}
-    check(pmi.sweep(CASE.fit(), grid, model=CASE.model(), **QUIET), [{"sigma": [2, 0.5, 0.2]}])
+    with pytest.warns(pmi.ModelWarning, match="pymc-extras goes by position"):
+        sweep = pmi.sweep(CASE.fit(), grid, model=CASE.model(), **QUIET)
+    check(sweep, [{"sigma": [2, 0.5, 0.2]}])
     same_density(extras.Prior("Normal", mu=0, sigma=0.5, transform="exp"), stats.lognorm(0.5))
 
 

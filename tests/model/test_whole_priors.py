@@ -80,3 +80,55 @@ def test_an_lkj_prior_may_come_with_its_correlations():
     exact = pm.logp(pm.LKJCholeskyCov.dist(**arguments, compute_corr=False), value)
     found = density(model, pm.LKJCholeskyCov.dist(**arguments), value)
     np.testing.assert_allclose(found, exact.eval(mode=INTERPRETED))
+
+
+@pytest.mark.filterwarnings("ignore:Implicit conversion", "ignore:For pm.dims, pymc-extras reads")
+@pytest.mark.parametrize("xdist", [True, False])
+@pytest.mark.parametrize("geos", [2, 3])
+def test_a_plain_matrix_in_a_prior_of_pymc_extras_is_laid_out_as_that_library_does(xdist, geos):
+    extras = pytest.importorskip("pymc_extras.prior")
+    sigma = 1.0 + np.arange(2 * geos).reshape(2, geos)
+    prior = extras.Prior("Normal", mu=0, sigma=sigma if xdist else sigma.T, dims=("geo", "channel"))
+    with pm.Model(coords={"geo": range(geos), "channel": range(2)}) as model:
+        prior.create_variable("x", xdist=xdist)
+    assert_same_density(model, prior, np.arange(2.0 * geos).reshape(geos, 2))
+
+
+def assert_same_density(model, prior, value):
+    edited = edit(model, {"x__prior": Prior.of("new", prior)})
+    found = []
+    for own in (model, edited):
+        given = pmd.as_xtensor(value, dims=own["x"].dims) if hasattr(own["x"], "dims") else value
+        found.append(pm.logp(own["x"], given).sum().eval(mode=INTERPRETED))
+    assert np.isfinite(found[0])
+    np.testing.assert_allclose(*found)
+
+
+def test_the_core_dimensions_of_pymc_extras_are_the_tied_ones():
+    extras, dims = pytest.importorskip("pymc_extras.prior"), ("geo", "channel")
+    prior = extras.Prior("ZeroSumNormal", sigma=1.5, dims=dims, core_dims=dims)
+    with pm.Model(coords={"geo": range(2), "channel": range(2)}) as model:
+        prior.create_variable("x", xdist=True)
+    assert_same_density(model, prior, np.array([[1.0, -1], [-1, 1]]))
+    with pytest.raises(ValueError, match="can tie only the last"):
+        density(model, extras.Prior("ZeroSumNormal", sigma=1.0, dims=dims, core_dims="geo"), 0)
+
+
+def test_pymc_extras_may_have_a_registered_transform_and_a_labelled_tensor(monkeypatch):
+    extras = pytest.importorskip("pymc_extras.prior")
+    monkeypatch.setitem(extras.CUSTOM_TRANSFORMS, "exp", lambda x: 2 * x)
+    with pm.Model(coords={"g": range(2)}) as model:
+        pm.Normal("x", dims="g")
+    sigma = pmd.as_xtensor(np.array([1.0, 3.0]), dims=("g",))
+    prior = extras.Prior("Normal", mu=0, sigma=sigma, dims="g", transform="exp")
+    np.testing.assert_allclose(density(model, prior, np.ones(2)), stats.norm.logpdf(1, 0, [2, 6]))
+
+
+def test_an_asymmetric_laplace_of_preliz_keeps_its_scale():
+    pz, value = pytest.importorskip("preliz"), np.array([-1.0, 2.0])
+    with pm.Model() as model:
+        pm.Normal("x", shape=2)
+    for prior in (pz.AsymmetricLaplace(2, 0.5, 3), pz.AsymmetricLaplace(q=0.3, mu=0.5, b=3)):
+        np.testing.assert_allclose(density(model, prior, value), prior.logpdf(value), 1e-6)
+    with pytest.raises(TypeError, match="Write it for PyMC"):
+        density(model, pz.Truncated(prior, -3, 3), value)

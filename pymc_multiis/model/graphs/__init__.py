@@ -15,6 +15,7 @@ PyMC describes each log density as a graph of operations on one draw. A graph pa
 What PyMC's density leaves out:
 
     normalisers  normalising constants, known or unknown
+    faults       densities that PyMC 5 computes wrongly
     lkj          the constant of the LKJ density
     supports     whether a transform cuts a prior, or a prior has an atom, found with
       probing    values tried on one variable

@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_multiis.model.base import doubt_about
 from pymc_multiis.model.editing import marks
 from pymc_multiis.model.graphs import ops
+from pymc_multiis.model.graphs.faults import OVERFLOW, needs_wrong_cdf, overflows
 from pymc_multiis.model.graphs.lkj import LKJ, is_lkj
 from pymc_multiis.model.graphs.parents import cut_parent
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
@@ -151,6 +152,10 @@ def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = No
     found = examine(model, rv, given)
     if found.fault:
         return f"{rv.name!r} {found.fault}"
+    if overflows(whole_of(rv)):
+        return f"{rv.name!r} {OVERFLOW}"
+    if any(map(needs_wrong_cdf, distributions(model, rv))):
+        return f"{rv.name!r} needs a distribution function that PyMC 5 computes wrongly"
     if found.cut and not _only_ordered(found, rv):
         kinds = "/".join(kind.__name__ for kind, _ in parts_of(model.rvs_to_transforms[rv]))
         return f"{rv.name!r} is not renormalised after its {kinds} transform"
