@@ -22,6 +22,13 @@ from pymc_multiis.model.graphs.variables import is_random, untruncated
 Change = Callable[[Variable, Callable[[Variable], Variable]], Variable]
 
 
+def unchecked(model: Model) -> Model:
+    """Give `model` without PyMC's checks, which make every term infinite for one invalid row."""
+    copied = shallow_copy(model)
+    copied.check_bounds = False
+    return copied
+
+
 def shallow_copy(model: Model) -> Model:
     """Make a model whose attributes can be rebound, but that shares all else with `model`."""
     copy = object.__new__(type(model))

@@ -20,6 +20,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.fallback import GiveWay, attempt
 from pymc_multiis.model.base import Draws
+from pymc_multiis.model.editing import unchecked
 from pymc_multiis.model.graphs.probing import starts
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of, substituted, value_of
 from pymc_multiis.model.graphs.signature import content
@@ -111,7 +112,7 @@ def _tried(
         leading = [value.type.dims.index(dim) for dim in graph.type.dims]
         graph, axes = graph.values, leading + [axis for axis in axes if axis not in leading]
     inputs = {var.name: root for var, root in roots.items()}
-    evaluate = DrawByDraw(model, [graph], inputs | {_VALUE: value}, list(data))
+    evaluate = DrawByDraw(unchecked(model), [graph], inputs | {_VALUE: value}, list(data))
 
     finite = np.array(False)
     for step, at in _values(model, [*roots, *_halves(rv)], draws):

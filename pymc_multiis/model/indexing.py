@@ -1,44 +1,108 @@
 """Which entry along a dimension a model picks for each observation, as in ``effect[site]``."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_multiis.core.arrays import Array
 from pymc_multiis.model.editing import labelled_like
+from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled
+
+# The names of the operations that take elements by position, and of those that place them.
+_TAKES = ("AdvancedSubtensor", "Subtensor", "Index")
+_PLACES = ("AdvancedIncSubtensor", "IncSubtensor", "IndexUpdate")
+# The entry of an element that takes none.
+_NONE = -1
 
 
 def indexes_along(model: pm.Model, name: str, dim: str, rows: int) -> Iterator[Array]:
     """Yield each index with which the `rows` of the variable `name` take entries along `dim`.
 
+    An index is followed through any later ones, as in ``(effect[region] + own)[study]``.
+    """
+    carried: dict[Var, list[Array]] = {}
+    for node in toposort([model[name]]):
+        kind, var = type(node.op).__name__, node.outputs[-1]
+        if kind.startswith(_TAKES + _PLACES):
+            count = 2 if kind.startswith(_PLACES) else 1
+            if not set(model.basic_RVs).isdisjoint(ops.value_ancestors(node.inputs[count:])):
+                continue
+            found = [
+                *_moved(node, count, carried),
+                *(_started(model, var, dim) if count == 1 else ()),
+            ]
+        elif ops.op_class(var) not in ops.SHAPES:
+            found = [own for parent in node.inputs for own in carried.get(parent, [])]
+        else:
+            continue
+        distinct = {own.tobytes(): own for own in found}.values()
+        for output in node.outputs:
+            lengths = getattr(output.type, "shape", ())
+            carried[output] = [own for own in distinct if None in lengths or len(own) in lengths]
+    yield from (own for own in carried.get(model[name], []) if len(own) == rows and own.min() >= 0)
+
+
+def _started(model: pm.Model, var: Var, dim: str) -> Iterator[Array]:
+    """Yield the index with which `var` takes entries along `dim`.
+
     An index may act on another axis, so the operation is tried on the positions along `dim`.
     """
-    for var in ancestors([model[name]]):
-        kind = type(var.owner.op).__name__ if var.owner else ""
-        if not kind.startswith(("AdvancedSubtensor", "Index")):
-            continue
-        array, *others = var.owner.inputs
-        if not set(model.basic_RVs).isdisjoint(ancestors(others)):
-            continue
-        if (axis := _axis_of(model, array, dim)) is None:
-            continue
-        shape = shape_of(array)
-        positions = pt.constant(np.indices(shape)[axis].astype(array.dtype))
-        picked = value_of(var, {array: labelled_like(positions, array)})
-        for index in (x for x in others if getattr(x, "dtype", "").startswith(("int", "uint"))):
-            values = np.asarray(value_of(index), int) % shape[axis]
-            if values.shape == (rows,) and _runs_along_an_axis(values, picked):
-                yield values
+    array, *others = var.owner.inputs
+    indexes = [x for x in others if getattr(x, "dtype", "").startswith(("int", "uint")) and x.ndim]
+    if not indexes or (axis := _axis_of(model, array, dim)) is None:
+        return
+    shape = shape_of(array)
+    picked = list(_along_an_axis(_applied(var.owner, [np.indices(shape)[axis]])))
+    for index in indexes:
+        values = np.asarray(value_of(index), int) % shape[axis]
+        if any(np.array_equal(values, own) for own in picked):
+            yield values
 
 
-def _runs_along_an_axis(values: Array, array: Array) -> bool:
-    turned = (np.moveaxis(array, i, -1) for i, n in enumerate(array.shape) if n == len(values))
-    return any((own == values).all() for own in turned)
+def _moved(node: Apply, count: int, carried: Mapping[Var, list[Array]]) -> Iterator[Array]:
+    """Yield what an indexing `node` makes of the entries that its first `count` inputs carry."""
+    if not any(map(carried.get, node.inputs[:count])):
+        return
+    options = []
+    for var in node.inputs[:count]:
+        shape = shape_of(var)
+        laid_out = [
+            own[positions]
+            for own in carried.get(var, [])
+            for length, positions in zip(shape, np.indices(shape), strict=True)
+            if length == len(own)
+        ]
+        options.append(laid_out or [np.full(shape, _NONE)])
+    for arrays in product(*options):
+        yield from _along_an_axis(_applied(node, arrays))
+
+
+def _applied(node: Apply, entries: Sequence[Array]) -> Array:
+    """Apply `node` to arrays of `entries`, in the place of its first inputs."""
+    # Counted from one, adding to an element that has no entry is the same as setting it.
+    given = [
+        labelled_like(pt.constant((own - _NONE).astype(var.dtype)), var)
+        for var, own in zip(node.inputs, entries, strict=False)
+    ]
+    # Indexes may use the shapes of those inputs too.
+    found = value_of(node.outputs[0], dict(zip(node.inputs, given, strict=False)))
+    return np.asarray(found, int) + _NONE
+
+
+def _along_an_axis(entries: Array) -> Iterator[Array]:
+    """Yield the entries along each axis that alone decides them."""
+    for axis in range(entries.ndim if entries.size else 0):
+        table = np.moveaxis(entries, axis, -1).reshape(-1, entries.shape[axis])
+        values = table.max(axis=0)
+        if ((table == values) | (table == _NONE)).all() and values.max() > _NONE:
+            yield values
 
 
 def _axis_of(model: pm.Model, array: Var, dim: str) -> int | None:

@@ -10,12 +10,14 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pymc.logprob.transforms import Transform
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.rewriting import substituted
 from pymc_multiis.model.graphs.variables import Var, constant, drawing_node, is_random, log_terms
 
@@ -54,8 +56,46 @@ def _selected(choice: Var, options: Sequence[Var], otherwise: Var) -> Var:
 
 @_logprob.register(Piecewise)
 def _log_density(op: Piecewise, values: list[Var], choice: Var, *dists: Var, **_: object) -> Var:
-    terms = [log_terms(dist, values[0]) for dist in dists]
+    terms = [
+        _checked_where(pt.eq(choice, i), log_terms(dist, values[0]), dist)
+        for i, dist in enumerate(dists)
+    ]
     return _selected(choice, [_shared_out(own, choice) for own in terms], constant(0.0))
+
+
+def _checked_where(chosen: Var, terms: Var, dist: Var) -> Var:
+    """Make PyMC check the parameters of `dist` only at the `chosen` positions.
+
+    It makes all `terms` impossible if one parameter is invalid. A row that is left out would then
+    still keep its probability, say, below one.
+    """
+    own = ancestors([terms], list(ancestors([dist])))
+    tests = [var.owner.inputs[1] for var in own if ops.op_class(var) is CheckParameterValue]
+    return substituted([terms], {test: _passes_where(chosen, test) for test in tests})[0]
+
+
+def _passes_where(chosen: Var, test: Var) -> Var:
+    """Rewrite a conjunction over arrays, whose first axes are those of `chosen`."""
+    kind = ops.op_class(test)
+    if kind in (ops.ScalarFromTensor, ops.MakeVector):
+        return test.owner.op(*(_passes_where(chosen, part) for part in test.owner.inputs))
+    if kind is not ops.All or test.ndim:
+        return test
+    (flags,) = test.owner.inputs
+    if ops.op_class(flags) is ops.MakeVector:
+        return _passes_where(chosen, flags).all()
+    if all(flags.type.broadcastable):
+        return test
+    flags = pt.atleast_Nd(flags.astype("bool"), n=chosen.ndim)
+    needed = pt.shape_padright(chosen, flags.ndim - chosen.ndim)
+    for axis in range(chosen.ndim):
+        if flags.type.broadcastable[axis]:
+            needed = needed.any(axis=axis, keepdims=True)
+        else:
+            # A user's own density may check an array of another length, all of which is needed.
+            length, rows = flags.shape[axis], chosen.shape[axis]
+            needed = pt.take(needed, pt.arange(length) % rows, axis=axis) | pt.neq(length, rows)
+    return (flags | ~needed).all()
 
 
 def _shared_out(terms: Var, choice: Var) -> Var:

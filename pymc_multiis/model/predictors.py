@@ -14,7 +14,7 @@ from pymc_multiis.core.arrays import Array
 from pymc_multiis.fallback import attempt
 from pymc_multiis.model.base import Draws
 from pymc_multiis.model.checked import Setting
-from pymc_multiis.model.editing import shallow_copy
+from pymc_multiis.model.editing import unchecked
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.extract import FACTOR, OBSERVED, Key
 from pymc_multiis.model.graphs.variables import Var, is_labelled
@@ -78,10 +78,7 @@ def _following(at: Setting, keys: list[Key], data: Var, draw: Draws) -> Follows:
     graphs = [at.graphs.graphs[key] for key in keys]
     given = {var: value for var, value in at.data.items() if var is not data}
     outputs = [var.values if is_labelled(var) else var for var in graphs]
-    # PyMC's checks would make every term infinite for an invalid parameter in one row.
-    unchecked = shallow_copy(at.model)
-    unchecked.check_bounds = False
-    evaluate = DrawByDraw(unchecked, outputs, at.graphs.values, [*given, data])
+    evaluate = DrawByDraw(unchecked(at.model), outputs, at.graphs.values, [*given, data])
     own = np.asarray(at.data.get(data, data.get_value()))
     before = evaluate([*given.values(), own], draw)
     # A step beyond all the data, in each direction, also crosses any threshold among them.

@@ -153,6 +153,10 @@ def test_a_transform_that_cuts_only_at_other_points_marks_the_bayes_factors(rng)
         lambda: pm.Censored("x", pm.Normal.dist(), lower=-4.5, upper=None),
         lambda: pm.Censored("x", pm.Exponential.dist(1), lower=None, upper=1),
         lambda: pm.HurdleGamma("x", 0.999, 2, 1, default_transform=None),
+        lambda: pm.CustomDist(
+            "x", dist=lambda size: pm.Censored.dist(pm.Normal.dist(4.5), 0, None, size=size)
+        ),
+        lambda: pm.CustomDist("x", dist=lambda size: pm.Normal.dist(4.5, size=size).clip(0, 99)),
     ],
 )
 def test_an_atom_is_marked(build, rng):

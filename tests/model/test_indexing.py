@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 from pymc_multiis.model.graphs.rewriting import graph_work
@@ -35,3 +36,35 @@ def test_each_index_belongs_to_its_own_axis(mean, sites, by_year, years):
 def test_the_axes_of_an_expression_are_known_only_if_their_lengths_differ():
     assert found(lambda b: b.sum(axis=1)[SITE], years=4) == [[SITE.tolist()], []]
     assert found(lambda b: b.sum(axis=1)[SITE], years=3) == [[], []]
+
+
+REGION, ORDER = np.array([0, 1, 1, 0, 1, 0]), np.array([5, 1, 3, 0, 4, 2])
+
+
+def nested(effects, study):
+    return pm.Normal("theta", effects[REGION], dims="study")[study]
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing values")
+@pytest.mark.parametrize("missing", [False, True])
+@pytest.mark.parametrize(
+    ("mean", "regions"),
+    [
+        (lambda b: nested(b, ORDER), REGION[ORDER]),
+        (lambda b: nested(b, pm.Data("index", np.tile(ORDER, 2))), REGION[np.tile(ORDER, 2)]),
+        (lambda b: b[REGION][::-1], REGION[::-1]),
+        (lambda b: pt.zeros(6)[ORDER].set(b[REGION]), REGION[np.argsort(ORDER)]),
+        (lambda b: pt.zeros(6)[ORDER].inc(b[REGION]), REGION[np.argsort(ORDER)]),
+        (lambda b: (b[REGION, None] * np.ones(2))[:, 1], REGION),
+        (lambda b: b[REGION].sum() + pm.Normal("theta", dims="study")[ORDER], None),
+        (lambda b: nested(b, pm.Categorical("z", np.ones(6) / 6, shape=6)), None),
+    ],
+)
+def test_an_index_is_followed_through_the_later_ones(mean, regions, missing):
+    y = np.zeros(6 if regions is None else len(regions))
+    y[2] = np.nan if missing else 0
+    with pm.Model(coords={"region": range(2), "study": range(6)}) as model:
+        pm.Normal("y", mean(pm.Normal("b", dims="region")), observed=y)
+    with graph_work():
+        found = [index.tolist() for index in indexes_along(model, "y", "region", len(y))]
+    assert found == ([] if regions is None else [regions.tolist()])

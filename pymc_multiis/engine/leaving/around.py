@@ -19,9 +19,10 @@ from pymc_multiis.engine.proposals.order import with_added_run
 from pymc_multiis.engine.proposals.proposal import Sample
 from pymc_multiis.engine.solved_runs import SolvedRuns
 from pymc_multiis.fallback import GiveWay
+from pymc_multiis.formats import LEFT_OUT
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.space import Space
-from pymc_multiis.thresholds import MAX_WEIGHT_AT_A_MODE
+from pymc_multiis.thresholds import MAX_LOST_MASS, MAX_WEIGHT_AT_A_MODE
 
 # Independent draws fade beyond this many shared variables. A map must then carry the estimate.
 _MAX_SHARED = 40
@@ -61,7 +62,7 @@ class Around:
     def sample(self, groups: Array) -> tuple[Sample, Array, Array]:
         """Cover the posteriors without each of `groups`.
 
-        Also give the log likelihoods of all groups, and flag those that may still hide a mode.
+        Also give the log likelihoods of all groups, and flag those that may still hide some mass.
         """
         problem, runs, space = (
             self.likelihoods.problem,
@@ -114,6 +115,7 @@ class Around:
             highest = log_weights(centres, density(centres, adapted)).max(axis=1)
             excess = highest - special.logsumexp(logs, axis=1, b=1 / _ADDED)
             hiding[groups] &= ~(excess[:-1] < np.log(MAX_WEIGHT_AT_A_MODE))
+        hiding[groups] |= self._ruled_out(groups, new, added[len(rows) :], logs)
         # Heavy tails reach values at which quantities overflow. Those keep their place, weightless.
         dropped = ~(
             logs > np.quantile(logs, 0.9, 1, keepdims=True, method="lower") - _NEGLIGIBLE
@@ -129,6 +131,21 @@ class Around:
         )
         sample = Sample(pooled, problem.density, problem.quantities, densities, _ADDED)
         return sample, np.hstack([old.table, new.table[:, index]]), hiding
+
+    def _ruled_out(self, groups: Array, new: _Batch, proposed: Array, logs: Array) -> Array:
+        """Flag the `groups` without which there is mass at values that their own data rule out.
+
+        Dividing by a likelihood of zero cannot restore that mass, so their log weights `logs` lack
+        it. The model without the group is evaluated at those draws instead.
+        """
+        index = np.flatnonzero(new.whole == -np.inf)
+        if not len(index):
+            return np.zeros(len(groups), bool)
+        points = [self.whole | {LEFT_OUT: own} for own in self.likelihoods.groups.scenarios[groups]]
+        with np.errstate(all="ignore"):
+            beyond = self.likelihoods.density.rows(points, new.natural.take(index))
+            lost = special.logsumexp(without_overflow(beyond - proposed[index]), axis=1)
+        return np.asarray(lost - special.logsumexp(logs[:-1], axis=1) > np.log(MAX_LOST_MASS))
 
     def _batch(
         self, rows: Array, own: OwnEffects | None, rng: np.random.Generator, afresh: bool

@@ -280,10 +280,11 @@ def _has_atom(probe: Probe) -> bool:
         return True
     if not _is_elementwise(probe):
         return False
-    roots = (var for var in ancestors([probe.rv], others) if var.owner is None)
-    numbers = [
-        v.data if isinstance(v, Constant) else v.get_value() for v in roots if hasattr(v, "dtype")
-    ]
+    # A user's function keeps its numbers in a graph of its own.
+    nodes = [var.owner for var in distributions(probe.model, probe.rv)]
+    inner = [var for node in nodes if is_users_graph(node.op) for var in node.op.inner_outputs]
+    roots = (frozen(var) for var in ancestors([probe.rv, *inner], others) if var.owner is None)
+    numbers = [var.data for var in roots if isinstance(var, Constant) and hasattr(var, "dtype")]
     places = np.unique(
         [np.ravel(x)[0] for x in numbers if np.size(x) and isinstance(x, np.ndarray | np.number)]
     )
