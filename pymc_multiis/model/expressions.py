@@ -14,7 +14,8 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.custom import CustomDistRV
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
@@ -31,7 +32,7 @@ from pymc_multiis.model.graphs.rewriting import (
     shape_of,
     with_own_generators,
 )
-from pymc_multiis.model.graphs.variables import Var, is_labelled, is_random, placeholder
+from pymc_multiis.model.graphs.variables import Var, frozen, is_labelled, is_random, placeholder
 from pymc_multiis.model.plain import DrawByDraw
 from pymc_multiis.model.source import Source
 
@@ -74,7 +75,7 @@ class _Graph:
         self._vectorised = all(
             isinstance(node.op, RandomVariable) and not isinstance(node.op, CustomDistRV)
             for node in random
-        )
+        ) and all(_has_one_shape(node.outputs[-1]) for node in random)
         self._steps = self._steps_through(random) if self._vectorised else []
 
     def _steps_through(self, random: list[Apply]) -> list[tuple[Var, Apply | None, Batched]]:
@@ -123,6 +124,16 @@ class _Graph:
 def _wide(var: Var, shape: tuple[int, ...]) -> Var:
     dtype = "float64" if var.dtype.startswith("float") else var.dtype
     return placeholder(var.name, dtype, shape)
+
+
+def _has_one_shape(var: Var) -> bool:
+    """Say whether `var` has the same shape for all values, unlike a random number of claims."""
+    if None not in var.type.shape:
+        return True
+    # Rewriting works in place, so it gets a copy.
+    lengths = rewrite_graph(var.shape, include=("ShapeOpt", "canonicalize"), clone=True)
+    roots = (root for root in ancestors([lengths]) if root.owner is None)
+    return all(isinstance(frozen(root), Constant) for root in roots)
 
 
 def _shape(var: Var) -> tuple[int, ...]:

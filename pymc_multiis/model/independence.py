@@ -50,15 +50,20 @@ _separate: WeakKeyDictionary[Var, dict[Hashable, bool]] = WeakKeyDictionary()
 
 
 def has_separate_terms(
-    model: Model, rv: Var, data: Mapping[Var, ArrayLike] | None = None, draws: Draws | None = None
+    model: Model,
+    rv: Var,
+    data: Mapping[Var, ArrayLike] | None = None,
+    draws: Draws | None = None,
+    blocks: Array | None = None,
 ) -> bool:
     """Say whether each term of the log density of `rv` reads only its own part. Unknown means no.
 
     `data` has the values of the shared data at one point. Without it, the answer is to serve every
     point, so other data are tried too. Any `draws` of the posterior are tried beside the starts.
+    Terms that have the same number in `blocks` may read each other's parts.
     """
-    if isinstance(rv.owner.op, Piecewise):
-        return is_elementwise(rv)
+    if isinstance(whole_of(rv).owner.op, Piecewise):
+        return is_elementwise(whole_of(rv))
     if _is_family(model, rv):
         return True
     above = set(ancestors([rv, model.rvs_to_values[rv]], _others(model, rv)))
@@ -66,11 +71,14 @@ def has_separate_terms(
     shared = {var: var.get_value() for var in model.data_vars if hasattr(var, "get_value")}
     dense = {var: x for var, x in shared.items() if isinstance(x, np.ndarray)}
     read = {var: x for var, x in (dense | dict(data or {})).items() if var in above}
-    state = data is None, draws and draws.seed, *map(content, read.values())
+    # The terms that are tried here are laid out as the blocks are, but for these two cases.
+    blocks = None if is_labelled(rv) or whole_of(rv) is not rv else blocks
+    arrays = [*read.values(), *([] if blocks is None else [blocks])]
+    state = data is None, draws and draws.seed, *map(content, arrays)
     if state not in (known := _separate.setdefault(rv, {})):
         with graph_work(), np.errstate(all="ignore"):
             what = f"examining the terms of {rv.name!r}"
-            known[state] = bool(attempt(what, _tried, model, rv, read, data is None, draws))
+            known[state] = bool(attempt(what, _tried, model, rv, read, data is None, draws, blocks))
     return known[state]
 
 
@@ -97,7 +105,12 @@ def _has_pymcs_density(var: Var) -> bool:
 
 
 def _tried(
-    model: Model, rv: Var, data: Mapping[Var, ArrayLike], any_data: bool, draws: Draws | None
+    model: Model,
+    rv: Var,
+    data: Mapping[Var, ArrayLike],
+    any_data: bool,
+    draws: Draws | None,
+    blocks: Array | None,
 ) -> bool:
     """Say whether the terms are separate at all the values tried, each being finite at some."""
     whole = whole_of(rv)
@@ -127,7 +140,7 @@ def _tried(
         with suppress(ValueError, IndexError, ArithmeticError, AssertionError):
             before = terms(own)
         if before is not None and np.isfinite(before).any():
-            if not _stay(terms, own, before):
+            if not _stay(terms, own, before, blocks):
                 return False
             finite = finite | np.isfinite(before)
     if not finite.all():
@@ -174,19 +187,21 @@ def _moved(values: ArrayLike, step: int) -> ArrayLike:
     return np.asarray(array + (step / 4 if array.dtype.kind == "f" else step), array.dtype)
 
 
-def _stay(terms: Callable[[Array], Array], own: Array, before: Array) -> bool:
+def _stay(terms: Callable[[Array], Array], own: Array, before: Array, blocks: Array | None) -> bool:
     """Give half of the parts the values of others, and see whether the other half's terms stay.
 
-    There is one such split for each binary digit of a part's position, so every pair is separated.
+    There is one such split for each binary digit of a part's position, or of its number in
+    `blocks`, so every pair is separated.
     """
     rows, places = own.reshape(math.prod(before.shape), -1), np.arange(before.size)
     others = rows[np.random.default_rng(0).permutation(places)], np.roll(rows, 1, axis=0)
     if (rows == rows[0]).all():
         # Swapping equal parts would change nothing.
         others = np.asarray(_moved(rows, 1)), np.asarray(_moved(rows, -1))
-    for digit in range(max(before.size - 1, 0).bit_length()):
+    numbers = places if blocks is None else blocks.ravel()
+    for digit in range(int(numbers.max(initial=0)).bit_length()):
         for side, swapped in product((0, 1), others):
-            moved = (places >> digit) % 2 == side
+            moved = (numbers >> digit) % 2 == side
             after = terms(np.where(moved[:, None], swapped, rows).reshape(own.shape))
             if not np.allclose(after.ravel()[~moved], before.ravel()[~moved], 1e-9, equal_nan=True):
                 return False

@@ -27,26 +27,45 @@ def indexes_along(model: pm.Model, name: str, dim: str, rows: int) -> Iterator[A
 
     An index is followed through any later ones, as in ``(effect[region] + own)[study]``.
     """
-    carried: dict[Var, list[Array]] = {}
+    named = (model[n] for n, dims in model.named_vars_to_dims.items() if dim in dims)
+    positions = np.arange(int(value_of(model.dim_lengths[dim])))
+    # The entries that each array holds: in the order of `dim` so far, and as indexes took them.
+    in_order: dict[Var, list[Array]] = {var: [positions] for var in named}
+    taken: dict[Var, list[Array]] = {}
     for node in toposort([model[name]]):
-        kind, var = type(node.op).__name__, node.outputs[-1]
-        if kind.startswith(_TAKES + _PLACES):
-            count = 2 if kind.startswith(_PLACES) else 1
-            if not set(model.basic_RVs).isdisjoint(ops.value_ancestors(node.inputs[count:])):
-                continue
-            found = [
-                *_moved(node, count, carried),
-                *(_started(model, var, dim) if count == 1 else ()),
-            ]
-        elif ops.op_class(var) not in ops.SHAPES:
-            found = [own for parent in node.inputs for own in carried.get(parent, [])]
-        else:
-            continue
-        distinct = {own.tobytes(): own for own in found}.values()
+        var, kept, found = (
+            node.outputs[-1],
+            _passed(model, node, in_order),
+            _passed(model, node, taken),
+        )
+        if type(node.op).__name__.startswith(_TAKES) and _is_fixed(model, node.inputs[1:]):
+            found += _started(model, var, dim) if node.inputs[0] in in_order else []
         for output in node.outputs:
-            lengths = getattr(output.type, "shape", ())
-            carried[output] = [own for own in distinct if None in lengths or len(own) in lengths]
-    yield from (own for own in carried.get(model[name], []) if len(own) == rows and own.min() >= 0)
+            if any(np.array_equal(own, positions) for own in _fitting(output, kept)):
+                in_order[output] = [positions]
+            taken[output] = _fitting(output, found)
+    yield from (own for own in taken.get(model[name], []) if len(own) == rows and own.min() >= 0)
+
+
+def _is_fixed(model: pm.Model, indexes: Sequence[Var]) -> bool:
+    return set(model.basic_RVs).isdisjoint(ops.value_ancestors(indexes))
+
+
+def _passed(model: pm.Model, node: Apply, carried: Mapping[Var, list[Array]]) -> list[Array]:
+    """List the entries that the outputs of `node` get from those that its inputs carry."""
+    kind = type(node.op).__name__
+    if kind.startswith((*_TAKES, *_PLACES, "Reshape")):
+        count = 2 if kind.startswith(_PLACES) else 1
+        return list(_moved(node, count, carried)) if _is_fixed(model, node.inputs[count:]) else []
+    if ops.op_class(node.outputs[-1]) in ops.SHAPES:
+        return []
+    return [own for parent in node.inputs for own in carried.get(parent, [])]
+
+
+def _fitting(var: Var, entries: list[Array]) -> list[Array]:
+    """Keep the distinct `entries` that may lie along an axis of `var`."""
+    lengths, distinct = getattr(var.type, "shape", ()), {own.tobytes(): own for own in entries}
+    return [own for own in distinct.values() if None in lengths or len(own) in lengths]
 
 
 def _started(model: pm.Model, var: Var, dim: str) -> Iterator[Array]:
@@ -81,7 +100,9 @@ def _moved(node: Apply, count: int, carried: Mapping[Var, list[Array]]) -> Itera
         ]
         options.append(laid_out or [np.full(shape, _NONE)])
     for arrays in product(*options):
-        yield from _along_an_axis(_applied(node, arrays))
+        # An update may add several entries to one element, which then has none of its own.
+        if (_applied(node, [np.minimum(own, 0) for own in arrays]) <= 0).all():
+            yield from _along_an_axis(_applied(node, arrays))
 
 
 def _applied(node: Apply, entries: Sequence[Array]) -> Array:

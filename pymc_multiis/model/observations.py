@@ -79,7 +79,7 @@ def pointwise(at: Setting, names: Sequence[str]) -> Batched:
 def observations(
     density: CheckedDensity, point: Point, draws: Draws, asked: Names
 ) -> list[Observed]:
-    """Find the observed variables that are `asked` for, and refuse any whose rows are dependent."""
+    """Find the observed variables that are `asked` for, and refuse any that has no rows to drop."""
     at = density.setting(point)
     model = at.model
     known = {_title(model, var): var for var in model.observed_RVs + model.potentials}
@@ -95,7 +95,7 @@ def observations(
     names, found = [known[title].name for title in titles], []
     terms = pointwise(at, names)(list(at.data.values()), draws.take(draws.spread(3)))
     for title, name, values in zip(titles, names, terms, strict=True):
-        check_droppable(at, name, title, values.shape[1:], draws)
+        _check_terms(model[name], title, values.shape[1:])
         present = np.ones(values.shape[1:], bool)
         if title != name:
             one, hidden = draws.take([0]), f"{title}_unobserved"
@@ -123,16 +123,14 @@ def _title(model: pm.Model, var: Var) -> str:
         return var.name
     # Users may choose such names too, but PyMC fills one array with both parts.
     steps = ancestors([model[stem]], model.basic_RVs)
-    filled = {own.owner.inputs[1] for own in steps if ops.op_class(own) in ops.UPDATES}
+    parts = (own.owner.inputs[1] for own in steps if ops.op_class(own) in ops.UPDATES)
+    # A single value is first given its shape.
+    filled = {x.owner.inputs[0] if ops.op_class(x) is ops.SpecifyShape else x for x in parts}
     return stem if {var, model[f"{stem}_unobserved"]} <= filled else var.name
 
 
-@graph_work()
-def check_droppable(
-    at: Setting, name: str, title: str, shape: tuple[int, ...], draws: Draws
-) -> None:
-    """Refuse a variable from whose density, `at` one point, a term cannot simply be dropped."""
-    model, var = at.model, at.model[name]
+def _check_terms(var: Var, title: str, shape: tuple[int, ...]) -> None:
+    """Refuse a variable whose density, with terms of that `shape`, has none for each row."""
     if isinstance(var.owner.op, MinibatchRandomVariable):
         raise ValueError(
             f"{title!r} has a total_size, so its rows stand for others. Leave that out."
@@ -140,16 +138,25 @@ def check_droppable(
     if np.prod(shape) < 2:
         why = "its density is one term, as that of an MvNormal, an AR or a marginal GP is"
         raise ValueError(_DEPENDENT.format(name=title, why=why))
-    if var in model.potentials:
-        return
-    if not has_separate_terms(model, var, at.data, draws):
-        why = "the density of one may depend on others, as in a time series"
-        raise ValueError(_DEPENDENT.format(name=title, why=why))
-    if whole_of(var) is not var and whole_of(var).owner.op.ndim_supp:
+    if var.owner and whole_of(var) is not var and whole_of(var).owner.op.ndim_supp:
         raise ValueError(
             f"{title!r} has missing values inside its rows, which have no density once their row "
             "is left out. Refit without that row, or fit the complete rows alone."
         )
+
+
+@graph_work()
+def check_droppable(at: Setting, own: Observed, blocks: Array, draws: Draws) -> None:
+    """Refuse a variable from whose density, `at` one point, a block cannot simply be dropped.
+
+    `blocks` numbers the terms, with one number for those that are always left out together.
+    """
+    model, var, title = at.model, at.model[own.name], own.title
+    if var in model.potentials:
+        return
+    if not has_separate_terms(model, var, at.data, draws, blocks):
+        why = "the density of one may depend on others, as in a time series"
+        raise ValueError(_DEPENDENT.format(name=title, why=why))
     if is_predictor(at, var, model[title], draws):
         raise ValueError(_DEPENDENT.format(name=title, why="its values are predictors too"))
 

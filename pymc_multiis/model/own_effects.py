@@ -9,12 +9,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from pymc import Model
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis.core.arrays import Array
+from pymc_multiis.fallback import GiveWay
 from pymc_multiis.model.base import Draws, Point
 from pymc_multiis.model.batched import Batched, prepared
 from pymc_multiis.model.graphs.extract import FACTOR
@@ -49,6 +51,11 @@ def _is_integrable(model: Model, rv: Var) -> bool:
         return False
     corrected = any(map(is_unnormalised_family, distributions(model, rv)))
     return not (corrected and unknown_constant(model, rv))
+
+
+def _in_half(groups: Array, digit: int, side: int) -> Array:
+    """Flag the `groups` whose code, counted from one, has that binary `digit` equal to `side`."""
+    return np.asarray(((groups + 1) >> digit) % 2 == side)
 
 
 @dataclass(frozen=True)
@@ -120,7 +127,38 @@ class Candidates:
         owners = {
             name: np.where(np.isin(own, crowded), SHARED, own) for name, own in owners.items()
         }
-        return {name: own for name, own in owners.items() if (own >= 0).any()}
+        owners = {name: own for name, own in owners.items() if (own >= 0).any()}
+        if owners and not self._reach_no_others(point, probes, owners, group_of_row):
+            raise GiveWay("some reach other groups in a way that has no gradient")
+        return owners
+
+    def _reach_no_others(
+        self, point: Point, probes: Draws, owners: dict[str, Array], group_of_row: Array
+    ) -> bool:
+        """Give half of the groups the effects of other draws, and see whether all other rows stay.
+
+        A comparison or a rounding has a gradient of zero, and yet passes an effect on.
+        """
+
+        def likelihood(values: Draws) -> Array:
+            terms = self.terms(point, values)[: len(self.observed)]
+            return np.hstack([own.reshape(values.size, -1) for own in terms])
+
+        before = likelihood(probes)
+        for digit, side in product(range(int(group_of_row.max() + 1).bit_length()), (0, 1)):
+            moved = {
+                name: np.where(
+                    (own >= 0) & _in_half(own, digit, side),
+                    np.roll(probes[name], 1, 0),
+                    probes[name],
+                )
+                for name, own in owners.items()
+            }
+            after = likelihood(Draws(dict(probes) | moved, genuine=False))
+            others = ~_in_half(group_of_row, digit, side) & np.isfinite(after)
+            if not np.allclose(after[others], before[others], 1e-9):
+                return False
+        return True
 
     def _leads(self, name: str) -> bool:
         """Say whether the axes of a variable's terms are its own first axes."""

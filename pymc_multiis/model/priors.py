@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
@@ -25,7 +26,7 @@ from pymc_multiis.model.graphs.rewriting import (
     substituted,
 )
 from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform, parts_of
-from pymc_multiis.model.graphs.variables import Var, is_labelled
+from pymc_multiis.model.graphs.variables import Var, is_labelled, whole_of
 from pymc_multiis.model.named import Handle
 from pymc_multiis.model.parameters import at_the_operands
 from pymc_multiis.model.piecewise import (
@@ -243,14 +244,22 @@ def _transform(model: pm.Model, bare: pm.Model, name: str) -> Transform | None:
 def with_kept_rows(model: pm.Model, flags: Mapping[str, Var]) -> pm.Model:
     """Copy `model` with only the flagged terms of some observed variables or Potentials."""
 
+    def whole(name: str) -> Var:
+        return whole_of(model[name]) if model[name] in model.observed_RVs else model[name]
+
     def masked(name: str, var: Var, _: Copied) -> Var:
         if model[name] in model.potentials:
             return pm.math.switch(flags[name], var.values if is_labelled(var) else var, 0.0)
+        if model[name] is not whole(name):
+            # The observed and the missing part share one distribution, so that is the one masked.
+            missing = model[name].owner.inputs[1]
+            kept = pt.set_subtensor(pt.ones(missing.shape)[~missing], flags[name])
+            return Piecewise()(kept.astype("int64") - 1, _plain(var))
         # Only the density is needed here, which PyMC derives for any family of `pm.dims`.
         unknown = is_labelled(var) and Reading.of(var) is None
         return Piecewise()(flags[name].astype("int64") - 1, var.values if unknown else _plain(var))
 
-    copy = copy_model(model, {model[name]: partial(masked, name) for name in flags})
+    copy = copy_model(model, {whole(name): partial(masked, name) for name in flags})
     for var in copy.potentials:
         if var.name in flags:
             var.tag.multiis_normalised = True

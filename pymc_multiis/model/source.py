@@ -11,6 +11,7 @@ from typing import cast
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_multiis import compat
@@ -32,6 +33,7 @@ from pymc_multiis.model.editing import copy_model, outside_any_model, with_separ
 from pymc_multiis.model.fitted import as_fitted
 from pymc_multiis.model.function import accepted, defaults, require_all
 from pymc_multiis.model.graphs.extract import Variables, dims_of, labels_of
+from pymc_multiis.model.graphs.faults import OVERFLOW, is_distorted
 from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
 from pymc_multiis.model.model import ModelDensity
 from pymc_multiis.model.reuse import reused
@@ -207,10 +209,11 @@ class Source:
         """Describe the variables of a model that no function builds."""
         return Variables.of(self._model).layout
 
-    def own_values(self, names: Sequence[str], known: Point) -> Point:
+    def own_values(self, names: Sequence[str], known: Point, fitted: bool = False) -> Point:
         """Read the model's own values of `names`, when other hyperparameters are `known`.
 
         A model function's own values are its defaults. A name that has no value is left out.
+        If the values are to be those at which a model was `fitted`, PyMC must have read them so.
         """
         found: Point = {}
         known = expanded(known)
@@ -221,8 +224,25 @@ class Source:
             with graph_work():
                 model = self.unedited(known | found)
                 priors = {n: known[n] for n in named.replaced(model, known)}
-                found |= named.own_values(edit(model, priors), names)
+                found |= named.own_values(model := edit(model, priors), names)
+                if fitted:
+                    _refuse_distorted(model, names, self._by_name(known | found).keys() - names)
         return found
+
+
+def _refuse_distorted(model: pm.Model, names: Sequence[str], set_already: Collection[str]) -> None:
+    """Refuse the arguments of a density that was sampled wrongly. One set by name was not."""
+
+    def variables(some: Collection[str]) -> set[Variable]:
+        handles = (own for name in some if "__" in name for own in named.find(model, name))
+        return {own.rv for own in handles if own.reading and own.rv in model.basic_RVs}
+
+    for rv in (rv for rv in variables(names) if is_distorted(model, rv)):
+        if rv not in variables(set_already):
+            raise ValueError(
+                f"This fit is not of the model as written. {rv.name!r} {OVERFLOW}, and "
+                "sample again."
+            )
 
 
 def _added_for_prediction(model: pm.Model, stored: Collection[str]) -> set[str]:

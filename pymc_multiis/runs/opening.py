@@ -108,7 +108,11 @@ def _skeleton(
                 point[name] = value
     if left := [name for name in new if name not in points[0]]:
         for point in points:
-            own = source.own_values(left, point) if source else defaults(log_density, left)
+            own = (
+                source.own_values(left, point, fitted=True)
+                if source
+                else defaults(log_density, left)
+            )
             for name, value in own.items():
                 # A scalar argument of a prior stands for every element of an array.
                 if "__" in name and np.ndim(value) == 0 and wanted[name].ndim > 1:

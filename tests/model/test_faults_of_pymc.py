@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import pymc_multiis as pmi
 from pymc_multiis.analyses.hyperpriors import read_hyperprior
+from pymc_multiis.model.graphs.normalisers import unknown_constant
 from pymc_multiis.model.graphs.rewriting import INTERPRETED
 from tests.exact import assert_within
 from tests.model.test_whole_priors import density
@@ -26,6 +27,7 @@ WRITTEN = {
     "mixture": lambda n: pm.Mixture.dist(
         [0.5, 0.5], [pm.Laplace.dist(n(0), n(b)) for b in (1, 99)]
     ),
+    "von Mises": lambda n: pm.VonMises.dist(n(0), n(100)),
     "shifted": lambda n: pm.HalfStudentT.dist(n(3), n(25)) - n(1),
 }
 
@@ -90,3 +92,40 @@ def test_a_wald_hyperprior_has_its_quantiles_or_is_refused():
     else:
         exact = read_hyperprior("h", stats.invgauss(1, scale=3), 9).values
         np.testing.assert_allclose(read_hyperprior("h", prior, 9).values, exact, 1e-4)
+
+
+@pytest.mark.parametrize("sigma", [10, 25])
+def test_a_fit_of_a_distorted_prior_is_refused_and_no_other(sigma):
+    with pm.Model() as model:
+        x = pm.HalfStudentT("x", nu=3, sigma=sigma)
+        pm.Normal("other")
+    rng = np.random.default_rng(0)
+    fit = {"x": sigma * np.abs(rng.standard_t(3, (4, 1000))), "other": rng.normal(size=(4, 1000))}
+    exact = stats.t.logpdf(30, 3, scale=sigma) + np.log(2)
+    options = {"model": model, "var_names": "other", "progressbar": False}
+    assert pmi.sweep(fit, {"other__sigma": [0.5]}, **options)["reliable"].all()
+    if np.isclose(pm.logp(x, 30.0).eval(mode=INTERPRETED), exact):
+        sweep = pmi.sweep(fit, {"x__width": [0.5]}, **options)
+        assert_within(sweep["log_bf"], 0, sweep["mcse_log_bf"])
+        assert pmi.evidence(fit, model=model)["reliable"]
+    else:
+        assert sigma == 25
+        with pytest.raises(ValueError, match=r"write 25\.0 for 25, and sample again"):
+            pmi.sweep(fit, {"x__width": [0.5]}, **options)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda mu: pm.Wald.dist(mu, 5.0),
+        lambda mu: pm.Mixture.dist([0.5, 0.5], [pm.Wald.dist(mu, 5.0), pm.Exponential.dist(1.0)]),
+        lambda mu: pm.CustomDist.dist(mu, dist=lambda m, size: 0.2 + pm.Wald.dist(m, 5, size=size)),
+    ],
+)
+def test_a_wald_lacks_its_constant_only_if_it_is_censored_on_pymc_5(write):
+    with pm.Model() as model:
+        mu = pm.HalfNormal("mu")
+        censored = pm.Censored("censored", write(mu), None, 2.0, observed=[1.0, 2.0])
+        plain = model.register_rv(write(mu), "plain", observed=1.0)
+    assert bool(unknown_constant(model, censored)) == pm.__version__.startswith("5.")
+    assert unknown_constant(model, plain) is None

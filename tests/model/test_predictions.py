@@ -63,3 +63,13 @@ def test_predictions_do_not_depend_on_when_the_graph_is_compiled(case, monkeypat
         assert found.attrs["fallbacks"] == "[]"
         means.append(found["mean/y"])
     np.testing.assert_allclose(*means)
+
+
+def test_the_number_of_values_that_are_drawn_may_be_random():
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 40, 2)
+    total = pm.Exponential.dist(1.0, size=pm.Poisson.dist(rate)).sum()
+    fit = {"rate": np.random.default_rng(0).gamma(40, 0.5, (4, 500))}
+    options = {"model": model, "quantities": {"total": total}, "progressbar": False}
+    sweep = pmi.sweep(fit, {"rate__alpha": [40, 42]}, **options)
+    assert_within(sweep["mean/total"], [20, 21], sweep["mcse_mean/total"])

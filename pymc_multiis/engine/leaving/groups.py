@@ -78,3 +78,11 @@ class Groups:
                 layers.append(free := np.full(self.size, -1))
             free[terms] = i
         return layers
+
+    @cached_property
+    def blocks(self) -> list[Array]:
+        """Number each observed variable's terms, with one number for those in the same groups."""
+        numbers = np.unique(self.layers, axis=1, return_inverse=True)[1].ravel()
+        ends = np.cumsum([math.prod(own.shape) for own in self.observed])[:-1]
+        parts = zip(self.observed, np.split(numbers, ends), strict=True)
+        return [part.reshape(own.shape) for own, part in parts]

@@ -64,8 +64,8 @@ class Likelihoods:
 
         if (state := self._state(point)) not in self._owners:
             at = self.density.setting(point)
-            for own in self.groups.observed:
-                check_droppable(at, own.name, own.title, own.shape, self.problem.runs.draws)
+            for own, together in zip(self.groups.observed, self.groups.blocks, strict=True):
+                check_droppable(at, own, together, self.problem.runs.draws)
             self._owners[state] = attempt("finding each group's own effects", find) or []
         return self._owners[state]
 

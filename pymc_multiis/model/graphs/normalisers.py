@@ -152,9 +152,9 @@ def unknown_constant(model: Model, rv: Var, given: Mapping[Var, Var] | None = No
     found = examine(model, rv, given)
     if found.fault:
         return f"{rv.name!r} {found.fault}"
-    if overflows(whole_of(rv)):
+    if overflows(model, rv):
         return f"{rv.name!r} {OVERFLOW}"
-    if any(map(needs_wrong_cdf, distributions(model, rv))):
+    if needs_wrong_cdf(model, rv):
         return f"{rv.name!r} needs a distribution function that PyMC 5 computes wrongly"
     if found.cut and not _only_ordered(found, rv):
         kinds = "/".join(kind.__name__ for kind, _ in parts_of(model.rvs_to_transforms[rv]))
