@@ -96,6 +96,9 @@ def fit_normal(
     covariance = z.T @ z / len(z)
     if gradients is not None and basis.size:
         g = ((gradients - gradients.mean(axis=0)) * scale) @ basis
+        if not g.any():
+            # A flat density would be fitted perfectly, by a normal of infinite width.
+            return None
         covariance = solve_sandwich(g.T @ g / len(g), covariance)
     variances, turn = np.linalg.eigh(covariance)
     if basis.size and not variances.min() > 1e-14 * variances.max():

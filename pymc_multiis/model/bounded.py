@@ -82,8 +82,8 @@ class BoundedSpace:
             tied = _has_constant_sum(values) and not self._is_simplex(name)
             if tied or not np.ptp(values, axis=0).all():
                 raise ValueError(
-                    f"The elements of {name!r} are constant, or have a constant sum. Write the "
-                    f"density in free ones, or state bounds={{{name!r}: 'simplex'}}."
+                    f"The elements of {name!r} are constant, or have a nearly constant sum. Write "
+                    f"the density in free ones, or state bounds={{{name!r}: 'simplex'}}."
                 )
 
     def _is_simplex(self, name: str) -> bool:
@@ -93,9 +93,9 @@ class BoundedSpace:
         ends = self._bounds.get(name, (None, None))
         assert not isinstance(ends, str)
         low, high = ends
-        return np.asarray(-np.inf if low is None else low), np.asarray(
-            np.inf if high is None else high
-        )
+        # None becomes NaN, alone or among the bounds of several elements.
+        low, high = np.asarray(low, float), np.asarray(high, float)
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
     def forward(self, point: Point, draws: Draws) -> Array:
         """Turn draws into rows (n, d)."""

@@ -22,8 +22,8 @@ from pymc_multiis.model.checked import CheckedDensity, Setting, terms_of
 from pymc_multiis.model.graphs.extract import Key, ModelGraphs, Variables
 from pymc_multiis.model.graphs.prepare import Expression
 from pymc_multiis.model.graphs.rewriting import graph_work, replace, shape_of
-from pymc_multiis.model.graphs.signature import Signature, signature
-from pymc_multiis.model.graphs.variables import Var
+from pymc_multiis.model.graphs.signature import Signature, content, signature
+from pymc_multiis.model.graphs.variables import Var, shared_data
 from pymc_multiis.model.model import data_of, effects_among, effects_of, ends_of
 from pymc_multiis.model.plain import Plain
 from pymc_multiis.text import label
@@ -63,6 +63,7 @@ class BuilderDensity(CheckedDensity):
         self.names = list(skeleton[0])
         self._settings: dict[Hashable, Setting] = {}
         self._model = self._build(skeleton[0])
+        self._first_data: dict[Var, object] = {}
         self._variables = Variables.of(self._model)
         for var in self._model.free_RVs + self._model.deterministics:
             if var.name in self.names:
@@ -88,10 +89,23 @@ class BuilderDensity(CheckedDensity):
         if token not in self._settings:
             with graph_work():
                 graphs = ModelGraphs(self._build(point))
+            self._refuse_changed_data(graphs)
             if len(self._settings) >= _REMEMBERED_MODELS:
                 self._settings.popitem()
             self._settings[token] = Setting(graphs, Plain(graphs), {})
         return self._settings[token]
+
+    def _refuse_changed_data(self, graphs: ModelGraphs) -> None:
+        """Refuse a function that sets shared data, and so changes its earlier models."""
+        if not self._settings:
+            shared = shared_data(list(graphs.graphs.values()))
+            self._first_data = {var: content(var.get_value()) for var in shared}
+        for var in (v for v, own in self._first_data.items() if content(v.get_value()) != own):
+            raise ValueError(
+                f"The model function sets the data {var.name or var!r}, which changes its models "
+                "at other points too. Make those data inside the function. Or give the model "
+                "itself, and sweep its pm.Data by name."
+            )
 
     def _graphs(self, point: Point) -> dict[Key, _Graph]:
         """Build the model at `point`, and express each of its graphs through an exemplar."""

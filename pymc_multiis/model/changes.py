@@ -21,7 +21,12 @@ from pymc_multiis.model.graphs.rewriting import graph_work, shape_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled
 from pymc_multiis.model.named import HELD, KEPT, NARROWING, Handle, find, replaced
 from pymc_multiis.model.ordinal import Ordinal
-from pymc_multiis.model.priors import with_element_priors, with_kept_rows, with_whole_priors
+from pymc_multiis.model.priors import (
+    check_saved,
+    with_element_priors,
+    with_kept_rows,
+    with_whole_priors,
+)
 from pymc_multiis.model.reading import WIDTH, Reading
 
 # For each path of a variable: the names that set it, as their handles and their data.
@@ -35,7 +40,7 @@ def edit(model: pm.Model, point: Point) -> pm.Model:
     of single elements come last, and are as they were given.
     """
     with graph_work():
-        priors = {n: _checked(point[n]) for n in replaced(model, point)}
+        priors = {n: _checked(point[n], point) for n in replaced(model, point)}
         priors = {name: prior for name, prior in priors.items() if prior.source is not None}
         chosen = [(handle, priors[name]) for name, handle in replaced(model, priors).items()]
         numbers = {n: v for n, v in point.items() if n not in replaced(model, {n: v})}
@@ -55,12 +60,13 @@ def edit(model: pm.Model, point: Point) -> pm.Model:
         return model
 
 
-def _checked(prior: object) -> Prior:
+def _checked(prior: object, point: Point) -> Prior:
     if not isinstance(prior, Prior):
         raise ValueError(
             f"No distribution is known for the prior {prior!r}. Give it with its label, as in "
             f"{{'tau__prior': {{{prior!r}: pm.HalfNormal.dist(5)}}}}."
         )
+    check_saved(prior, point)
     return prior
 
 

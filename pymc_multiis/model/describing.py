@@ -20,6 +20,8 @@ from pymc_multiis.text import short
 
 # An array with more elements than this is given by its range.
 _LISTED = 4
+# The operations that leave a variable as it is, but for its axes or their names.
+_RELABELLING = ("DimShuffle", "ViewOp", "Transpose", "TensorFromXTensor", "XTensorFromTensor")
 
 
 def priors_in_words(model: pm.Model) -> dict[str, str]:
@@ -85,9 +87,9 @@ def _argument(model: pm.Model, reading: Reading, keyword: str) -> str:
         v for v in ancestors([var]) if v.name and (is_distribution(v) or v in model.deterministics)
     ]
     parents = sorted(title(v) for v in ancestors([var], named) if v in named)
-    # An argument that is a variable itself has at most been reshaped.
+    # An argument that is a variable itself has at most had its axes rearranged.
     steps = (v for v in ancestors([var], named) if v not in named and v.owner is not None)
-    computed = any(hasattr(v.owner.op, "scalar_op") or v.owner.inputs[1:] for v in steps)
+    computed = any(type(v.owner.op).__name__ not in _RELABELLING for v in steps)
     return f"a function of {' and '.join(parents)}" if computed else " and ".join(parents)
 
 

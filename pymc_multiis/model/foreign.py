@@ -96,7 +96,7 @@ def as_pymc(prior: object, place: Place | None = None) -> object:
         "preliz": _of_preliz,
         "scipy": _of_scipy,
     }
-    if (reader := readers.get(_library(prior))) is None:
+    if (reader := readers.get(library_of(prior))) is None:
         return prior
     try:
         with outside_any_model():
@@ -108,14 +108,15 @@ def as_pymc(prior: object, place: Place | None = None) -> object:
         ) from error
 
 
-def _library(value: object) -> str:
+def library_of(value: object) -> str:
+    """Name the library that defines the class of `value`."""
     return type(value).__module__.partition(".")[0]
 
 
 def _fixed(parameters: Mapping[str, object], prior: object) -> Mapping[str, object]:
     """Refuse a hyperprior, which would be a variable that the fit does not have."""
     for name, value in parameters.items():
-        if _library(value) == _library(prior):
+        if library_of(value) == library_of(prior):
             raise ValueError(
                 f"The {name} of {prior!r} has a prior of its own, which would add a variable to "
                 "the model. Give it a number. If the model has that variable already, change its "
@@ -149,14 +150,19 @@ def _of_bambi(prior: _Foreign, place: Place) -> Var:
                 f"{prior!r} has a transform that the fitted variable lacks. If that is meant to "
                 "cut the prior, write pm.Truncated.dist(...) instead. Otherwise leave it out."
             )
+    return _made(family, as_bambi_lays_out(arguments, place), place)  # type: ignore[arg-type]
+
+
+def as_bambi_lays_out(arguments: Mapping[str, object], place: Place) -> dict[str, object]:
+    """Give the vectors among the `arguments` of a Bambi prior their axis in `place`.
+
+    A common term has a column for each level of a categorical or multivariate response. Bambi lays
+    a vector down its rows, which are the predictor's, where NumPy would lay it across.
+    """
     dims = list(place.axes)
-    # A common term has a column for each level of a categorical or multivariate response. Bambi
-    # lays a vector down its rows, which are the predictor's, where NumPy would lay it across.
-    if len(dims) == 2 and re.fullmatch(r".*(?<!__factor)(?<!__expr)_dim", str(dims[0])):
-        for name, value in arguments.items():
-            if (array := np.asarray(value)).ndim == 1:
-                arguments[name] = array[:, None]
-    return _made(family, arguments, place)  # type: ignore[arg-type]
+    down = len(dims) == 2 and re.fullmatch(r".*(?<!__factor)(?<!__expr)_dim", str(dims[0]))
+    arrays = {name: np.asarray(value) for name, value in arguments.items()} if down else {}
+    return dict(arguments) | {name: x[:, None] for name, x in arrays.items() if x.ndim == 1}
 
 
 def _of_extras(prior: _Foreign, place: Place) -> Var:

@@ -12,9 +12,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_multiis.fallback import attempt
-from pymc_multiis.model.base import Prior, Scenario
+from pymc_multiis.model.base import Point, Prior, Scenario
 from pymc_multiis.model.editing import copy_model, variables_named
-from pymc_multiis.model.foreign import Place, as_pymc
+from pymc_multiis.model.foreign import Place, as_bambi_lays_out, as_pymc, library_of
 from pymc_multiis.model.graphs.faults import as_meant
 from pymc_multiis.model.graphs.lkj import is_lkj
 from pymc_multiis.model.graphs.probing import Probe
@@ -26,7 +26,7 @@ from pymc_multiis.model.graphs.rewriting import (
     substituted,
 )
 from pymc_multiis.model.graphs.supports import covers, examine, has_own_transform, parts_of
-from pymc_multiis.model.graphs.variables import Var, is_labelled, whole_of
+from pymc_multiis.model.graphs.variables import Var, is_labelled, shared_data, whole_of
 from pymc_multiis.model.named import Handle
 from pymc_multiis.model.parameters import at_the_operands
 from pymc_multiis.model.piecewise import (
@@ -40,11 +40,15 @@ from pymc_multiis.model.reading import Reading
 from pymc_multiis.model.saving import plain_values, restore
 
 Copied = Callable[[Var], Var]
+# Further keys of a saved prior: the data that it read, and whether Bambi lays out its vectors.
+_READS, _OF_BAMBI = "reads", "of_bambi"
 
 
 def distribution(prior: Prior, place: Place | None = None) -> Var:
     """Give the distribution that a label stands for, or a function of distributions."""
     given = prior.source
+    if isinstance(given, Mapping) and given.get(_OF_BAMBI) and place is not None:
+        given = {**given, "arguments": as_bambi_lays_out(given["arguments"], place)}
     source: Var = restore(given) if isinstance(given, Mapping) else as_pymc(given, place)
     if isinstance(source, tuple) and source and isinstance(source[0], Variable):
         # LKJCholeskyCov gives its factor, correlations and scales, all made from one variable.
@@ -96,10 +100,25 @@ def describe(prior: Prior) -> object:
 
 def _described(prior: Prior) -> object:
     """Describe a prior, provided that it can be made again from the description."""
-    reading = Reading.of(distribution(prior))
-    if (description := plain_values(reading) if reading else None) is not None:
-        restore(description)
+    reading = Reading.of(dist := distribution(prior))
+    if (description := plain_values(reading) if reading else None) is None:
+        return None
+    restore(description)
+    if read := sorted(var.name for var in shared_data([dist]) if var.name):
+        description[_READS] = read
+    if library_of(prior.source) == "bambi" and dist.ndim:
+        description[_OF_BAMBI] = True
     return description
+
+
+def check_saved(prior: Prior, point: Point) -> None:
+    """Refuse a saved prior at a `point` that sets data which it holds only as numbers."""
+    read = prior.source.get(_READS, []) if isinstance(prior.source, Mapping) else []
+    for name in (name for name in read if name in point):
+        raise ValueError(
+            f"The prior {str(prior)!r} depends on {name!r}, but was saved with one value of that. "
+            f"Give its distribution again, as in {{'tau__prior': {{{str(prior)!r}: ...}}}}."
+        )
 
 
 def with_whole_priors(model: pm.Model, chosen: Sequence[tuple[Handle, Prior]]) -> pm.Model:

@@ -78,6 +78,17 @@ def test_arrays_with_bounds_and_variables_that_the_density_does_not_read():
         pmi.evidence(fit, log_density=density, bounds={"a": (1, None)})
 
 
+def test_the_bounds_of_elements_may_include_none():
+    rng = np.random.default_rng(0)
+    fit = {"x": np.stack([rng.gamma(3, size=(4, 1000)), rng.normal(size=(4, 1000))], axis=-1)}
+
+    def density(d):
+        return stats.gamma(3).logpdf(d["x"][:, 0]) + stats.norm.logpdf(d["x"][:, 1])
+
+    found = pmi.evidence(fit, log_density=density, bounds={"x": ([0, None], None)})
+    assert_evidence(found, 0, 0.01)
+
+
 def linear(design, y, rng, scales):
     """Exact draws and the exact evidence of y ~ Normal(design @ x, 1), x ~ Normal(0, scales)."""
     precision = design.T @ design + np.diag(scales**-2.0)

@@ -299,7 +299,11 @@ def test_distributions_inside_others_are_written_out():
         )
         pm.Normal("x", walk)
         pm.Mixture("m", [0.5, 0.5], [pm.Normal.dist(), pm.Laplace.dist(0, 2)])
+        pm.Normal("sums", walk.cumsum())
+        pm.MvNormal("v", 0, tau=pm.Deterministic("precision", pt.diag(pt.exp(walk))))
     words = priors_in_words(model)
+    assert words["sums"].startswith("Normal(mu = a function of w, ")
+    assert "cov = a function of precision" in words["v"]
     assert words["x"].startswith("Normal(mu = w, ")
     assert "innovation_dist = Normal(mu = 0, sigma = s)" in words["w"]
     assert "Normal(mu = 0, sigma = 1) and Laplace(mu = 0, b = 2)" in words["m"]

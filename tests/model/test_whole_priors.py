@@ -1,5 +1,7 @@
 """A whole prior means what it would mean to the library that it was written for."""
 
+import json
+
 import bambi as bmb
 import numpy as np
 import pymc as pm
@@ -13,6 +15,7 @@ from pymc_multiis.model.base import Prior
 from pymc_multiis.model.changes import edit
 from pymc_multiis.model.graphs.rewriting import INTERPRETED
 from pymc_multiis.model.priors import describe
+from tests.exact import assert_within
 
 ORDERED = pm.distributions.transforms.ordered
 
@@ -132,3 +135,42 @@ def test_an_asymmetric_laplace_of_preliz_keeps_its_scale():
         np.testing.assert_allclose(density(model, prior, value), prior.logpdf(value), 1e-6)
     with pytest.raises(TypeError, match="Write it for PyMC"):
         density(model, pz.Truncated(prior, -3, 3), value)
+
+
+def test_a_saved_prior_that_read_data_is_not_frozen_while_they_are_swept():
+    with pm.Model() as model:
+        scale = pm.Data("s", 2.0)
+        pm.Normal("x", 0, scale)
+    saved = describe(Prior.of("new", pm.Normal.dist(0.5, 2 * scale)))
+    np.testing.assert_allclose(density(model, saved, 1.0), stats.norm.logpdf(1, 0.5, 4))
+    with pytest.raises(ValueError, match="depends on 's', but was saved with one value"):
+        edit(model, {"x__prior": Prior.of("new", saved), "s": 0.6})
+
+
+def test_a_saved_bambi_prior_is_laid_out_as_the_given_one():
+    with pm.Model(coords={"k_dim": range(2), "response_dim": range(2)}) as model:
+        pm.Normal("x", dims=("k_dim", "response_dim"))
+    prior, value = bmb.Prior("Normal", mu=np.array([1.0, -1]), sigma=0.5), np.ones((2, 2))
+    saved = json.loads(json.dumps(describe(Prior.of("new", prior))))
+    exact = stats.norm.logpdf(value, [[1], [-1]], 0.5)
+    np.testing.assert_allclose([density(model, own, value) for own in (prior, saved)], [exact] * 2)
+
+
+def test_a_model_function_may_read_shared_data_but_not_set_them():
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.Data("s", 1.0))
+
+    def reading(scale=1.0):
+        with pm.Model() as own:
+            pm.Normal("x", 0, scale * model["s"])
+        return own
+
+    def setting(scale=1.0):
+        pm.set_data({"s": scale}, model=model)
+        return model
+
+    fit = {"x": np.random.default_rng(0).normal(size=(4, 500))}
+    sweep = pmi.sweep(fit, {"scale": [0.5]}, model=reading, progressbar=False)
+    assert_within(sweep["sd/x"], 0.5, sweep["mcse_sd/x"])
+    with pytest.raises(ValueError, match="sets the data 's'"):
+        pmi.sweep(fit, {"scale": [0.5]}, model=setting, progressbar=False)

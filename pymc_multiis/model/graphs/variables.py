@@ -1,6 +1,6 @@
 """Making single graph variables, and asking what they are. All of `graphs` builds on these."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pymc import logp
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 Var: TypeAlias = Variable
@@ -86,6 +87,13 @@ def frozen(var: Var) -> Var:
         return var
     value = var.get_value()
     return var.type.make_constant(value) if hasattr(value, "nnz") else constant(value)
+
+
+def shared_data(graphs: Sequence[Var]) -> list[Var]:
+    """List the shared arrays that `graphs` read, which `pm.set_data` can change."""
+    return [
+        var for var in graph_inputs(graphs) if hasattr(var, "get_value") and hasattr(var, "dtype")
+    ]
 
 
 def unseen(var: Var, known: Container[Var]) -> list[Apply]:
