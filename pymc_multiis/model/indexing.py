@@ -1,6 +1,11 @@
-"""Which entry along a dimension a model picks for each observation, as in ``effect[site]``."""
+"""Which entry along a dimension a model picks for each observation, as in ``effect[site]``.
+
+An index is followed from where it takes its entries to the observed variable. Later operations may
+move it to another axis, or reorder it, as in ``(effect[region] + own)[study]``.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -15,115 +20,138 @@ from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.rewriting import shape_of, value_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled
 
-# The names of the operations that take elements by position, and of those that place them.
-_TAKES = ("AdvancedSubtensor", "Subtensor", "Index")
+# The names of the operations that take elements by position, that place them, and that join arrays.
+_TAKES = ("AdvancedSubtensor", "Subtensor", "Index", "Reshape")
 _PLACES = ("AdvancedIncSubtensor", "IncSubtensor", "IndexUpdate")
+_JOINS = ("Join", "Concat")
 # The entry of an element that takes none.
 _NONE = -1
 
 
-def indexes_along(model: pm.Model, name: str, dim: str, rows: int) -> Iterator[Array]:
-    """Yield each index with which the `rows` of the variable `name` take entries along `dim`.
+@dataclass(frozen=True)
+class Entries:
+    """The entry that each position along one `axis` of an array takes. None means any that fits."""
 
-    An index is followed through any later ones, as in ``(effect[region] + own)[study]``.
-    """
-    named = (model[n] for n, dims in model.named_vars_to_dims.items() if dim in dims)
-    positions = np.arange(int(value_of(model.dim_lengths[dim])))
-    # The entries that each array holds: in the order of `dim` so far, and as indexes took them.
-    in_order: dict[Var, list[Array]] = {var: [positions] for var in named}
-    taken: dict[Var, list[Array]] = {}
-    for node in toposort([model[name]]):
-        var, kept, found = (
-            node.outputs[-1],
-            _passed(model, node, in_order),
-            _passed(model, node, taken),
-        )
-        if type(node.op).__name__.startswith(_TAKES) and _is_fixed(model, node.inputs[1:]):
-            found += _started(model, var, dim) if node.inputs[0] in in_order else []
-        for output in node.outputs:
-            if any(np.array_equal(own, positions) for own in _fitting(output, kept)):
-                in_order[output] = [positions]
-            taken[output] = _fitting(output, found)
-    yield from (own for own in taken.get(model[name], []) if len(own) == rows and own.min() >= 0)
+    values: tuple[int, ...]
+    axis: int | None
+
+    def axes(self, shape: Sequence[int | None]) -> list[int]:
+        """List the axes of an array of that `shape` along which these entries may lie."""
+        fitting = (i for i, length in enumerate(shape) if length in (None, len(self.values)))
+        return [i for i in fitting if self.axis in (None, i)]
+
+
+def index_along(model: pm.Model, name: str, dim: str) -> Entries | None:
+    """Find the entries along `dim` that the variable `name` takes, or give None if in doubt."""
+    nodes, shape = list(toposort([model[name]])), shape_of(model[name])
+    found, lost = set(), set()
+    for node in nodes:
+        for start in _started(model, node, dim):
+            ends = _followed(model, nodes, {node.outputs[0]: {start}}).get(model[name], set())
+            whole = [own for own in ends if _NONE not in own.values]
+            arrived = {Entries(own.values, axis) for own in whole for axis in own.axes(shape)}
+            found |= arrived
+            # An index that could not be followed may still give the rows a second entry.
+            lost |= {start.values} if not arrived and len(start.values) in shape else set()
+    if len(found) != 1 or not lost <= {own.values for own in found}:
+        return None
+    return found.pop()
 
 
 def _is_fixed(model: pm.Model, indexes: Sequence[Var]) -> bool:
     return set(model.basic_RVs).isdisjoint(ops.value_ancestors(indexes))
 
 
-def _passed(model: pm.Model, node: Apply, carried: Mapping[Var, list[Array]]) -> list[Array]:
-    """List the entries that the outputs of `node` get from those that its inputs carry."""
-    kind = type(node.op).__name__
-    if kind.startswith((*_TAKES, *_PLACES, "Reshape")):
-        count = 2 if kind.startswith(_PLACES) else 1
-        return list(_moved(node, count, carried)) if _is_fixed(model, node.inputs[count:]) else []
-    if ops.op_class(node.outputs[-1]) in ops.SHAPES:
-        return []
-    return [own for parent in node.inputs for own in carried.get(parent, [])]
-
-
-def _fitting(var: Var, entries: list[Array]) -> list[Array]:
-    """Keep the distinct `entries` that may lie along an axis of `var`."""
-    lengths, distinct = getattr(var.type, "shape", ()), {own.tobytes(): own for own in entries}
-    return [own for own in distinct.values() if None in lengths or len(own) in lengths]
-
-
-def _started(model: pm.Model, var: Var, dim: str) -> Iterator[Array]:
-    """Yield the index with which `var` takes entries along `dim`.
+def _started(model: pm.Model, node: Apply, dim: str) -> Iterator[Entries]:
+    """Yield the index with which `node` takes entries along `dim`.
 
     An index may act on another axis, so the operation is tried on the positions along `dim`.
     """
-    array, *others = var.owner.inputs
-    indexes = [x for x in others if getattr(x, "dtype", "").startswith(("int", "uint")) and x.ndim]
-    if not indexes or (axis := _axis_of(model, array, dim)) is None:
+    kind = type(node.op).__name__
+    if not kind.startswith(("AdvancedSubtensor", "Index")) or kind in _PLACES:
+        return
+    array, *others = node.inputs
+    if not _is_fixed(model, others) or (axis := _axis_of(model, array, dim)) is None:
         return
     shape = shape_of(array)
-    picked = list(_along_an_axis(_applied(var.owner, [np.indices(shape)[axis]])))
-    for index in indexes:
-        values = np.asarray(value_of(index), int) % shape[axis]
-        if any(np.array_equal(values, own) for own in picked):
-            yield values
+    integers = (x for x in others if getattr(x, "dtype", "").startswith(("int", "uint")))
+    indexes = {tuple(np.ravel(value_of(x)).astype(int) % shape[axis]) for x in integers if x.ndim}
+    picked = _applied(node, {array: np.indices(shape)[axis]})
+    yield from (own for own in _along_an_axis(picked) if own.values in indexes)
 
 
-def _moved(node: Apply, count: int, carried: Mapping[Var, list[Array]]) -> Iterator[Array]:
-    """Yield what an indexing `node` makes of the entries that its first `count` inputs carry."""
-    if not any(map(carried.get, node.inputs[:count])):
+def _followed(
+    model: pm.Model, nodes: Sequence[Apply], carried: dict[Var, set[Entries]]
+) -> dict[Var, set[Entries]]:
+    """Pass the entries that some variables have `carried` so far on through all `nodes`."""
+    for node in (node for node in nodes if any(map(carried.get, node.inputs))):
+        kind = type(node.op).__name__
+        if kind.startswith(_TAKES + _PLACES + _JOINS):
+            carried[node.outputs[0]] = set(_moved(model, node, carried))
+        elif ops.op_class(node.outputs[0]) not in ops.SHAPES:
+            for var in node.outputs:
+                kept = (_kept(own, x, var) for x in node.inputs for own in carried.get(x, ()))
+                carried[var] = {own for own in kept if own.axes(getattr(var.type, "shape", ()))}
+    return carried
+
+
+def _kept(entries: Entries, parent: Var, var: Var) -> Entries:
+    """Give the `entries` of `parent` their axis in `var`, whose operation reorders no elements."""
+    op, axis = var.owner.op, entries.axis
+    if axis is not None and is_labelled(parent) and is_labelled(var):
+        axes, axis = list(var.type.dims), parent.type.dims[axis]
+    elif isinstance(op, ops.DimShuffle):
+        axes = list(op.new_order)
+    else:
+        axes = list(range(parent.ndim)) if getattr(var, "ndim", None) == parent.ndim else []
+    return Entries(entries.values, axes.index(axis) if axis in axes else None)
+
+
+def _moved(model: pm.Model, node: Apply, carried: Mapping[Var, set[Entries]]) -> Iterator[Entries]:
+    """Yield what a `node` that moves elements makes of the entries that its inputs carry."""
+    kind = type(node.op).__name__
+    arrays = node.inputs[: 2 if (places := kind.startswith(_PLACES)) else 1]
+    arrays = [var for var in node.inputs if var.ndim] if kind in _JOINS else arrays
+    if not _is_fixed(model, [var for var in node.inputs if var not in arrays]):
         return
-    options = []
-    for var in node.inputs[:count]:
-        shape = shape_of(var)
-        laid_out = [
-            own[positions]
-            for own in carried.get(var, [])
-            for length, positions in zip(shape, np.indices(shape), strict=True)
-            if length == len(own)
-        ]
-        options.append(laid_out or [np.full(shape, _NONE)])
-    for arrays in product(*options):
+    for chosen in product(*(_laid_out(var, carried.get(var, set())) for var in arrays)):
+        if not places:
+            yield from _along_an_axis(_applied(node, dict(zip(arrays, chosen, strict=True))))
+            continue
+        (target, source), (old, new) = arrays, chosen
+        counts, placed = (
+            _applied(node, {target: np.full_like(old, _NONE), source: own})
+            for own in (np.minimum(new, 0), new)
+        )
         # An update may add several entries to one element, which then has none of its own.
-        if (_applied(node, [np.minimum(own, 0) for own in arrays]) <= 0).all():
-            yield from _along_an_axis(_applied(node, arrays))
+        if counts.max(initial=0) == 0:
+            yield from _along_an_axis(np.where(placed == _NONE, old, placed))
 
 
-def _applied(node: Apply, entries: Sequence[Array]) -> Array:
-    """Apply `node` to arrays of `entries`, in the place of its first inputs."""
+def _laid_out(var: Var, carried: set[Entries]) -> list[Array]:
+    """List the arrays of entries that `var` may have."""
+    shape = shape_of(var)
+    found = [np.take(own.values, np.indices(shape)[i]) for own in carried for i in own.axes(shape)]
+    return found or [np.full(shape, _NONE)]
+
+
+def _applied(node: Apply, entries: Mapping[Var, Array]) -> Array:
+    """Apply `node` to arrays of `entries`, in the place of some of its inputs."""
     # Counted from one, adding to an element that has no entry is the same as setting it.
-    given = [
-        labelled_like(pt.constant((own - _NONE).astype(var.dtype)), var)
-        for var, own in zip(node.inputs, entries, strict=False)
-    ]
-    # Indexes may use the shapes of those inputs too.
-    found = value_of(node.outputs[0], dict(zip(node.inputs, given, strict=False)))
-    return np.asarray(found, int) + _NONE
+    given = {
+        var: labelled_like(pt.constant(np.asarray(own - _NONE).astype(var.dtype)), var)
+        for var, own in entries.items()
+    }
+    return np.asarray(value_of(node.outputs[0], given), int) + _NONE
 
 
-def _along_an_axis(entries: Array) -> Iterator[Array]:
+def _along_an_axis(entries: Array) -> Iterator[Entries]:
     """Yield the entries along each axis that alone decides them."""
     for axis in range(entries.ndim if entries.size else 0):
         table = np.moveaxis(entries, axis, -1).reshape(-1, entries.shape[axis])
         values = table.max(axis=0)
         if ((table == values) | (table == _NONE)).all() and values.max() > _NONE:
-            yield values
+            yield Entries(tuple(values.tolist()), axis)
 
 
 def _axis_of(model: pm.Model, array: Var, dim: str) -> int | None:

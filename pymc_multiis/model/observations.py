@@ -21,7 +21,7 @@ from pymc_multiis.model.graphs.extract import FACTOR
 from pymc_multiis.model.graphs.rewriting import graph_work, value_of
 from pymc_multiis.model.graphs.variables import Var, is_labelled, whole_of
 from pymc_multiis.model.independence import has_separate_terms
-from pymc_multiis.model.indexing import indexes_along
+from pymc_multiis.model.indexing import index_along
 from pymc_multiis.model.predictors import is_predictor
 from pymc_multiis.text import Names, choices
 
@@ -253,7 +253,9 @@ def _labels(by: object, own: Observed, model: pm.Model, table: object) -> Array:
         index = _index_into(model, own, by)
         return own.rows(along(by, int(index.max()) + 1)[index])
     if by in (data := [var.name for var in model.data_vars]):
-        return own.fitting(value_of(model[by]), f"The data {by!r}")
+        values, dims = value_of(model[by]), model.named_vars_to_dims.get(by) or [None]
+        named = values if None in dims else xr.DataArray(values, dims=distinct_dims(dims))
+        return own.fitting(_arranged(named, own), f"The data {by!r}")
     known = [*filter(None, own.dims), *columns, *model.dim_lengths, *data]
     raise ValueError(
         f"by names {by!r}, which is no dimension or column. {choices(by, dict.fromkeys(known))}"
@@ -262,12 +264,15 @@ def _labels(by: object, own: Observed, model: pm.Model, table: object) -> Array:
 
 def _index_into(model: pm.Model, own: Observed, dim: str) -> Array:
     """Find the integers with which the model picks an entry along `dim` for each observation."""
-    each = indexes_along(model, own.title, dim, len(own.present))
-    found = {index.tobytes(): index for index in each}
-    if len(found) != 1:
+    found, var = index_along(model, own.title, dim), model[own.title]
+    # The terms lack any axis along which the values are tied.
+    axes = (
+        [var.type.dims.index(d) for d in own.dims] if is_labelled(var) else range(own.present.ndim)
+    )
+    if found is None or found.axis is None or found.axis not in axes:
         raise ValueError(
             f"{own.title!r} has no dimension {dim!r}, and the model does not show which entry "
             "of that each observation belongs to. Give one label for each observation, as in "
             "by=data['site']."
         )
-    return next(iter(found.values()))
+    return np.array(found.values).reshape((1,) * axes.index(found.axis) + (-1,))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytest
 from scipy import special, stats
 
@@ -63,3 +64,20 @@ def test_an_effect_that_reaches_another_group_through_a_comparison_is_shared():
     found = pmi.leave_out({"a": draws}, model=model, var_names="a", **QUIET)
     exact = (2 / np.pi) ** 0.5 * (second[1] - second[0]) / second.sum()
     assert_within(found["mean/a"][0, 0], exact, found["mcse_mean/a"][0, 0])
+
+
+@pytest.mark.parametrize("family", [pm, pmd])
+@pytest.mark.parametrize("years", [3, 4])
+@pytest.mark.parametrize("by", ["region", "index"])
+def test_an_index_may_run_along_the_second_axis_of_a_panel(family, years, by):
+    rng, region = np.random.default_rng(0), np.array([0, 0, 1, 1])
+    y = rng.normal(2.0 * region, 1, (years, 4))
+    with pm.Model(coords={"year": range(years), "unit": range(4), "region": range(2)}) as model:
+        effects = family.Normal("a", dims="region")[family.Data("index", region, dims="unit")]
+        observed = family.Data("values", y, dims=("year", "unit"))
+        family.Normal("y", effects, 1, observed=observed, dims=("year", "unit"))
+    precision = 2 * years + 1
+    means = np.bincount(region, y.sum(axis=0)) / precision
+    fit = {"a": rng.normal(means, precision**-0.5, (4, 1000, 2))}
+    found = pmi.leave_out(fit, by, model=model, var_names="a", **QUIET)
+    assert_within(found["mean/a"], means * (1 - np.eye(2)), found["mcse_mean/a"])

@@ -6,16 +6,21 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_multiis.model.graphs.rewriting import graph_work
-from pymc_multiis.model.indexing import indexes_along
+from pymc_multiis.model.indexing import index_along
 
 SITE, YEAR = np.repeat(np.arange(3), 6), np.tile(np.arange(3), 6)
+
+
+def listed(model, dim):
+    entries = index_along(model, "y", dim)
+    return [] if entries is None else [list(entries.values)]
 
 
 def found(mean, years):
     with pm.Model(coords={"site": list("ABC"), "year": range(years)}) as model:
         pm.Normal("y", mean(pm.Normal("b", dims=("site", "year"))), observed=np.zeros(18))
     with graph_work():
-        return [[i.tolist() for i in indexes_along(model, "y", dim, 18)] for dim in model.coords]
+        return [listed(model, dim) for dim in model.coords]
 
 
 @pytest.mark.parametrize("years", [3, 4])
@@ -57,8 +62,12 @@ def nested(effects, study):
         (lambda b: pt.zeros(6)[ORDER].inc(b[REGION]), REGION[np.argsort(ORDER)]),
         (lambda b: (b[REGION, None] * np.ones(2))[:, 1], REGION),
         (lambda b: b[pm.Data("index", REGION)].reshape((2, -1)).T.ravel(), None),
-        (lambda b: b[::-1][REGION], None),
-        (lambda b: pt.roll(b, 1)[REGION], None),
+        (lambda b: b[0].set(0)[REGION], REGION),
+        (lambda b: pt.concatenate([[0], b[:-1].cumsum()])[REGION], REGION),
+        (lambda b: b[REGION][:2].set(0), REGION),
+        (lambda b: pt.roll(b[REGION], 1), np.roll(REGION, 1)),
+        (lambda b: b[0].set(0)[REGION] - b[1 - REGION], None),
+        (lambda b: b[REGION].reshape((2, 3)).T.ravel() - b[1 - REGION], None),
         (lambda b: pt.zeros(6)[REGION].inc(b[REGION]), None),
         (lambda b: b.reshape((2, 1))[REGION].ravel(), REGION),
         (lambda b: b[REGION].sum() + pm.Normal("theta", dims="study")[ORDER], None),
@@ -71,5 +80,4 @@ def test_an_index_is_followed_through_the_later_ones(mean, regions, missing):
     with pm.Model(coords={"region": range(2), "study": range(6)}) as model:
         pm.Normal("y", mean(pm.Normal("b", dims="region")), observed=y)
     with graph_work():
-        found = [index.tolist() for index in indexes_along(model, "y", "region", len(y))]
-    assert found == ([] if regions is None else [regions.tolist()])
+        assert listed(model, "region") == ([] if regions is None else [regions.tolist()])
