@@ -115,19 +115,24 @@ def _same(p: Var, make: Callable[..., Var], arguments: Arguments) -> bool:
     """Say whether `make` gives `p`, at random values of the variables that it depends on.
 
     A large predictor puts every row in one category, whatever the arguments. So values of several
-    sizes are tried, until some probability lies well between zero and one.
+    sizes are tried, until some probability lies well between zero and one. Last, for cutpoints that
+    lie far from zero, the predictor is put among them.
     """
     # Data that hold the value of one of PyMC's own constants must not be mistaken for it.
     if _data_in([*arguments.values()]) != _data_in([p]):
         return False
     rng = np.random.default_rng(0)
-    for size in _SIZES:
+    for size, among in [*((size, False) for size in _SIZES), (1.0, True)]:
         given = {}
         for rv in random_parents(p):
             values = size * rng.uniform(0.2, 0.8, shape_of(rv))
             values = np.sort(values) if rv.ndim else values
             given[rv] = rv.type.make_constant(values.astype(rv.dtype))
         try:
+            if among:
+                eta, middle = arguments["eta"], np.median(value_of(arguments["cutpoints"], given))
+                values = middle + rng.uniform(-0.1, 0.1, shape_of(eta))
+                given[eta] = eta.type.make_constant(values.astype(eta.dtype))
             ours, theirs = value_of(make(**arguments), given), value_of(p, given)
         except (ValueError, TypeError, IndexError, AssertionError):
             return False

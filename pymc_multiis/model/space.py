@@ -33,6 +33,7 @@ from pymc_multiis.model.graphs.supports import winds
 from pymc_multiis.model.graphs.total import Total
 from pymc_multiis.model.graphs.variables import Var, constant, is_labelled
 from pymc_multiis.model.plain import DrawByDraw, Function
+from pymc_multiis.model.precision import LARGEST_ARGUMENT, GammaArguments
 
 # The most dimensions in which a gradient is taken by differences. Each costs one more evaluation.
 _MAX_DIFFERENCES = 12
@@ -42,6 +43,8 @@ _STEP = 1e-5
 # Beyond this, a square overflows, and a density may then give any number. Such values are
 # impossible.
 _HUGE = 1e150
+# If the draws pass the limit for log-gamma terms, it becomes this many times their largest.
+_MARGIN = 1e3
 # Transforms are checked within this distance of zero. Far out, each way of writing one rounds
 # differently, at values that have no weight.
 _ORDINARY = 10.0
@@ -65,6 +68,7 @@ class _Maps:
             jacobian = sum(map(self._log_jacobian, rvs), pt.constant(0.0, dtype="float64"))
             there = [graphs.unconstrained(rv) for rv in rvs]
             back = model.replace_rvs_by_values([*rvs, jacobian])
+        self.gamma = GammaArguments(graphs, data)
         what = f"transforms of {self.changed}"
         self.forward = Batched(f"vectorised {what}", model, data, graphs.values, there)
         self.backward = Batched(
@@ -178,13 +182,17 @@ class _Maps:
 class Space:
     """The continuous free variables of `density`, unconstrained and side by side.
 
-    Discrete variables stay as they are, and come from the draws that accompany the rows.
+    Discrete variables stay as they are, and come from the draws that accompany the rows. Rows at
+    which a log-gamma term has an argument beyond `limit` are impossible: see `precision`.
     """
 
     def __init__(
-        self, density: CheckedDensity, shapes: dict[str, tuple[int, ...]] | None = None
+        self,
+        density: CheckedDensity,
+        shapes: dict[str, tuple[int, ...]] | None = None,
+        limit: float = LARGEST_ARGUMENT,
     ) -> None:
-        self.density, self._shapes = density, shapes or {}
+        self.density, self._shapes, self._limit = density, shapes or {}, limit
         layout = density.layout()
         assert layout is not None
         self.names = [name for name in layout.shapes if name not in layout.discrete]
@@ -197,7 +205,7 @@ class Space:
         return vars(density).setdefault("_space", cls(density))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Space, (self.density, self._shapes)
+        return Space, (self.density, self._shapes, self._limit)
 
     def _at(self, point: Point) -> tuple[_Maps, list[ArrayLike]]:
         at: Setting = self.density.setting(point)
@@ -214,6 +222,9 @@ class Space:
         changed = maps.forward(data, draws) if maps.changed else []
         arrays = dict(draws) | dict(zip(maps.changed, changed, strict=True))
         self._shapes = {name: arrays[name].shape[1:] for name in self.names}
+        if draws.genuine and (visited := maps.gamma.largest(data, draws)).max() > self._limit:
+            # What a sampler has visited is possible, and so is all that lies near it.
+            self._limit = _MARGIN * float(visited.max())
         return np.hstack([arrays[name].reshape(draws.size, -1) for name in self.names], dtype=float)
 
     def prior_rows(
@@ -242,12 +253,18 @@ class Space:
         `others` supplies the discrete variables.
         """
         (maps, data), arrays = self._at(point), self.split(rows, others)
-        if not maps.changed:
-            return Draws(arrays, genuine), np.zeros(len(rows))
-        *natural, jacobian = maps.backward(data, Draws(arrays))
+        *natural, jacobian = (
+            maps.backward(data, Draws(arrays)) if maps.changed else [np.zeros(len(rows))]
+        )
         for values in natural:
             jacobian[np.abs(values).reshape(len(rows), -1).max(axis=1, initial=0) > _HUGE] = -np.inf
-        return Draws(arrays | dict(zip(maps.changed, natural, strict=True)), genuine), jacobian
+        draws = Draws(arrays | dict(zip(maps.changed, natural, strict=True)), genuine)
+        jacobian[self._has_lost_digits(point, draws)] = -np.inf
+        return draws, jacobian
+
+    def _has_lost_digits(self, point: Point, draws: Draws) -> Array:
+        maps, data = self._at(point)
+        return np.asarray(maps.gamma.largest(data, draws) > self._limit)
 
     def is_rounded(self, point: Point, rows: Array) -> Array:
         """Flag the rows whose draws floating point has put on a bound, or made too large to use.
@@ -256,9 +273,9 @@ class Space:
         """
         with np.errstate(all="ignore"):
             draws = self.backward(point, rows, {})[0]
-            again = self.forward(point, draws)
+            again, lost = self.forward(point, draws), self._has_lost_digits(point, draws)
         huge = [np.abs(draws[name]).reshape(len(rows), -1) > _HUGE for name in self.names]
-        return np.asarray(~np.isfinite(again).all(axis=1) | np.hstack(huge).any(axis=1))
+        return np.asarray(~np.isfinite(again).all(axis=1) | np.hstack(huge).any(axis=1) | lost)
 
     def log_density(
         self, point: Point, rows: Array, others: Mapping[str, Array], check: bool = True
@@ -293,7 +310,13 @@ class Space:
         """Differentiate the graph, or take forward differences where those are cheaper."""
         (maps, data), (count, size) = self._at(point), rows.shape
         if not maps.has_covariance or size > _MAX_DIFFERENCES or self.density.slow:
-            return maps.slope(data, Draws(self.split(rows, others), genuine=False))
+            values, gradients = maps.slope(data, Draws(self.split(rows, others), genuine=False))
+            if maps.gamma:
+                with np.errstate(all="ignore"):
+                    values = np.where(
+                        self.backward(point, rows, others)[1] > -np.inf, values, -np.inf
+                    )
+            return values, gradients
         # The gradient through a covariance costs many factorisations, and the density one or none.
         steps = _STEP * (rows.std(axis=0) if spread is None else spread)
         moved = (rows + np.vstack([np.zeros(size), np.diag(steps)])[:, None]).reshape(-1, size)

@@ -232,10 +232,7 @@ def arrange(
     for name, stated in dims.items():
         for i, dim in enumerate(stated):
             # A table's labels come without the name of their dimension.
-            if (
-                dim in coords
-                and getattr(indexes.get(f"{name}_dim_{i}"), "inferred_type", 0) == "string"
-            ):
+            if dim in coords and _holds_labels(indexes.get(f"{name}_dim_{i}")):
                 coords.setdefault(f"{name}_dim_{i}", coords[dim])
     for dim, labels in coords.items():
         if dim in indexes and dim not in SAMPLE_DIMS and not indexes[dim].equals(labels):
@@ -255,6 +252,13 @@ def arrange(
         if order != variable.dims:
             arranged[name] = variable.transpose(*order)
     return group.assign(arranged) if arranged else group
+
+
+def _holds_labels(index: pd.Index | None) -> bool:
+    """Tell labels, such as names or years, from positions that count from 0 or from 1."""
+    if index is None or index.inferred_type not in ("string", "integer"):
+        return False
+    return not any(list(index) == list(range(first, first + len(index))) for first in (0, 1))
 
 
 def arrange_like(group: xr.Dataset, first: xr.Dataset) -> xr.Dataset:

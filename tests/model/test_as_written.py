@@ -359,3 +359,15 @@ def test_only_a_scale_makes_an_offset_and_a_screen_says_which_it_passed_over(fac
     chosen = Widths.of(Source(model, Provenance()), {}, None)
     assert ("z" in chosen.names) != is_offset
     assert ("non-centred form: ['z']" in chosen.note) == is_offset
+
+
+@pytest.mark.parametrize("family", [pm.OrderedProbit, pm.OrderedLogistic])
+def test_cutpoints_far_from_zero_have_their_name(family):
+    def built(cutpoints):
+        with pm.Model() as model:
+            family("y", eta=pm.Normal("mu", 170, 10), cutpoints=cutpoints, observed=[0, 1, 1, 2])
+        return model
+
+    new = np.array([168.0, 171])
+    models = edit(built([169.0, 172]), {"y__cutpoints": new}), built(new)
+    np.testing.assert_allclose(*(m.compile_logp(mode=INTERPRETED)({"mu": 170.0}) for m in models))

@@ -1,8 +1,9 @@
-"""A variable may have one dimension twice, as a matrix of correlations does. Draws are exact."""
+"""Dimensions and labels that repeat, or that look like positions. Draws are exact."""
 
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -59,3 +60,15 @@ def test_a_label_that_repeats_names_no_element_without_its_number():
     grid = {"x[a#1]__sigma": [0.5], "x[b]__sigma": [2.0]}
     found = pmi.sweep(fit, grid, model=model, progressbar=False)
     assert_within(found["mean/x"], y * [0.2, 0.8, 0.5], found["mcse_mean/x"])
+
+
+def test_a_table_is_read_by_integer_labels_that_are_no_positions():
+    y, years = np.array([-2.0, 0, 2]), [2021, 2019, 2020]
+    with pm.Model(coords={"year": years}) as model:
+        pm.Normal("y", pm.Normal("b", dims="year"), observed=y)
+    draws = np.random.default_rng(1).normal(y / 2, 0.5**0.5, (4000, 3))
+    table = pd.DataFrame(draws, columns=[f"b[{year}]" for year in years])
+    table["chain"] = np.arange(4000) // 1000
+    found = pmi.sweep(table, {"b__sigma": [0.5]}, model=model, progressbar=False)
+    assert_within(found["mean/b"], 0.2 * y, found["mcse_mean/b"])
+    assert pmi.summary(found).filter(like="b[2021]", axis=0)["mean"].item() < -0.3
