@@ -313,9 +313,8 @@ class Space:
             values, gradients = maps.slope(data, Draws(self.split(rows, others), genuine=False))
             if maps.gamma:
                 with np.errstate(all="ignore"):
-                    values = np.where(
-                        self.backward(point, rows, others)[1] > -np.inf, values, -np.inf
-                    )
+                    possible = self.backward(point, rows, others)[1] > -np.inf
+                values = np.where(possible, values, -np.inf)
             return values, gradients
         # The gradient through a covariance costs many factorisations, and the density one or none.
         steps = _STEP * (rows.std(axis=0) if spread is None else spread)

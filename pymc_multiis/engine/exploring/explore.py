@@ -102,7 +102,9 @@ def is_searchable(problem: Problem) -> bool:
     layout = problem.runs.layout
     if not problem.estimator.adds_draws or layout is None or layout.discrete:
         return False
-    return space_of(problem.density).has_gradient(problem.runs.skeleton[0])
+    # A model that cannot even be asked is not known to lack a gradient.
+    asked = space_of(problem.density).has_gradient
+    return attempt("differentiating the model", asked, problem.runs.skeleton[0]) is not False
 
 
 def _mapped(draws: Unconstrained, scaling: Scaling, beyond: Points) -> Exploration:
