@@ -96,9 +96,6 @@ def fit_normal(
     covariance = z.T @ z / len(z)
     if gradients is not None and basis.size:
         g = ((gradients - gradients.mean(axis=0)) * scale) @ basis
-        if not g.any():
-            # A flat density would be fitted perfectly, by a normal of infinite width.
-            return None
         covariance = solve_sandwich(g.T @ g / len(g), covariance)
     variances, turn = np.linalg.eigh(covariance)
     if basis.size and not variances.min() > 1e-14 * variances.max():
@@ -110,11 +107,23 @@ def fit_normal(
     return Normal(centre, scale, found.axes, found.stretch)
 
 
+def if_varying(gradients: Array | None) -> Array | None:
+    """Give the `gradients` at a posterior's draws, unless one of them is constant.
+
+    The density is then flat or exponential up to an edge, and a normal of infinite width would fit
+    it perfectly.
+    """
+    if gradients is None:
+        return None
+    varies = gradients.std(axis=0) > 1e-9 * np.abs(gradients.mean(axis=0))
+    return gradients if varies.all() else None
+
+
 def candidates(rows: Array, gradients: Array | None) -> Iterator[tuple[str, Normal]]:
     """Fit normals of rising complexity to `rows` (n, d), with and without `gradients`."""
     count, size = rows.shape
     kinds: dict[str, Array | None] = {"moments": None}
-    if gradients is not None:
+    if if_varying(gradients) is not None:
         kinds["gradients"] = gradients
     for kind, slopes in kinds.items():
         scale = standardise(rows, slopes)[1]

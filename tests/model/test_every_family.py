@@ -283,7 +283,8 @@ def test_ordered_elements_that_differ_inside_a_users_density(rng):
 
 
 @pytest.mark.parametrize(
-    "case", [("SkewStudentT", "ordered"), ("Cauchy", "own"), ("Uniform", "none")]
+    "case",
+    [("SkewStudentT", "ordered"), ("Cauchy", "own"), ("Uniform", "none"), ("Exponential", "none")],
 )
 def test_added_draws_that_overflow_or_differ_by_fold_do_no_harm(case):
     assert outcomes(case)[1][-2:] == ("right", "")

@@ -4,13 +4,21 @@ The map at a point takes a standard draw z to a draw of the posterior there. It 
 approximation to that posterior. Each fold of the draws has its own maps, fitted to another fold.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_multiis.core.arrays import Array, thinned
 from pymc_multiis.core.maps import Family, Steering
-from pymc_multiis.core.references import Normal, candidates, fit_normal, leading, misfit, span
+from pymc_multiis.core.references import (
+    Normal,
+    candidates,
+    fit_normal,
+    if_varying,
+    leading,
+    misfit,
+    span,
+)
 from pymc_multiis.engine.exploring.unconstrained import Unconstrained
 from pymc_multiis.fallback import GiveWay
 from pymc_multiis.model.base import Point
@@ -150,6 +158,7 @@ def _family(
 
 def _map_of_run(run: _Training, base: Normal, family: Family) -> Normal:
     """Fit a run's map. It has correlations of its own only if held-out draws call for them."""
+    run = replace(run, gradients=if_varying(run.gradients))
     fitted, held_out = run.halves
     unit = np.ones(len(family.basis)) if family.full else None
     structures = [(family.basis[:, :0], None), (family.basis, unit)]
