@@ -112,11 +112,15 @@ def _moved(model: pm.Model, node: Apply, carried: Mapping[Var, set[Entries]]) ->
     kind = type(node.op).__name__
     arrays = node.inputs[: 2 if (places := kind.startswith(_PLACES)) else 1]
     arrays = [var for var in node.inputs if var.ndim] if kind in _JOINS else arrays
-    if not _is_fixed(model, [var for var in node.inputs if var not in arrays]):
+    random = [x for x in node.inputs if x not in arrays and not _is_fixed(model, [x])]
+    if random and (places or not all(getattr(x, "dtype", "").startswith("int") for x in random)):
         return
+    # A random index is tried at zero. If it acts on the entries' own axis, only one is then left.
+    zeros = {var: np.full(shape_of(var), _NONE) for var in random}
     for chosen in product(*(_laid_out(var, carried.get(var, set())) for var in arrays)):
         if not places:
-            yield from _along_an_axis(_applied(node, dict(zip(arrays, chosen, strict=True))))
+            found = _along_an_axis(_applied(node, dict(zip(arrays, chosen, strict=True)) | zeros))
+            yield from (own for own in found if not random or len(set(own.values)) > 1)
             continue
         (target, source), (old, new) = arrays, chosen
         counts, placed = (

@@ -17,8 +17,8 @@ from pymc_multiis.model.base import Draws
 from pymc_multiis.model.batched import Batched
 from pymc_multiis.model.graphs import ops
 from pymc_multiis.model.graphs.extract import FACTOR, ModelGraphs
-from pymc_multiis.model.graphs.rewriting import graph_work
-from pymc_multiis.model.graphs.variables import Var, is_labelled
+from pymc_multiis.model.graphs.rewriting import graph_work, substituted
+from pymc_multiis.model.graphs.variables import Var, is_labelled, size_of
 
 # Up to this argument, rounding changes a log-gamma term by less than 1e-4.
 LARGEST_ARGUMENT = 1e10
@@ -31,24 +31,41 @@ class GammaArguments:
         terms = [graph for (kind, _), graph in graphs.graphs.items() if kind == FACTOR]
         free = set(graphs.values.values())
         with graph_work():
-            found = (x for x in _arguments(terms) if not free.isdisjoint(ops.value_ancestors([x])))
-            tops = [abs(x.values if is_labelled(x) else x).max() for x in found]
-        what = "vectorised arguments of the log-gamma terms"
-        self._tops = Batched(what, graphs.model, data, graphs.values, tops) if tops else None
+            found = {
+                var: abs(var.owner.inputs[0])
+                for var in filter(_is_log_gamma, ancestors(terms))
+                if size_of(var) != 0 and not free.isdisjoint(ops.value_ancestors([var]))
+            }
+            tops = [_plain(argument).max() for argument in found.values()]
+            # The root is NaN for too large an argument, which spreads to all that uses the term.
+            spoilt = {var: var + 1e-30 * (LARGEST_ARGUMENT - x) ** 0.5 for var, x in found.items()}
+            sums = [_plain(own).sum() for own in substituted(terms, spoilt) if own not in terms]
+        what, given = "vectorised arguments of the log-gamma terms", (graphs.model, data)
+        self._tops = Batched(what, *given, graphs.values, tops)
+        self._spoilt = Batched(f"uses of the {what}", *given, graphs.values, sums)
 
     def __bool__(self) -> bool:
-        return self._tops is not None
+        return bool(self._tops.outputs)
 
-    def largest(self, data: Sequence[ArrayLike], draws: Draws) -> Array:
-        """Give the largest of them at each draw, or zero if there are none."""
-        if self._tops is None:
-            return np.zeros(draws.size)
+    def too_large(self, data: Sequence[ArrayLike], draws: Draws) -> Array:
+        """Give the largest at each draw whose density uses one that is too large, and else zero.
+
+        A density may not use it: PyMC's negative binomial turns into a Poisson just there.
+        """
+        found = np.zeros(draws.size)
+        if not self:
+            return found
         with np.errstate(all="ignore"):
-            return np.asarray(np.fmax.reduce(self._tops(data, draws.unchecked())))
+            tops = np.fmax.reduce(self._tops(data, draws.unchecked()))
+            if len(index := np.flatnonzero(tops > LARGEST_ARGUMENT)):
+                used = np.isnan(self._spoilt(data, draws.take(index).unchecked())).any(axis=0)
+                found[index[used]] = tops[index[used]]
+        return found
 
 
-def _arguments(graphs: Sequence[Var]) -> list[Var]:
-    """List what the log-gamma function is applied to."""
-    nodes = (var.owner for var in ancestors(graphs) if var.owner is not None)
-    found = (n.inputs[0] for n in nodes if isinstance(getattr(n.op, "scalar_op", None), GammaLn))
-    return list(dict.fromkeys(found))
+def _is_log_gamma(var: Var) -> bool:
+    return var.owner is not None and isinstance(getattr(var.owner.op, "scalar_op", None), GammaLn)
+
+
+def _plain(var: Var) -> Var:
+    return var.values if is_labelled(var) else var

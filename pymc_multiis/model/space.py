@@ -222,7 +222,7 @@ class Space:
         changed = maps.forward(data, draws) if maps.changed else []
         arrays = dict(draws) | dict(zip(maps.changed, changed, strict=True))
         self._shapes = {name: arrays[name].shape[1:] for name in self.names}
-        if draws.genuine and (visited := maps.gamma.largest(data, draws)).max() > self._limit:
+        if draws.genuine and (visited := maps.gamma.too_large(data, draws)).max() > self._limit:
             # What a sampler has visited is possible, and so is all that lies near it.
             self._limit = _MARGIN * float(visited.max())
         return np.hstack([arrays[name].reshape(draws.size, -1) for name in self.names], dtype=float)
@@ -264,7 +264,7 @@ class Space:
 
     def _has_lost_digits(self, point: Point, draws: Draws) -> Array:
         maps, data = self._at(point)
-        return np.asarray(maps.gamma.largest(data, draws) > self._limit)
+        return np.asarray(maps.gamma.too_large(data, draws) > self._limit)
 
     def is_rounded(self, point: Point, rows: Array) -> Array:
         """Flag the rows whose draws floating point has put on a bound, or made too large to use.

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from pymc_multiis import compat
 from pymc_multiis.core.arrays import Array
-from pymc_multiis.exceptions import RunWarning, warn
+from pymc_multiis.exceptions import ModelWarning, RunWarning, warn
 from pymc_multiis.files import netcdf_engine
 from pymc_multiis.model.base import Draws, Layout
 from pymc_multiis.points.parsing import numbers
@@ -232,8 +232,17 @@ def arrange(
     for name, stated in dims.items():
         for i, dim in enumerate(stated):
             # A table's labels come without the name of their dimension.
-            if dim in coords and _holds_labels(indexes.get(f"{name}_dim_{i}")):
+            if dim not in coords or (own := indexes.get(f"{name}_dim_{i}")) is None:
+                continue
+            if _holds_labels(own):
                 coords.setdefault(f"{name}_dim_{i}", coords[dim])
+            elif 0 not in own and list(own) != list(coords[dim]) and set(own) == set(coords[dim]):
+                warn(
+                    f"The numbers 1, 2, ... in the columns of {name!r} are read as positions, but "
+                    f"the model has them as labels of {dim!r}, in another order. If they are "
+                    "labels, sort them in the model.",
+                    ModelWarning,
+                )
     for dim, labels in coords.items():
         if dim in indexes and dim not in SAMPLE_DIMS and not indexes[dim].equals(labels):
             own, wanted = (pd.Index([str(x) for x in v]) for v in (indexes[dim], labels))
@@ -254,9 +263,9 @@ def arrange(
     return group.assign(arranged) if arranged else group
 
 
-def _holds_labels(index: pd.Index | None) -> bool:
+def _holds_labels(index: pd.Index) -> bool:
     """Tell labels, such as names or years, from positions that count from 0 or from 1."""
-    if index is None or index.inferred_type not in ("string", "integer"):
+    if index.inferred_type not in ("string", "integer"):
         return False
     return not any(list(index) == list(range(first, first + len(index))) for first in (0, 1))
 

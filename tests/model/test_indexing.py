@@ -63,6 +63,10 @@ def nested(effects, study):
         (lambda b: (b[REGION, None] * np.ones(2))[:, 1], REGION),
         (lambda b: b[pm.Data("index", REGION)].reshape((2, -1)).T.ravel(), None),
         (lambda b: b[0].set(0)[REGION], REGION),
+        (
+            lambda b: (b[REGION, None] * [1, 2])[np.arange(6), pm.Bernoulli("z", 0.5, shape=6)],
+            REGION,
+        ),
         (lambda b: pt.concatenate([[0], b[:-1].cumsum()])[REGION], REGION),
         (lambda b: b[REGION][:2].set(0), REGION),
         (lambda b: pt.roll(b[REGION], 1), np.roll(REGION, 1)),

@@ -72,3 +72,13 @@ def test_a_table_is_read_by_integer_labels_that_are_no_positions():
     found = pmi.sweep(table, {"b__sigma": [0.5]}, model=model, progressbar=False)
     assert_within(found["mean/b"], 0.2 * y, found["mcse_mean/b"])
     assert pmi.summary(found).filter(like="b[2021]", axis=0)["mean"].item() < -0.3
+
+
+def test_numbers_in_a_table_that_may_be_labels_or_positions_get_a_warning():
+    with pm.Model(coords={"site": [3, 1, 2]}) as model:
+        pm.Normal("b", dims="site")
+    draws = np.random.default_rng(1).normal(size=(2000, 3))
+    table = pd.DataFrame(draws, columns=["b[3]", "b[1]", "b[2]"])
+    table["chain"] = np.arange(2000) // 500
+    with pytest.warns(pmi.ModelWarning, match="are read as positions"):
+        pmi.sweep(table, {"b__sigma": [0.9]}, model=model, progressbar=False)

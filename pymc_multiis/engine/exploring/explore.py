@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_multiis.blas import products_on
 from pymc_multiis.core.arrays import Array, thinned
-from pymc_multiis.core.folds import FOLDS
+from pymc_multiis.core.folds import FOLDS, MIN_LENGTH
 from pymc_multiis.engine.exploring.sites import Site, search_site
 from pymc_multiis.engine.exploring.tails import Standard
 from pymc_multiis.engine.exploring.transport import Maps, fit_maps
@@ -95,12 +95,14 @@ def explore(problem: Problem, given: SolvedRuns) -> Exploration:
 
 
 def is_searchable(problem: Problem) -> bool:
-    """Say whether a search is wanted, and the model is of a kind that allows one.
+    """Say whether a search is wanted, and the model and the fit are of a kind that allows one.
 
     If such a model goes unsearched, something has failed, and the verdict must say so.
     """
     layout = problem.runs.layout
     if not problem.estimator.adds_draws or layout is None or layout.discrete:
+        return False
+    if min(length for _, length in problem.runs.shapes) < MIN_LENGTH:
         return False
     # A model that cannot even be asked is not known to lack a gradient.
     asked = space_of(problem.density).has_gradient
